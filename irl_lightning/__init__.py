@@ -1,0 +1,46 @@
+"""Inverse reinforcement learning and dynamic discrete choice, as PyTorch Lightning modules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `--help` and `solve` do not wait for Lightning.
+_HOMES = {
+    "FiniteMDP": "dp",
+    "solve": "dp",
+    "PanelDataModule": "data",
+    "ExactDP": "callbacks",
+    "Result": "results",
+    "load": "results",
+    "fit": "training",
+}
+
+if TYPE_CHECKING:
+    from irl_lightning import envs as envs
+    from irl_lightning.callbacks import ExactDP as ExactDP
+    from irl_lightning.data import PanelDataModule as PanelDataModule
+    from irl_lightning.dp import FiniteMDP as FiniteMDP
+    from irl_lightning.dp import solve as solve
+    from irl_lightning.estimators import *  # noqa: F403
+    from irl_lightning.results import Result as Result
+    from irl_lightning.results import load as load
+    from irl_lightning.training import fit as fit
+
+
+def __getattr__(name: str) -> Any:
+    if name == "envs":
+        return import_module(f"{__name__}.envs")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name == "__all__":
+        return sorted([*_HOMES, "envs", *import_module(f"{__name__}.estimators").__all__])
+    if name[0].isupper():
+        estimators = import_module(f"{__name__}.estimators")
+        if name in estimators.__all__:
+            return getattr(estimators, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __getattr__("__all__")
