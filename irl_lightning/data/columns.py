@@ -1,0 +1,122 @@
+"""Turn one column of a table into numbers, flags or label codes, or say which row is at fault."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from irl_lightning.data.labels import Label, listing, plain_label, suggest
+
+# Names the row at a position, in the user's terms.
+Where = Callable[[int], str]
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"}
+_NUMBER_LIKE = r"[-+−(]?[$€£]?\s?[-+−]?[.,]?\d[\d.,'’\s\u00a0\u202f]*(?:[eE][-+]?\d+)?\s?[%$€£)-]?"
+_FLAGS = {
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True),
+    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], False),
+}
+
+
+def by_index(frame: pd.DataFrame) -> Where:
+    if frame.index.is_unique:
+        return lambda position: f"row {frame.index[position]}"
+    return lambda position: f"the row at position {position}"
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str], argument: str) -> None:
+    present = list(frame.columns)
+    for name in names:
+        if name not in present:
+            hint = suggest(name, present) or f" Its columns are {listing(present)}."
+            raise ValueError(f"The data has no column {name!r}, which `{argument}` names.{hint}")
+        if present.count(name) > 1:
+            raise ValueError(
+                f"The data has {present.count(name)} columns named {name!r}. Rename or drop one."
+            )
+
+
+def holds_labels(column: pd.Series) -> bool:
+    """Whether a column is text, as opposed to numbers with a few cells that are not."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+        return False
+    counts = column.dropna().value_counts()
+    text = pd.Series([str(value).strip().casefold() for value in counts.index], dtype=object)
+    number_like = text.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
+    words = ~number_like & ~text.isin(_MISSING).to_numpy()
+    return bool(counts[words].sum() > counts[number_like].sum())
+
+
+def numbers(column: pd.Series, where: Where, advice: str = "") -> np.ndarray:
+    """Finite float64 values. `advice` is added when a cell holds text."""
+    if column.dtype.kind in "mMc":
+        raise ValueError(f"Column {column.name!r} holds {column.dtype} values. Convert it to real numbers.")
+    parsed = column
+    if not pd.api.types.is_numeric_dtype(column):
+        parsed = pd.to_numeric(column.astype(object), errors="coerce")
+    values = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
+    finite = np.isfinite(values)
+    if finite.all():
+        return values
+    row = int(finite.argmin())
+    cell = column.iloc[row]
+    if pd.isna(cell) or not str(cell).strip():
+        raise _empty(column, where(row))
+    if isinstance(cell, str):
+        raise ValueError(
+            f"Column {column.name!r} has {cell!r} in {where(row)}, which is not a finite number. "
+            f"Write it like 1234.5, or drop the row.{advice}"
+        )
+    raise ValueError(
+        f"Column {column.name!r} has {cell} in {where(row)}, which is not finite. Correct or drop the row."
+    )
+
+
+def factorise(column: pd.Series, where: Where) -> tuple[np.ndarray, list[Label]]:
+    """A code per row and the sorted labels that the codes stand for."""
+    codes, distinct = pd.factorize(column)
+    found = [plain_label(value) for value in distinct.tolist()]
+    blank = [i for i, label in enumerate(found) if isinstance(label, str) and not label.strip()]
+    empty = (codes < 0) | np.isin(codes, blank)
+    if empty.any():
+        raise _empty(column, where(int(empty.argmax())))
+    for code, label in enumerate(found):
+        if isinstance(label, float) and not np.isfinite(label):
+            raise ValueError(
+                f"Column {column.name!r} has {label} in {where(int((codes == code).argmax()))}, "
+                "which is not finite. Correct or drop the row."
+            )
+    if any(isinstance(label, str) for label in found):
+        found = [str(label) for label in found]
+    labels = sorted(set(found))
+    position = {label: i for i, label in enumerate(labels)}
+    return np.array([position[label] for label in found], dtype=np.int64)[codes], labels
+
+
+def flags(column: pd.Series, where: Where) -> np.ndarray:
+    codes, labels = factorise(column, where)
+    meanings = [_FLAGS.get(str(label).strip().casefold()) for label in labels]
+    if None in meanings:
+        code = meanings.index(None)
+        raise ValueError(
+            f"Column {column.name!r} has {labels[code]!r} in {where(int((codes == code).argmax()))}. "
+            "It must hold 0 and 1, or true and false."
+        )
+    return np.array(meanings, dtype=bool)[codes]
+
+
+def weights(column: pd.Series, where: Where) -> np.ndarray:
+    values = numbers(column, where)
+    if (values < 0).any():
+        row = int((values < 0).argmax())
+        raise ValueError(
+            f"Column {column.name!r} has the weight {values[row]:g} in {where(row)}. "
+            "A weight counts how often a row occurs, so it must be zero or more."
+        )
+    return values
+
+
+def _empty(column: pd.Series, row: str) -> ValueError:
+    return ValueError(f"Column {column.name!r} is empty (or NaN) in {row}. Fill it in or drop the row.")

@@ -1,0 +1,53 @@
+"""Match the names and labels that users type to those in their data."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+Label = str | int | float | bool
+
+
+def suggest(name: object, choices: Iterable[object]) -> str:
+    """A " Did you mean ...?" suffix for an error message, or "" if nothing is close."""
+    folded = {str(choice).casefold(): choice for choice in choices}
+    close = get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def listing(values: Iterable[object], limit: int = 12) -> str:
+    shown = [repr(value) for value in values]
+    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
+
+
+def plain_label(value: Any) -> Label:
+    """A label that a checkpoint can hold. 1.0 becomes 1, as files disagree on which they store."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if type(value) in (str, int, float, bool) else str(value)
+
+
+def find_label(label: object, labels: Sequence[Label]) -> int:
+    """The position of `label`, or -1. An exact match wins; failing that "1", 1 and 1.0 are alike."""
+    plain = plain_label(label)
+    if plain in labels:
+        return labels.index(plain)
+    loose = _loose(plain)
+    matches = [i for i, other in enumerate(labels) if _loose(other) == loose]
+    return matches[0] if len(matches) == 1 else -1
+
+
+def _loose(label: Label) -> Label:
+    if not isinstance(label, str):
+        return label
+    text = label.strip()
+    for parse in (int, float):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    # YAML reads an unquoted yes or no as a boolean.
+    return {"true": 1, "yes": 1, "false": 0, "no": 0}.get(text.casefold(), text)

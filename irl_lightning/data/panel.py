@@ -1,0 +1,54 @@
+"""The checked and encoded rows, one per row of the data, before they are collapsed."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data.rows import Rows, collapse
+from irl_lightning.data.schema import Schema
+
+
+@dataclass(eq=False)
+class Panel:
+    """Rows ordered by id and time. The fields shared with `Rows` mean what they do there."""
+
+    schema: Schema
+    states: Tensor
+    available: Tensor
+    index: Tensor
+    action: Tensor
+    next_index: Tensor
+    has_next: Tensor
+    continues: Tensor
+    weight: Tensor
+    held: Tensor
+    first: Tensor
+    group: Tensor  # [N] id codes, 0 to n_groups - 1
+    time: Tensor  # [N] float64; dates are counted in months or days since 1970
+
+    def __len__(self) -> int:
+        return self.index.shape[0]
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.group[-1]) + 1 if len(self) else 0
+
+    def as_rows(self) -> Rows:
+        """The same rows, in the same order and not collapsed."""
+        return Rows(**{f.name: getattr(self, f.name) for f in fields(Rows)})
+
+    def collapse(self, weight: Any = None) -> Rows:
+        """Collapse identical transitions. `weight` [N] multiplies each row's own, as in a bootstrap."""
+        rows = self.as_rows()
+        if weight is not None:
+            times = torch.as_tensor(weight, dtype=torch.float64)
+            rows = replace(rows, weight=rows.weight * times, held=rows.held * times, first=rows.first * times)
+        return collapse(rows)
+
+    def select(self, mask: Any) -> "Panel":
+        """The rows where `mask` [N] is true. Each keeps its successor; ids are numbered afresh."""
+        mask = torch.as_tensor(mask, dtype=torch.bool)
+        group = torch.unique_consecutive(self.group[mask], return_inverse=True)[1]
+        return Panel(self.schema, **vars(self.as_rows().take(mask)), group=group, time=self.time[mask])

@@ -1,0 +1,61 @@
+"""Split a panel by id, and scale it from the training ids alone."""
+
+from dataclasses import replace
+from hashlib import blake2b
+
+import numpy as np
+import pandas as pd
+import torch
+
+from irl_lightning.data.labels import plain_label
+from irl_lightning.data.panel import Panel
+from irl_lightning.data.schema import Schema
+
+HELD_SHARE = 0.15
+MIN_IDS_TO_HOLD = 10
+
+
+def split(
+    panel: Panel, ids: pd.DataFrame, val_fraction: float
+) -> tuple[Panel, Panel | None, pd.DataFrame | None]:
+    """The training panel, with its inner hold-out marked; the validation panel; and its ids."""
+    n_ids = len(ids)
+    if val_fraction and n_ids < 2:
+        raise ValueError("`val_fraction` splits by id, and the data has a single id. Set it to 0.")
+    n_val = min(max(round(val_fraction * n_ids), 1), n_ids - 1) if val_fraction else 0
+    n_held = round(HELD_SHARE * (n_ids - n_val)) if n_ids - n_val >= MIN_IDS_TO_HOLD else 0
+    rank = _hash_ranks(ids)
+    row_rank = torch.from_numpy(rank)[panel.group]
+    panel = replace(panel, held=panel.weight * (row_rank >= n_ids - n_held))
+
+    train = panel.select(row_rank >= n_val) if n_val else panel
+    val = panel.select(row_rank < n_val) if n_val else None
+    for name, part in (("training", train), ("validation", val)):
+        if part is not None and not part.weight.any():
+            raise ValueError(f"`weight` is zero in all the {name} rows. Some must have a positive weight.")
+    schema = _scaled(train)
+    if val is None:
+        return replace(train, schema=schema), None, None
+    val_ids = ids[rank < n_val].reset_index(drop=True)
+    return replace(train, schema=schema), replace(val, schema=schema), val_ids
+
+
+def _hash_ranks(ids: pd.DataFrame) -> np.ndarray:
+    """A shuffle of the ids that depends on nothing but their text."""
+    texts = zip(*([str(plain_label(value)) for value in ids[name].tolist()] for name in ids), strict=True)
+    digests = b"".join(blake2b("\x1f".join(text).encode(), digest_size=8).digest() for text in texts)
+    return np.argsort(np.argsort(np.frombuffer(digests, dtype=">u8"), kind="stable"))
+
+
+def _scaled(panel: Panel) -> Schema:
+    share = torch.bincount(panel.index, panel.weight, minlength=len(panel.states)) / panel.weight.sum()
+    # Measured from a visited state, a constant column has a variance of exactly zero.
+    origin = panel.states[share.argmax()]
+    centred = panel.states - origin
+    shift = share @ centred
+    std = (share @ centred.sub_(shift).square_()).sqrt()
+    if not std.isfinite().all():
+        name = panel.schema.state[int(std.isfinite().long().argmin())]
+        raise ValueError(f"Column {name!r} has values too large to square. Rescale it.")
+    std = torch.where(std > 0, std, 1.0)
+    return replace(panel.schema, mean=tuple((origin + shift).tolist()), std=tuple(std.tolist()))
