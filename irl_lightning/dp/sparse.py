@@ -1,0 +1,155 @@
+"""Transitions held as sparse matrices."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from torch import Tensor
+
+from irl_lightning.dp.linear_map import apply_linear
+from irl_lightning.dp.resolvent import DenseLU, Krylov, Resolvent, SparseLU
+from irl_lightning.dp.transitions import SMALL, TIGHT, Transitions, as_float64
+
+# Mean widths of the envelope below which LU is always the fastest, and the entries it may fill in.
+_NARROW = 40
+_MAX_FILL = 2e8
+
+
+class Sparse(Transitions):
+    """One S × S matrix per action, from SciPy or torch.
+
+    The products run in SciPy, on the CPU, and return to the device of their argument.
+    """
+
+    def __init__(self, matrices: Sequence[Any]) -> None:
+        blocks = [_as_csr(matrix) for matrix in matrices]
+        shapes = [block.shape for block in blocks]
+        if len(set(shapes)) != 1 or shapes[0][0] != shapes[0][1] or shapes[0][0] == 0:
+            raise ValueError(
+                f"`transitions` must hold one square matrix per action, all of one size, not shapes {shapes}."
+            )
+        self.n_actions, self.n_states = len(blocks), shapes[0][0]
+        self._stacked = sp.csr_array(sp.vstack(blocks, format="csr"))  # [A·S, S]
+        self._stacked.sum_duplicates()
+        self._stacked.eliminate_zeros()
+        self._device = torch.device("cpu")
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    def expect(self, values: Tensor) -> Tensor:
+        flat = apply_linear(self._multiply, self._multiply_transposed, values)
+        return flat.reshape(self.n_actions, *values.shape).transpose(0, 1)
+
+    def push(self, mass: Tensor) -> Tensor:
+        return apply_linear(self._multiply_transposed, self._multiply, mass.T.flatten())
+
+    def scale_rows(self, weight: Tensor) -> Sparse:
+        columns = weight.detach().double().cpu().numpy().T
+        scaled = [sp.diags_array(w) @ matrix for w, matrix in zip(columns, self.matrices(), strict=True)]
+        return Sparse(scaled).to(self.device)
+
+    def matrices(self) -> list[sp.csr_array]:
+        n = self.n_states
+        return [self._stacked[action * n : (action + 1) * n] for action in range(self.n_actions)]
+
+    def to(self, device: torch.device | str) -> Sparse:
+        moved = copy.copy(self)
+        moved._device = torch.device(device)
+        return moved
+
+    def resolvent(self, policy: Tensor, discount: float, *, tol: float = TIGHT) -> Resolvent:
+        chain = self._chain(policy.detach().double().cpu().numpy())
+        if self.n_states <= SMALL:
+            return DenseLU(torch.from_numpy(chain.toarray()), discount)
+        order, width = self._envelope
+        if width <= _NARROW:
+            return SparseLU(chain, discount, order)
+        # A grid in two dimensions is about √S wide, and factorises with little fill-in. It also mixes
+        # slowly, so iterating pays only where a rough answer will do.
+        planar = width <= 2 * self.n_states**0.5
+        if planar and tol < 1e-6:
+            return SparseLU(chain, discount)
+        affordable = planar or width * self.n_states <= _MAX_FILL
+        return Krylov(
+            partial(_multiply, chain),
+            partial(_multiply, chain.T),
+            torch.from_numpy(chain.sum(1)),
+            discount,
+            tol=tol,
+            max_iter=200 if planar else 1000 if affordable else 10_000,
+            fallback=partial(SparseLU, chain, discount) if affordable else None,
+        )
+
+    def entries(self) -> Tensor:
+        return torch.from_numpy(self._stacked.data)
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        return _multiply(self._stacked, x)
+
+    def _multiply_transposed(self, x: Tensor) -> Tensor:
+        return _multiply(self._stacked.T, x)
+
+    def _chain(self, policy: np.ndarray) -> sp.csr_array:
+        """F_π, as one product with the matrix [diag(π₁) … diag(π_A)]."""
+        n, size = self.n_states, policy.size
+        index = self._stacked.indices.dtype
+        columns = np.arange(size, dtype=index).reshape(self.n_actions, n).T.ravel()
+        starts = np.arange(0, size + 1, self.n_actions, dtype=index)
+        return sp.csr_array((policy.ravel(), columns, starts), shape=(n, size)) @ self._stacked
+
+    @cached_property
+    def _envelope(self) -> tuple[np.ndarray, float]:
+        """An order of the states that keeps neighbours close, and the mean distance it leaves."""
+        chain = self._chain(np.ones((self.n_states, self.n_actions)))
+        graph = sp.csr_array(chain + chain.T)
+        # A state that many others reach, as after a reset, would hide a band. Last, it costs one column.
+        degree = np.diff(graph.indptr)
+        is_hub = degree > 10 * (np.median(degree) + 1)
+        hubs, rest = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+        graph = graph[rest][:, rest]
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        rows, columns = graph[order][:, order].nonzero()
+        reach = np.zeros(len(rest), dtype=rows.dtype)
+        np.maximum.at(reach, rows, rows - columns)
+        return np.concatenate([rest[order], hubs]), float(reach.mean()) + len(hubs)
+
+    def _pack(self) -> dict[str, Any]:
+        arrays = {name: torch.tensor(getattr(self._stacked, name)) for name in ("data", "indices", "indptr")}
+        return {"n_states": int(self.n_states), **arrays}
+
+    @classmethod
+    def _unpack(cls, plain: dict[str, Any]) -> Sparse:
+        data, indices, indptr = (plain[name].cpu().numpy() for name in ("data", "indices", "indptr"))
+        n = plain["n_states"]
+        stacked = sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, n))
+        # SciPy's kernels trust the indices, and these come from a file.
+        stacked.check_format(full_check=True)
+        return cls([stacked[first : first + n] for first in range(0, stacked.shape[0], n)])
+
+
+def is_sparse(matrix: Any) -> bool:
+    return sp.issparse(matrix) or (isinstance(matrix, Tensor) and matrix.layout != torch.strided)
+
+
+def _multiply(matrix: sp.sparray, x: Tensor) -> Tensor:
+    return torch.from_numpy(matrix @ x.cpu().numpy()).to(x.device)
+
+
+def _as_csr(matrix: Any) -> sp.csr_array:
+    if not is_sparse(matrix):
+        matrix = as_float64(matrix, "transitions").detach().cpu().numpy()
+    if matrix.ndim != 2:
+        raise ValueError(f"`transitions` must hold one matrix per action, not shape {tuple(matrix.shape)}.")
+    if isinstance(matrix, Tensor):
+        coo = matrix.detach().cpu().to_sparse_coo().coalesce()
+        matrix = sp.coo_array((coo.values().double().numpy(), tuple(coo.indices().numpy())), tuple(coo.shape))
+    return sp.csr_array(matrix, dtype=np.float64)
