@@ -1,6 +1,7 @@
 """The in-memory DataModule: from a table or transition arrays to batches of `Rows`."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
@@ -134,9 +135,12 @@ class PanelDataModule(LightningDataModule):
     def train_dataloader(self) -> "Batches":
         return Batches(self._train_batches, self._n_train_batches)
 
-    def val_dataloader(self) -> "Batches | list[Batches]":
-        # Lightning takes an empty list of loaders quietly, but warns of an empty loader.
-        return [] if self.val_rows is None else Batches(self._val_batches, lambda: 1)
+    def val_dataloader(self) -> "Batches | NoValidation":
+        if self.val_rows is not None:
+            return Batches(self._val_batches, lambda: 1)
+        # Lightning warns of an empty loader and of a missing one alike; here, empty is meant.
+        warnings.filterwarnings("ignore", message="Total length of `NoValidation` across ranks is zero")
+        return NoValidation()
 
     @property
     def _place(self) -> tuple[int, int]:
@@ -174,6 +178,16 @@ class Batches:
 
     def __len__(self) -> int:
         return self._length()
+
+
+class NoValidation:
+    """A loader of no batches, with which Lightning skips validation."""
+
+    def __iter__(self) -> Iterator[Rows]:
+        return iter(())
+
+    def __len__(self) -> int:
+        return 0
 
 
 def _load(path: Any, layout: dict[str, Any]) -> tuple[Panel, pd.DataFrame]:
