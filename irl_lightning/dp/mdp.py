@@ -168,5 +168,5 @@ def _check_settings(discount: Any, scale: Any, horizon: Any) -> None:
         )
     if not (isinstance(scale, Real) and 0 < float(scale) < math.inf):
         raise ValueError(
-            f"`scale` must be a positive, finite number, not {scale!r}. A small one approaches the hard maximum."
+            f"`scale` must be a positive, finite number, not {scale!r}. A small one nears the hard maximum."
         )

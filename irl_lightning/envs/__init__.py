@@ -1,0 +1,8 @@
+"""Simulators whose true reward is known."""
+
+from irl_lightning.envs.base import Simulator
+from irl_lightning.envs.bus import Bus, RustBus
+from irl_lightning.envs.firm_entry import FirmEntry
+from irl_lightning.envs.gridworld import Gridworld
+
+__all__ = ["Bus", "FirmEntry", "Gridworld", "RustBus", "Simulator"]
