@@ -1,6 +1,9 @@
 """From files, tables and transition arrays to checked, encoded and collapsed transitions."""
 
+from irl_lightning.data.dynamics import transitions_from_plain, transitions_to_plain
 from irl_lightning.data.files import read_table, write_table
+from irl_lightning.data.grid import Grid, build_grid
+from irl_lightning.data.increments import Increments
 from irl_lightning.data.labels import suggest
 from irl_lightning.data.module import PanelDataModule
 from irl_lightning.data.panel import Panel
@@ -8,11 +11,16 @@ from irl_lightning.data.rows import Rows
 from irl_lightning.data.schema import Schema
 
 __all__ = [
+    "Grid",
+    "Increments",
     "Panel",
     "PanelDataModule",
     "Rows",
     "Schema",
+    "build_grid",
     "read_table",
     "suggest",
+    "transitions_from_plain",
+    "transitions_to_plain",
     "write_table",
 ]

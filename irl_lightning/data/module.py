@@ -78,9 +78,9 @@ class PanelDataModule(LightningDataModule):
         self.rows = self.panel.collapse()
         self.val_rows = None if self.val_panel is None else self.val_panel.collapse()
         self.counts = {
-            "rows_read": len(whole),
-            "rows_used": int(self.panel.weight.count_nonzero()),
-            "rows_held_out": len(whole) - len(self.panel),
+            "read": len(whole),
+            "used": int(self.panel.weight.count_nonzero()),
+            "held_out": len(whole) - len(self.panel),
             "ids": self.panel.n_groups,
             "transitions": int((self.panel.has_next & (self.panel.weight > 0)).sum()),
         }

@@ -1,0 +1,54 @@
+"""An estimator's `transitions` argument, to and from the plain values of a checkpoint."""
+
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+import torch
+
+from irl_lightning.data.increments import Increments
+from irl_lightning.data.labels import plain_label
+from irl_lightning.dp import FiniteMDP, Transitions, as_transitions
+from irl_lightning.dp.transitions import as_float64
+
+
+def transitions_to_plain(spec: Any) -> Any:
+    """Tensors and plain values only. Of a FiniteMDP, the reward and discount are left out."""
+    if spec is None or isinstance(spec, str):
+        return spec
+    if isinstance(spec, Increments):
+        return {"kind": "Increments", **asdict(spec)}
+    if not isinstance(spec, FiniteMDP):
+        return as_transitions(spec).to_plain()
+    states: Any = spec.states
+    if isinstance(states, pd.DataFrame):
+        states = {str(name): [plain_label(cell) for cell in cells.tolist()] for name, cells in states.items()}
+    elif states is not None:
+        states = as_float64(states, "states")
+    return {
+        "kind": "FiniteMDP",
+        "transitions": spec.transitions.to_plain(),
+        "available": spec.available,
+        "terminal": spec.terminal,
+        "states": states,
+        "actions": None if spec.actions is None else [plain_label(label) for label in spec.actions],
+    }
+
+
+def transitions_from_plain(plain: Any) -> Any:
+    """An argument from which `build_grid` makes the same grid as from the original."""
+    if plain is None or isinstance(plain, str):
+        return plain
+    if plain["kind"] == "Increments":
+        return Increments(plain["column"], plain["n_states"], plain["reset_on"], plain["probabilities"])
+    if plain["kind"] != "FiniteMDP":
+        return Transitions.from_plain(plain)
+    return FiniteMDP(
+        Transitions.from_plain(plain["transitions"]),
+        torch.zeros(plain["available"].shape),
+        discount=0.0,
+        available=plain["available"],
+        terminal=plain["terminal"],
+        states=pd.DataFrame(plain["states"]) if isinstance(plain["states"], dict) else plain["states"],
+        actions=plain["actions"],
+    )

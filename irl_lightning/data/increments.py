@@ -1,0 +1,113 @@
+"""A counter that only rises until an action resets it, as mileage does in Rust (1987)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import scipy.sparse as sp
+
+from irl_lightning.data.labels import plain_label, suggest
+from irl_lightning.data.rows import Rows
+from irl_lightning.data.schema import Schema
+
+
+@dataclass
+class Increments:
+    """Transitions of one integer column that rises by 0, 1, 2, ... with the same odds everywhere.
+
+    Args:
+        column: The state column, with values from 0 to `n_states` - 1.
+        n_states: The number of states. The top one absorbs.
+        reset_on: The action after which the column moves as it does from 0.
+        probabilities: Those of a rise by 0, 1, 2, ...; by default, estimated from the data.
+    """
+
+    column: str
+    n_states: int
+    reset_on: str | int | float | None = None
+    probabilities: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.n_states, Integral) or self.n_states < 2:
+            raise ValueError(f"`n_states` must be a whole number of 2 or more; got {self.n_states!r}.")
+        self.column, self.n_states = str(self.column), int(self.n_states)
+        if self.reset_on is not None:
+            self.reset_on = plain_label(self.reset_on)
+        if self.probabilities is not None:
+            given = np.asarray(self.probabilities, dtype=np.float64)
+            if given.ndim != 1 or not ((given >= 0).all() and abs(given.sum() - 1) < 1e-5):
+                raise ValueError(
+                    f"`probabilities` must be a list of numbers, none negative, that sum to one; "
+                    f"got {given.tolist()}."
+                )
+            self.probabilities = given.tolist()
+
+    def states(self, schema: Schema, rows: Rows) -> np.ndarray:
+        """The grid [n_states, D], once the data is checked to lie on it."""
+        if self.column not in schema.state or self.column in schema.categories:
+            hint = suggest(self.column, set(schema.state) - {self.column})
+            raise ValueError(
+                f"`Increments` names {self.column!r}, which is not a numeric state column.{hint}"
+            )
+        seen, d = rows.states.numpy(), schema.state.index(self.column)
+        for name, values in zip(schema.state, seen.T, strict=True):
+            if name != self.column and (values != values[0]).any():
+                raise ValueError(
+                    f"`Increments` says how {self.column!r} moves, but not the state column {name!r}. "
+                    "Drop that from `state`, or use transitions='frequency'."
+                )
+        off = seen[~np.isin(seen[:, d], np.arange(self.n_states)), d]
+        if len(off):
+            raise ValueError(
+                f"Column {self.column!r} has the value {off.max():g}, but `Increments` needs whole numbers "
+                f"from 0 to {self.n_states - 1}. Bin the column, or raise `n_states`."
+            )
+        states = np.repeat(seen[:1], self.n_states, axis=0)
+        states[:, d] = np.arange(self.n_states)
+        return states
+
+    def estimate(self, schema: Schema, rows: Rows) -> np.ndarray:
+        """The probabilities of a rise by 0, 1, 2, ..."""
+        if self.probabilities is not None:
+            return np.array(self.probabilities) / sum(self.probabilities)
+        level = rows.states[:, schema.state.index(self.column)].long()
+        before, after, action, weight = (
+            x[rows.continues].numpy()
+            for x in (level[rows.index], level[rows.next_index], rows.action, rows.weight)
+        )
+        if not len(weight):
+            raise ValueError(
+                "No row has a successor, so `Increments` cannot be estimated. Check `id` and `time`, "
+                "or give `probabilities`."
+            )
+        rise = after - np.where(action == self._reset(schema), 0, before)
+        if (rise < 0).any():
+            row = rise.argmin()
+            raise ValueError(
+                f"Column {self.column!r} falls from {before[row]} to {after[row]} after the action "
+                f"{schema.actions[action[row]]!r}, but `Increments` only rises. Name the action that "
+                "resets it in `reset_on`, or use transitions='frequency'."
+            )
+        # A move that ends in the top state shows only the least that the rise was. The product-limit
+        # estimate allows for that, and equals the plain shares when no move does.
+        capped = after == self.n_states - 1
+        exact = np.bincount(rise, weight * ~capped)
+        at_risk = np.bincount(rise, weight)[::-1].cumsum()[::-1] - np.bincount(rise, weight * capped)
+        hazard = np.append(exact[:-1] / at_risk[:-1], 1.0)
+        return hazard * np.append(1.0, np.cumprod(1 - hazard[:-1]))
+
+    def matrices(self, schema: Schema, probabilities: np.ndarray) -> list[sp.csr_array]:
+        """One matrix per action."""
+        n, width = self.n_states, len(probabilities)
+        origin = np.repeat(np.arange(n), width)
+        rise, mass = np.tile(np.arange(width), n), np.tile(probabilities, n)
+        onward, afresh = (
+            sp.csr_array((mass, (origin, np.minimum(target, n - 1))), shape=(n, n))
+            for target in (origin + rise, rise)
+        )
+        reset = self._reset(schema)
+        return [afresh if a == reset else onward for a in range(len(schema.actions))]
+
+    def _reset(self, schema: Schema) -> int:
+        return -1 if self.reset_on is None else schema.action_index(self.reset_on, "reset_on")
