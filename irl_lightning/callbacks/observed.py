@@ -1,0 +1,77 @@
+"""The MDP that the training data shows, for when no true one is known."""
+
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.cluster.vq import kmeans2, vq
+from torch import Tensor
+
+from irl_lightning.data import Rows, Schema
+from irl_lightning.dp import as_transitions
+
+MAX_CELLS = 200
+# More states than MAX_CELLS are still kept apart, up to this many, if they recur often enough.
+MAX_DISCRETE_STATES = 5000
+MIN_VISITS_PER_STATE = 10
+KMEANS_SAMPLE = 4000
+MAX_ONE_HOT = 50
+
+
+class Observed:
+    """Transition frequencies between cells of states. Each cell is read at one of its own states."""
+
+    def __init__(self, schema: Schema, rows: Rows) -> None:
+        n_states, n_actions = rows.available.shape
+        counts = rows.counts()
+        recurring = n_states <= MAX_DISCRETE_STATES and counts.sum() >= MIN_VISITS_PER_STATE * n_states
+        if n_states <= MAX_CELLS or recurring:
+            cell = representative = torch.arange(n_states)
+        else:
+            cell, representative = _cluster(_coordinates(schema, rows.states))
+        n_cells = len(representative)
+
+        def by_cell(table: Tensor) -> Tensor:
+            return table.new_zeros(n_cells, n_actions).index_add(0, cell, table)
+
+        self.states = rows.states[representative]
+        self.counts = by_cell(counts)
+        self.available = rows.available[representative] | (self.counts > 0)
+        # The pairs whose outcome was seen. The others have a row of zeros, as terminal choices do.
+        self.followed = by_cell(rows.counts(rows.weight * rows.has_next))
+
+        origin, target = cell[rows.index], cell[rows.next_index]
+        share = rows.weight / self.followed[origin, rows.action]
+        matrices = []
+        for action in range(n_actions):
+            used = rows.continues & (rows.action == action)
+            entries = share[used].numpy(), (origin[used].numpy(), target[used].numpy())
+            matrices.append(sp.csr_array(entries, shape=(n_cells, n_cells)))
+        self.transitions = as_transitions(matrices)
+
+
+def _coordinates(schema: Schema, states: Tensor) -> np.ndarray:
+    columns = []
+    for name, column in zip(schema.state, states.T, strict=True):
+        n_labels = len(schema.categories.get(name, ()))
+        if 0 < n_labels <= MAX_ONE_HOT:
+            columns.append(column[:, None] == torch.arange(n_labels))
+        else:
+            columns.append(((column - column.mean()) / column.std().clamp(min=1e-300))[:, None])
+    return torch.cat([column.float() for column in columns], dim=1).numpy()
+
+
+def _cluster(points: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Each point's k-means cell, and for each cell the point nearest its centre."""
+    sample = points[np.random.default_rng(0).permutation(len(points))[:KMEANS_SAMPLE]]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        centres, _ = kmeans2(sample, sample[:MAX_CELLS].copy(), minit="matrix")
+    # In pieces, because vq holds every distance at once.
+    pieces = [vq(piece, centres) for piece in np.array_split(points, len(points) // 50_000 + 1)]
+    nearest, distance = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    _, cell = np.unique(nearest, return_inverse=True)
+    by_distance = np.argsort(distance, kind="stable")
+    _, first = np.unique(cell[by_distance], return_index=True)
+    return torch.from_numpy(cell), torch.from_numpy(by_distance[first])

@@ -1,0 +1,70 @@
+"""The `irl-lightning` command. A subcommand is a module here with `run(args)`, imported only when called."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from irl_lightning import __version__
+
+COMMANDS = {
+    "demo": "simulate, fit, validate and export; needs no file",
+    "fit": "fit an estimator to a table of decisions",
+    "predict": "rewards, Q, choice probabilities and values on a table of states",
+    "export": "write a run's reward as CSV, safetensors or ONNX",
+    "simulate": "write decisions from a model whose reward is known",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand and return its exit status: 2 for bad input or a diverging fit."""
+    args = list(sys.argv[1:] if argv is None else argv)
+    command = _parser().parse_args(args[:1] or ["--help"]).command
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            import_module(f"{__name__}.{command}").run(args[1:])
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python would complain again as it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if os.environ.get("IRL_LIGHTNING_DEBUG") or not _is_expected(error):
+            raise
+        # Every rank of a multi-process run meets the same error.
+        if os.environ.get("LOCAL_RANK", "0") == "0":
+            print(f"irl-lightning {command}: error: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="irl-lightning",
+        description="Recover the reward behind observed decisions.",
+        epilog="Run 'irl-lightning COMMAND --help' for a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        commands.add_parser(name, help=purpose)
+    return parser
+
+
+def _is_expected(error: Exception) -> bool:
+    if isinstance(error, ValueError | OSError | ModuleNotFoundError):
+        return True
+    from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+    from irl_lightning.dp import ConvergenceError
+    from irl_lightning.estimators.base import DivergenceError
+
+    return isinstance(error, DivergenceError | ConvergenceError | MisconfigurationException)
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

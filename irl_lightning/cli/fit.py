@@ -1,0 +1,93 @@
+"""`irl-lightning fit`"""
+
+from argparse import ArgumentError
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+
+from irl_lightning import estimators
+from irl_lightning.callbacks import ExactDP
+from irl_lightning.cli.classes import check_arguments, check_classes, refuse_objects
+from irl_lightning.cli.output import tensorboard_command
+from irl_lightning.data import PanelDataModule
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.results.files import is_writer
+from irl_lightning.training import fit
+from irl_lightning.training.run import TRAINER_DEFAULTS
+
+# In Python these also take objects. Here they take only plain values, so a config file names no code.
+_PLAIN_TRAINER_OPTIONS = {
+    "accelerator": (str, "cpu", "cpu, gpu or auto"),
+    "strategy": (str, "auto", "the name of a Lightning strategy"),
+    "logger": (bool, True, "write TensorBoard events"),
+    "profiler": (str | None, None, "simple, advanced or pytorch"),
+}
+
+
+def run(args: list[str]) -> None:
+    check_arguments(args)
+    parser = _parser()
+    try:
+        options = parser.parse_args(args)
+    except ArgumentError as error:
+        raise ValueError(str(error)) from error
+    if options.get("model") is None:
+        raise ValueError(
+            f"Name an estimator with --model ({', '.join(estimators.__all__)}), or give --config."
+        )
+    if options.data.path is None:
+        raise ValueError("Name the table of decisions with --data.path.")
+    check_classes(options.as_dict())
+
+    model = parser.instantiate(options).model
+    data = PanelDataModule(**options.data.as_dict())
+    # Only what the user set is passed on, so that the run's config.yaml stays short.
+    defaults = parser.get_defaults().trainer
+    trainer = {name: value for name, value in options.trainer.as_dict().items() if value != defaults[name]}
+    callbacks = [ExactDP()] if options.exact_dp else []
+    result = fit(
+        model,
+        data,
+        seed=options.seed,
+        out=options.out,
+        overwrite=options.overwrite,
+        callbacks=callbacks,
+        **trainer,
+    )
+
+    if is_writer():
+        print(result.summary())
+        if result.folder is not None:
+            print(f"\nWrote the run to {result.folder}")
+            if options.trainer.logger:
+                print(f"See the fit with: {tensorboard_command(result.folder)}")
+
+
+def _parser() -> LightningArgumentParser:
+    refuse_objects()
+    parser = LightningArgumentParser(
+        prog="irl-lightning fit",
+        description=(
+            f"Fit an estimator ({', '.join(estimators.__all__)}) to a table of decisions. "
+            "List an estimator's own options with --model.help NAME."
+        ),
+        exit_on_error=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--config", action="config", help="a YAML file of these options; later flags win")
+    parser.add_argument("--seed", type=int, default=0, help="seeds the networks and the batches")
+    parser.add_argument("--out", type=str | None, help="the run folder; if null, lightning_logs/version_n")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    parser.add_argument("--exact_dp", type=bool, default=True, help="check the fit against exact DP")
+    parser.add_subclass_arguments(Estimator, "model", fail_untyped=False)
+    parser.add_class_arguments(PanelDataModule, "data", skip={"path"}, instantiate=False)
+    parser.add_argument(
+        "--data.path", type=str | list[str] | None, help="CSV, Parquet or .npz; a folder; a list"
+    )
+    parser.add_class_arguments(
+        Trainer, "trainer", skip={"callbacks", "plugins", *_PLAIN_TRAINER_OPTIONS}, instantiate=False
+    )
+    for name, (kind, default, purpose) in _PLAIN_TRAINER_OPTIONS.items():
+        parser.add_argument(f"--trainer.{name}", type=kind, default=default, help=purpose)
+    parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
+    return parser

@@ -1,0 +1,22 @@
+"""`irl-lightning predict`"""
+
+import argparse
+from pathlib import Path
+
+
+def run(args: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="irl-lightning predict",
+        description="Add reward_<action>, q_<action>, policy_<action> and value to a table of states.",
+    )
+    parser.add_argument("run", type=Path, help="a run folder or a .ckpt file")
+    parser.add_argument("states", type=Path, help="a CSV or Parquet file with the state columns")
+    parser.add_argument("--out", type=Path, help="a CSV or Parquet file (default: CSV on standard output)")
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
+    options = parser.parse_args(args)
+
+    from irl_lightning.cli.output import emit_table
+    from irl_lightning.data import read_table
+    from irl_lightning.results import load
+
+    emit_table(load(options.run).predict(read_table(options.states)), options.out, options.overwrite)

@@ -1,0 +1,5 @@
+"""A fitted model in the user's own terms, and its forms on disk."""
+
+from irl_lightning.results.result import Result, load
+
+__all__ = ["Result", "load"]

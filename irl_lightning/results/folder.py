@@ -1,0 +1,105 @@
+"""The run folder: config.yaml, summary.json, checkpoints/last.ckpt and TensorBoard events."""
+
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from irl_lightning import __version__
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.results.files import OVERWRITE_HINT, replacing
+
+FORMAT_VERSION = 1
+CONFIG = "config.yaml"
+SUMMARY = "summary.json"
+CHECKPOINT = "checkpoints/last.ckpt"
+EVENTS = "events.out.tfevents.*"
+# The checkpoint's entry for the config and the final metrics, so that a lone file is a whole run.
+RUN_KEY = "irl_lightning_run"
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"'{folder}' is a file, and a run needs a folder. Choose another name.")
+    if folder.exists() and not overwrite and any(folder.iterdir()):
+        raise ValueError(f"The folder '{folder}' is not empty. {OVERWRITE_HINT}")
+
+
+def new_version(root: Path) -> Path:
+    """Create the next root/version_n. Creating it is the claim, so simultaneous runs never share one."""
+    root.mkdir(parents=True, exist_ok=True)
+    taken = [path.name.removeprefix("version_") for path in root.glob("version_*")]
+    number = max((int(name) for name in taken if name.isdecimal()), default=-1)
+    while True:
+        number += 1
+        folder = root / f"version_{number}"
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        return folder
+
+
+def run_files(folder: Path) -> set[Path]:
+    """The files in `folder` that a run wrote. Overwriting removes these and nothing else."""
+    candidates = [folder / CONFIG, folder / SUMMARY, folder / CHECKPOINT, *folder.glob(EVENTS)]
+    return {path for path in candidates if path.is_file()}
+
+
+def model_config(model: Estimator) -> dict[str, Any]:
+    return {"class_path": type(model).__name__, "init_args": model.settings()}
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    with replacing(folder / CONFIG) as scratch:
+        scratch.write_text(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), encoding="utf-8")
+
+
+def write_summary(folder: Path, model: Estimator, metrics: dict[str, float]) -> None:
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "estimator": type(model).__name__,
+        "settings": model.settings(),
+        "state": list(model.schema.state),
+        "actions": list(model.schema.actions),
+        **model.findings,
+        "metrics": metrics,
+    }
+    with replacing(folder / SUMMARY) as scratch:
+        text = json.dumps(_finite(summary), indent=2, ensure_ascii=False)
+        scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a run folder's checkpoint, or a lone one, without running any code in it."""
+    if path.is_dir():
+        if not (path / CHECKPOINT).is_file():
+            raise ValueError(f"'{path}' is not a run folder: it has no {CHECKPOINT}.")
+        path = path / CHECKPOINT
+    if not path.is_file():
+        raise ValueError(f"There is no run folder or checkpoint at '{path}'.")
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Detected pickle protocol")
+        try:
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # torch raises half a dozen types, depending on where the bytes go wrong
+            raise ValueError(
+                f"'{path}' cannot be read as a checkpoint: it is truncated, damaged or another kind of file."
+            ) from error
+    if not isinstance(checkpoint, dict):
+        raise ValueError(f"'{path}' is not a checkpoint of an irl-lightning estimator.")
+    return checkpoint
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, and strict readers refuse Python's spelling of them."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,227 @@
+"""A fitted estimator, queried in the user's own columns, units and labels."""
+
+import shutil
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from irl_lightning.data import write_table
+from irl_lightning.dp import log_policy, soft_value
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.checkpoint import restore, snapshot
+from irl_lightning.results import folder as run_folder
+from irl_lightning.results.export import choose_format, write_safetensors
+from irl_lightning.results.files import check_file, is_writer, replacing
+from irl_lightning.results.onnx_graph import write_onnx
+from irl_lightning.results.summary import Summary
+
+# Bounds the memory that a network's hidden layers, or a table's one-hot inputs, take on a long table.
+CHUNK_ROWS = 4096
+
+
+class Result:
+    """What `fit` and `load` return.
+
+    `states` is always a DataFrame with the state columns, and the answer comes on the same index. Where it
+    also has the availability columns, an unavailable action gets reward NaN, Q −inf and probability 0.
+
+    Attributes:
+        model: The fitted estimator.
+        folder: The run folder, or None if the fit wrote none or came from a lone checkpoint.
+    """
+
+    def __init__(
+        self,
+        model: Estimator,
+        *,
+        config: dict[str, Any] | None = None,
+        metrics: dict[str, float] | None = None,
+        folder: Path | None = None,
+    ) -> None:
+        if not model.findings:
+            raise ValueError(f"This {type(model).__name__} has not been fitted. Call irl.fit(model, data).")
+        self.model = model
+        self.folder = folder
+        self._config = config or {"model": run_folder.model_config(model)}
+        self._metrics = metrics or {}
+
+    @property
+    def params(self) -> pd.Series:
+        """The utility's parameters by name; empty for a reward of free form."""
+        return pd.Series(self.model.findings.get("params", {}), dtype=float, name="estimate")
+
+    @property
+    def loglik(self) -> float:
+        """Log-likelihood of the choices, summed over the rows used."""
+        return float(self.model.findings["loglik"])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.model.findings.get("converged"))
+
+    def reward(self, states: pd.DataFrame) -> pd.DataFrame:
+        return self._by_action(self._evaluate(states)["reward"], states)
+
+    def q(self, states: pd.DataFrame) -> pd.DataFrame:
+        return self._by_action(self._evaluate(states)["q"], states)
+
+    def policy(self, states: pd.DataFrame) -> pd.DataFrame:
+        return self._by_action(self._evaluate(states)["policy"], states)
+
+    def value(self, states: pd.DataFrame) -> pd.Series:
+        return pd.Series(self._evaluate(states)["value"].numpy(), index=states.index, name="value")
+
+    def implied_reward(self, states: pd.DataFrame) -> pd.DataFrame:
+        """IQ-Learn's Q(s,a) − βE[V(s′)|s,a], which is one of many shaped rewards."""
+        implied = getattr(self.model, "implied_reward", None)
+        if implied is None:
+            name = type(self.model).__name__
+            raise ValueError(f"{name} has no implied reward, which is IQ-Learn's. Use reward(states).")
+        encoded, available = self._encode(states)
+        return self._by_action(self._apply(implied, encoded).masked_fill(~available, torch.nan), states)
+
+    def predict(self, states: pd.DataFrame) -> pd.DataFrame:
+        """`states` with the columns reward_<action>, q_<action>, policy_<action> and value added."""
+        answers = self._evaluate(states)
+        columns = self._columns(answers, "reward", "q", "policy") | {"value": answers["value"].numpy()}
+        return _extend(states, columns)
+
+    def summary(self) -> Summary:
+        return Summary(self.model, self._metrics)
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write a run folder that `load` reads, with a copy of this run's TensorBoard events."""
+        if not is_writer():
+            return
+        folder = Path(path).expanduser()
+        run_folder.check_folder(folder, overwrite)
+        run = {"config": self._config, "metrics": self._metrics}
+        checkpoint = snapshot(self.model) | {run_folder.RUN_KEY: run}
+        with replacing(folder / run_folder.CHECKPOINT) as scratch:
+            torch.save(checkpoint, scratch)
+        run_folder.write_config(folder, self._config)
+        run_folder.write_summary(folder, self.model, self._metrics)
+        if self.folder is None or self.folder.resolve() != folder.resolve():
+            for events in folder.glob(run_folder.EVENTS):
+                events.unlink()
+            for events in self.folder.glob(run_folder.EVENTS) if self.folder else ():
+                shutil.copy(events, folder)
+
+    def export(
+        self,
+        path: str | PathLike[str],
+        format: str | None = None,
+        states: pd.DataFrame | None = None,
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the reward for use elsewhere.
+
+        Args:
+            format: "csv", "safetensors" or "onnx"; by default the ending of `path`.
+            states: The rows of the reward table; by default the states most visited in training.
+        """
+        if not is_writer():
+            return
+        file = Path(path).expanduser()
+        format = choose_format(file, format)
+        check_file(file, overwrite)
+        if format == "onnx":
+            if states is not None:
+                raise ValueError("states does not apply to ONNX, which holds the whole reward function.")
+            with replacing(file) as scratch:
+                write_onnx(self.model, scratch)
+            return
+        if states is None:
+            states = self.model.schema.decode(self.model.seen_states).drop_duplicates(ignore_index=True)
+        answers = self._evaluate(states)
+        if format == "csv":
+            write_table(_extend(states, self._columns(answers, "reward")), file)
+        else:
+            with replacing(file) as scratch:
+                write_safetensors(self.model, self.model.schema.encode(states), answers["reward"], scratch)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result of {type(self.model).__name__}: loglik={self.loglik:.6g}, converged={self.converged}>"
+        )
+
+    def _encode(self, states: pd.DataFrame) -> tuple[Tensor, Tensor]:
+        schema = self.model.schema
+        if not isinstance(states, pd.DataFrame):
+            raise ValueError(
+                f"states must be a DataFrame with the columns {list(schema.state)}, "
+                f"not {type(states).__name__}."
+            )
+        encoded = schema.encode(states)  # [n, D]
+        unknown = (~self._apply(self.model.knows, encoded)).nonzero().flatten()
+        if len(unknown):
+            row = int(unknown[0])
+            state = schema.describe(encoded[row])
+            raise ValueError(
+                f"Row {states.index[row]} ({state}) is a state that this tabular model never saw "
+                f"({len(unknown)} of {len(states)} rows are). Drop such rows, or fit a model that "
+                "generalises, such as a neural one."
+            )
+        return encoded, schema.availability(states)  # [n, A]
+
+    def _apply(self, function: Callable[[Tensor], Tensor], encoded: Tensor) -> Tensor:
+        with torch.no_grad():
+            return torch.cat(
+                [function(part.to(self.model.device)).cpu() for part in encoded.split(CHUNK_ROWS)]
+            )
+
+    def _evaluate(self, states: pd.DataFrame) -> dict[str, Tensor]:
+        encoded, available = self._encode(states)
+        q, reward = self._apply(lambda part: torch.stack(self.model(part), dim=1), encoded).unbind(dim=1)
+        return {
+            "reward": reward.masked_fill(~available, torch.nan),
+            "q": q.masked_fill(~available, -torch.inf),
+            "policy": log_policy(q, available, self.model.scale).exp().masked_fill(~available, 0.0),
+            "value": soft_value(q, available, self.model.scale),
+        }
+
+    def _by_action(self, values: Tensor, states: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame(values.numpy(), index=states.index, columns=list(self.model.schema.actions))
+
+    def _columns(self, answers: dict[str, Tensor], *names: str) -> dict[str, Any]:
+        return {
+            f"{name}_{action}": answers[name][:, index].numpy()
+            for name in names
+            for index, action in enumerate(self.model.schema.actions)
+        }
+
+
+def load(path: str | PathLike[str], module: nn.Module | None = None) -> Result:
+    """Read a run folder or a lone checkpoint.
+
+    Args:
+        module: For a model fitted with your own network, a new instance of it. A checkpoint holds weights
+            and never code.
+    """
+    source = Path(path).expanduser()
+    checkpoint = run_folder.read_checkpoint(source)
+    try:
+        # Rebuilding the networks draws initial weights, which must not move the caller's random state.
+        with torch.random.fork_rng(devices=[]):
+            model = restore(checkpoint, module)
+    except ValueError as error:
+        raise ValueError(f"Cannot load '{source}': {error}") from error
+    run = checkpoint.get(run_folder.RUN_KEY, {})
+    folder = source if source.is_dir() else None
+    return Result(model, config=run.get("config"), metrics=run.get("metrics"), folder=folder)
+
+
+def _extend(states: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+    """Add the answers; one whose name the input already uses gains a suffix, so that neither is lost."""
+    added = {}
+    for name, values in columns.items():
+        while name in states.columns:
+            name += "_predicted"
+        added[name] = values
+    return pd.concat([states, pd.DataFrame(added, index=states.index)], axis=1)
