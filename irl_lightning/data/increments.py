@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,7 +28,7 @@ class Increments:
     probabilities: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.n_states, Integral) or self.n_states < 2:
+        if not isinstance(self.n_states, int | np.integer) or self.n_states < 2:
             raise ValueError(f"`n_states` must be a whole number of 2 or more; got {self.n_states!r}.")
         self.column, self.n_states = str(self.column), int(self.n_states)
         if self.reset_on is not None:

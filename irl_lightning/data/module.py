@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -56,9 +55,9 @@ class PanelDataModule(LightningDataModule):
         batch_size: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(val_fraction, Real) or not 0 <= val_fraction < 1:
+        if not isinstance(val_fraction, int | float | np.number) or not 0 <= val_fraction < 1:
             raise ValueError(f"`val_fraction` must be at least 0 and below 1; got {val_fraction!r}.")
-        if batch_size is not None and (not isinstance(batch_size, Integral) or batch_size < 1):
+        if batch_size is not None and (not isinstance(batch_size, int | np.integer) or batch_size < 1):
             raise ValueError(f"`batch_size` must be a whole number of 1 or more; got {batch_size!r}.")
         if available is not None and not isinstance(available, Mapping):
             raise ValueError(f"`available` must map actions to column names; got {available!r}.")

@@ -1,0 +1,108 @@
+import gzip
+
+import pandas as pd
+import pytest
+
+from irl_lightning.data import PanelDataModule, read_table, write_table
+
+LAYOUT = {"id": "bus", "time": "t", "state": ["miles"], "action": "choice"}
+TEXT = "bus,t,miles,choice\n07,0,0.5,NA\n07,1,1.25,réparé\n7,0,2,NA\nNA,0,3,NA\n"
+
+
+def load(tmp_path, content):
+    path = tmp_path / "buses.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return PanelDataModule(path, **LAYOUT)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT,
+        TEXT.rstrip(),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        gzip.compress(TEXT.encode(), mtime=0),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace(",", "\t"),
+        TEXT.replace(",", " , "),
+        "sep=;\n" + TEXT.replace(",", ";").replace(".", ","),
+        "\n" + TEXT.replace("\n7", "\n\n,,,\n  \n7"),
+    ],
+    ids=range(10),
+)
+def test_dialects_read_alike_and_labels_stay_as_written(tmp_path, content):
+    data = load(tmp_path, content)
+    assert data.schema.actions == ("NA", "réparé")
+    assert data.panel.states.flatten().tolist() == [0.5, 1.25, 2, 3]
+    assert data.panel.group.tolist() == [0, 0, 1, 2]
+
+
+@pytest.mark.parametrize(("written", "read"), [(("2", "10"), (2, 10)), (("01", "1"), ("01", "1"))])
+def test_labels_become_numbers_only_if_nothing_is_lost(tmp_path, written, read):
+    text = "bus,t,miles,choice\na,0,0,{}\na,1,1,{}\n".format(*written)
+    assert load(tmp_path, text).schema.actions == read
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        (TEXT.splitlines()[0], "no rows"),
+        (TEXT.encode("cp1252"), "line 3 is not UTF-8"),
+        ("Fleet report\n" + TEXT, "no title above it"),
+        (TEXT + "8,0,1\n", "row 6 .* has 3 cells"),
+        (TEXT.replace("1.25", ""), "'miles' is empty .* data row 2 of .*buses.csv"),
+        (TEXT.replace("1.25", "NA"), "'miles' has 'NA' in data row 2"),
+        ("bus;t;miles;choice\na;0;1,200;x\na;1;3;y\n", "'miles' has '1,200'"),
+        ("bus,t,miles,miles,choice\na,0,1,2,x\n", "2 columns named 'miles'"),
+    ],
+    ids=range(9),
+)
+def test_bad_files(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, content)
+
+
+def test_several_files_make_one_panel(tmp_path):
+    for year in (0, 1):
+        frame = pd.DataFrame({"bus": [1, 2], "t": year, "miles": [year, 5], "choice": [0, 1]})
+        write_table(frame, tmp_path / ("year0.csv", "year1.parquet")[year])
+    for path in (tmp_path, str(tmp_path / "year*"), sorted(tmp_path.iterdir())):
+        data = PanelDataModule(path, **LAYOUT)
+        assert (data.counts["transitions"], data.schema.actions) == (2, (0, 1))
+    write_table(frame.assign(t=2, miles=[1, None]), tmp_path / "year2.csv")
+    with pytest.raises(ValueError, match=r"data row 2 of .*year2.csv"):
+        PanelDataModule(tmp_path, **LAYOUT)
+    write_table(frame.drop(columns="miles"), tmp_path / "year2.csv")
+    with pytest.raises(ValueError, match=r"year2.csv must have one column 'miles'"):
+        PanelDataModule(tmp_path, **LAYOUT)
+    with pytest.raises(ValueError, match="No file matches"):
+        PanelDataModule(tmp_path / "absent.csv", **LAYOUT)
+
+
+def test_written_text_is_never_a_formula_and_numbers_are_exact(tmp_path):
+    frame = pd.DataFrame({"=label": ["=1+1", "@home", "-1", "plain"], "value": [-1.5, 0.1 + 0.2, 1e-300, 2]})
+    write_table(frame, tmp_path / "out.csv")
+    back = read_table(tmp_path / "out.csv")
+    assert back["'=label"].tolist() == ["'=1+1", "'@home", "-1", "plain"]
+    assert back["value"].tolist() == frame["value"].tolist()
+    assert frame.iloc[0, 0] == "=1+1"
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def fill_the_disk(frame, path, index):
+        path.write_text("half")
+        raise OSError("No space left")
+
+    (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+    with pytest.raises(ValueError, match="No space left"):
+        write_table(pd.DataFrame({"a": [1]}), tmp_path / "out.csv")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_airline_years_link_up(real_data):
+    layout = {"id": ["CarrID", "Segid"], "time": "yearq", "state": ["Dist"], "action": "seg_entry_tplus1"}
+    counts = PanelDataModule(real_data / "airline", **layout).counts
+    assert (counts["ids"], counts["transitions"]) == (21_240, 42_480)
