@@ -1,0 +1,257 @@
+"""What the estimators of a free-form reward share: a Q-function, an anchor, and last layers in closed form.
+
+Choices identify only the differences of Q between actions. With an anchor a*, whose reward r* is known,
+
+    Q(s,a) = r*(s) + β EV(s,a*) + σ log(π(a|s) / π(a*|s))        r(s,a) = Q(s,a) − β EV(s,a)
+
+and EV is linear in a basis: splines in the state, and the hidden features of the networks.
+"""
+
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from irl_lightning.data import Rows
+from irl_lightning.dp import log_policy, soft_value
+from irl_lightning.estimators.arguments import check_option
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.next_value import NextValue, at_next, regression_descent
+from irl_lightning.estimators.projection import Projection, check_transitions
+from irl_lightning.estimators.shrinkage import shrink
+from irl_lightning.estimators.stages import ClosedForm, Descent, Loss, Player, Stage
+from irl_lightning.nets.basis import Splines
+from irl_lightning.nets.functions import Network, Table, multilayer_perceptron
+from irl_lightning.nets.inputs import OneHot, Standardise
+from irl_lightning.nets.expression import StateFunction
+
+RARE_ANCHOR = 0.001
+
+
+def choice_loss(q: Tensor, rows: Rows, share: Tensor, scale: float) -> Tensor:
+    """−E[log π(a|s)], for q [S, A] on the rows' states."""
+    return -share @ log_policy(q, rows.available, scale)[rows.index, rows.action]
+
+
+class FreeForm(Estimator):
+    """Q = gain · (the Q-network) + basis @ q_weights, and EV = basis @ ev_weights."""
+
+    q_net: Network | Table
+    gain: Tensor
+    q_weights: Tensor  # [p, A]
+    ev_weights: Tensor  # [p, A]
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        super().__init__(arguments)
+        check_option("q", self.given["q"], ["neural", "linear", "tabular"], module=True)
+        self.kind = self.given["q"] if isinstance(self.given["q"], str) else "neural"
+
+    def build(self) -> None:
+        n_actions, anchor = len(self.schema.actions), self.given["anchor_action"]
+        self.anchor = None if anchor is None else self.schema.action_index(anchor, "anchor_action")
+        self.anchor_reward = StateFunction(self.given["anchor_reward"], self.schema, "anchor_reward")
+        self.ev_net: NextValue | None = None
+        self.fixed: OneHot | Splines
+        if self.kind == "tabular":
+            self.fixed = OneHot()
+            self.q_net = Table(self.fixed)
+        else:
+            inputs = Standardise(self.schema)
+            self.fixed = Splines(inputs)
+            trunk = self.given["q"] if isinstance(self.given["q"], nn.Module) else None
+            if self.kind == "neural" and trunk is None:
+                trunk = multilayer_perceptron(inputs.size)
+            self.q_net = Network(inputs, n_actions, trunk)
+            if trunk is not None:
+                self.ev_net = NextValue(inputs, n_actions, 1, deepcopy(trunk))
+        self.register_buffer("gain", torch.ones((), dtype=torch.float64))
+        for name in ("q_weights", "ev_weights"):
+            self.register_buffer(name, torch.empty(0, n_actions, dtype=torch.float64))
+
+    def prepare(self, rows: Rows) -> None:
+        check_transitions(rows)
+        if self.anchor is not None:
+            self._check_anchor(rows)
+        self.fixed.prepare(rows)
+        if isinstance(self.q_net, Table):
+            self.q_net.prepare(rows, at_frequencies=True)
+        self._projection: Projection | None = None
+        self._shrunk: dict[str, Any] = {}
+
+    def begin(self) -> None:
+        self._projection = None
+        with torch.no_grad():
+            self.refresh()
+
+    def _check_anchor(self, rows: Rows) -> None:
+        label = self.given["anchor_action"]
+        if not (rows.has_next & (rows.action == self.anchor)).any():
+            raise ValueError(
+                f"anchor_action {label!r} is never taken in a training row whose outcome is observed, so it "
+                "cannot pin the reward down. Choose an action that is taken."
+            )
+        if not (offered := rows.available[:, self.anchor]).all():
+            state = self.schema.decode(rows.states[~offered][:1]).iloc[0].to_dict()
+            raise ValueError(
+                f"anchor_action {label!r} is unavailable in the state {state}. An anchor must be available in "
+                "every state; choose another action."
+            )
+        if not (finite := self.anchor_reward(rows.states).isfinite()).all():
+            state = self.schema.decode(rows.states[~finite][:1]).iloc[0].to_dict()
+            raise ValueError(f"anchor_reward is not finite in the state {state}. Change the expression.")
+
+    # ---- Prediction
+
+    def raw_q(self, states: Tensor) -> Tensor:
+        """The Q-network's output, which is Q up to a function of the state."""
+        return self.scale * self.q_net(states)
+
+    def known_basis(self, states: Tensor) -> Tensor:
+        """The constant, the anchor's reward, and the fixed features."""
+        one = torch.ones_like(states[:, :1])
+        varying = one * 0 if self.anchor_reward.constant else self.anchor_reward(states)[:, None] / self.scale
+        return torch.cat([one, varying, self.fixed(states)], 1)
+
+    def basis(self, states: Tensor) -> Tensor:
+        if self.ev_net is None:
+            return self.known_basis(states)
+        hidden = [self.q_net.hidden(states), self.ev_net.network.hidden(states)]
+        return torch.cat([self.known_basis(states), *hidden], 1)
+
+    def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        basis, q = self.basis(states), self.raw_q(states)
+        if self.anchor is not None:
+            q = q - q[:, self.anchor : self.anchor + 1]
+        q = self.gain * q + basis @ self.q_weights
+        return q, q - self.discount * basis @ self.ev_weights
+
+    def knows(self, states: Tensor) -> Tensor:
+        return self.fixed(states).sum(1) > 0 if self.kind == "tabular" else super().knows(states)
+
+    # ---- Closed forms
+
+    def model_rows(self) -> Rows:
+        """The transitions over which expectations are taken."""
+        return self.rows
+
+    def projection(self) -> Projection:
+        if self._projection is None or self.ev_net is not None:
+            rows = self.model_rows()
+            weight = rows.weight * self.size / self.mass
+            exact = self.kind == "tabular"
+            self._projection = Projection(self.basis(rows.states), rows, weight, self.total, exact=exact)
+        return self._projection
+
+    def _anchor_weights(self, basis: Tensor) -> Tensor:
+        """r* as weights on the basis."""
+        weights = basis.new_zeros(basis.shape[1])
+        if self.anchor_reward.constant:
+            weights[0] = self.anchor_reward(self.seen_states[:1])[0]
+        else:
+            weights[1] = self.scale
+        return weights
+
+    def refresh(self) -> None:
+        """Solve Q(s,a*) = r* + βE[Q(s′,a*) − σ log π(a*|s′)], then regress V(s′) on (s,a)."""
+        assert self.anchor is not None
+        rows, projection = self.model_rows(), self.projection()
+        log_anchor = log_policy(self.raw_q(rows.states), rows.available, self.scale)[:, self.anchor]
+        value = flow = self.anchor_reward(rows.states) - self.scale * log_anchor
+        for _ in range(1 if projection.exact else 2):  # the ridge depends on V, and V on the ridge
+            projection.tune(value)
+            anchor_ev = projection.repeat(self.anchor, flow, self.discount)
+            value = flow + self.discount * projection.basis @ anchor_ev
+        self.ev_weights = projection.expect(value[:, None])[..., 0].T.contiguous()
+        self.ev_weights[:, self.anchor] = anchor_ev
+        level = self._anchor_weights(projection.basis) + self.discount * anchor_ev
+        self.q_weights = level[:, None].repeat(1, rows.available.shape[1])
+        self.gain = torch.ones_like(self.gain)
+        self._remember(value)
+
+    def _remember(self, value: Tensor) -> None:
+        """Fix the target of the EV-network, whose training moves the basis under the last layers."""
+        if self.ev_net is not None:
+            self.ev_net.rescale(value[:, None], self.model_rows(), self.total)
+        self.freeze_target()
+        self._target_q: Tensor | None = None
+
+    def _shrink(self) -> dict[str, Tensor]:
+        """Refit the reward as a linear part plus those nonlinear parts that the evidence supports."""
+        assert self.anchor is not None and isinstance(self.fixed, Splines)
+        rows, projection = self.rows, self._projection
+        assert projection is not None
+        groups = [1, *self.fixed.groups()]
+        if self.ev_net is not None:
+            groups += [self.q_net.width, self.ev_net.network.width]  # type: ignore[list-item]
+        fit = shrink(
+            projection,
+            q=self(rows.states)[0],
+            counts=rows.counts() * self.size / self.mass,
+            available=rows.available,
+            anchor=self.anchor,
+            anchor_weights=self._anchor_weights(projection.basis),
+            groups=groups,
+            discount=self.discount,
+            scale=self.scale,
+            total=self.total,
+        )
+        self.q_weights, self.ev_weights = fit.q_weights, fit.ev_weights
+        self.gain = torch.zeros_like(self.gain)
+        self._shrunk = {"Effective parameters of the reward": round(fit.freedom, 1)}
+        return {}
+
+    # ---- Stages
+
+    def choice_loss(self, batch: Rows, share: Tensor) -> Tensor:
+        return choice_loss(self.raw_q(batch.states), batch, share, self.scale)
+
+    def choice_score(self, share: Tensor) -> Tensor:
+        return self.total(self.choice_loss(self.rows, share))
+
+    @torch.no_grad()
+    def target_q(self, batch: Rows) -> Tensor:
+        """Q on the batch's states as it stood at the start of the epoch."""
+        if self._target_q is None or not self.full_batch:
+            self._target_q = self.target(batch.states)[0]
+        return self._target_q
+
+    def ev_loss(self, batch: Rows, share: Tensor) -> Tensor:
+        """The regression of V(s′) on (s,a), over all rows."""
+        assert self.ev_net is not None
+        value = soft_value(self.target_q(batch), batch.available, self.scale)
+        return self.ev_net.loss(at_next(value[:, None], batch), batch, share)
+
+    def q_descent(self, name: str, players: list[Player], **options: Any) -> Descent:
+        if self.kind != "neural":  # a convex problem: nothing to overfit by training on
+            options |= {"hold_out": False, "tolerance": 1e-11 * self.size, "max_epochs": 200}
+        return Descent(name, players, self.choice_score, self.refresh, **options)
+
+    def ev_descent(self, name: str, loss: Loss | None = None) -> list[Stage]:
+        if self.ev_net is None:
+            return []
+        player = Player(name, self.ev_net, loss or self.ev_loss)
+        return [regression_descent(player, self, self.refresh)]
+
+    def shrinkage(self) -> list[Stage]:
+        wanted = self.given["shrink"] and self.kind == "neural"
+        return [ClosedForm("shrinkage", self._shrink)] if wanted else []
+
+    def describe(self) -> dict[str, Any]:
+        assert self.anchor is not None
+        label, rows = self.schema.actions[self.anchor], self.rows
+        log_anchor = log_policy(self(rows.states)[0], rows.available, self.scale)[:, self.anchor]
+        rare = (
+            float(self.total(rows.weight @ (log_anchor.exp() < RARE_ANCHOR)[rows.index].double())) / self.mass
+        )
+        warning = (
+            f"The anchor {label!r} has a probability below {RARE_ANCHOR:g} in {rare:.0%} of the rows. "
+            "The reward there rests on extrapolation."
+        )
+        return {
+            "identification": (
+                f"An anchor pins the reward down: {label!r} is taken to pay {self.given['anchor_reward']}."
+            ),
+            "warnings": [warning] if rare > 0.1 else [],
+            "details": dict(self._shrunk),
+        }

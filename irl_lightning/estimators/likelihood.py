@@ -1,0 +1,135 @@
+"""The likelihood of the choices, its derivatives, and Newton's method for a logit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from irl_lightning.dp import log_policy
+from irl_lightning.estimators.stages import Total
+
+
+def alone(tensor: Tensor) -> Tensor:
+    """The sum over ranks, when there is one."""
+    return tensor
+
+
+def log_likelihood(q: Tensor, counts: Tensor, available: Tensor, scale: float) -> Tensor:
+    """Σ counts · log π, for q, counts and availability [S, A]."""
+    return (counts * log_policy(q, available, scale).masked_fill(~available, 0.0)).sum()
+
+
+def entropy(log_policy: Tensor) -> Tensor:
+    """−Σ_a π log π, with unavailable actions left out."""
+    return -(log_policy.exp() * log_policy.nan_to_num(neginf=0.0)).sum(-1)
+
+
+def scores(policy: Tensor, slopes: Tensor) -> Tensor:
+    """∂ log π(a|s)/∂θ [S, A, K], from the slopes ∂(Q/σ)/∂θ of the same shape."""
+    return slopes - (policy[..., None] * slopes).sum(-2, keepdim=True)
+
+
+def outer(weight: Tensor, vectors: Tensor) -> Tensor:
+    """Σ weight · v vᵀ over all axes but the last of `vectors`."""
+    flat = vectors.flatten(0, -2)
+    return flat.T @ (weight.reshape(-1, 1) * flat)
+
+
+def basis_information(basis: Tensor, policy: Tensor, visits: Tensor) -> Tensor:
+    """Fisher information [A·p, A·p] of the weights W [A, p] in logits = basis @ Wᵀ."""
+    n_actions, size = policy.shape[1], basis.shape[1]
+    blocks = basis.new_zeros(n_actions, size, n_actions, size)
+    for a in range(n_actions):
+        for b in range(a):
+            block = outer(visits * policy[:, a] * policy[:, b], basis)
+            blocks[a, :, b] = blocks[b, :, a] = -block
+            blocks[a, :, a] += block
+            blocks[b, :, b] += block
+    return blocks.reshape(n_actions * size, -1)
+
+
+def solve_information(information: Tensor, gradient: Tensor) -> Tensor:
+    """The Newton step, whatever the parameters' units; it leaves flat directions alone."""
+    units = information.diagonal().clamp(min=1e-300).sqrt()
+    inverse = torch.linalg.pinv(information / units / units[:, None], hermitian=True, rtol=1e-13)
+    return inverse @ (gradient / units) / units
+
+
+@dataclass
+class Maximum:
+    theta: Tensor
+    objective: Tensor
+    converged: bool
+    iterations: int
+
+
+def maximise(
+    objective: Callable[[Tensor], Tensor],
+    derivatives: Callable[[Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+    max_iterations: int = 200,
+) -> Maximum:
+    """Newton's method with step halving; `derivatives` gives the gradient and the information."""
+    theta, height = start, objective(start)
+    for iteration in range(max_iterations):
+        gradient, information = derivatives(theta)
+        step = solve_information(information, gradient)
+        gain = gradient @ step
+        if gain < 1e-13 * height.abs() + 1e-14:
+            return Maximum(theta + step, height, True, iteration)
+        for _ in range(200):
+            trial = objective(theta + step)
+            if trial > height:
+                break
+            step = step / 2
+            if gradient @ step < 1e-14 * height.abs():
+                return Maximum(theta, height, bool(gain < 1e-8 * height.abs()), iteration)
+        else:
+            break
+        theta, height = theta + step, trial
+    return Maximum(theta, height, False, max_iterations)
+
+
+def fit_logit(
+    offset: Tensor, features: Tensor, counts: Tensor, available: Tensor, scale: float, total: Total = alone
+) -> Maximum:
+    """Maximum likelihood of θ in Q = offset + features @ θ, for features [S, A, K].
+
+    The problem is concave, so the start does not matter; zero is never saturated by the parameters.
+    """
+    # Differences between actions are all that matter, and stay accurate when the discount is near one.
+    offset, features = offset - offset[:, :1], features - features[:, :1]
+
+    def objective(theta: Tensor) -> Tensor:
+        return total(log_likelihood(offset + features @ theta, counts, available, scale))
+
+    def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
+        policy = log_policy(offset + features @ theta, available, scale).exp()
+        score = scores(policy, features / scale)
+        # A floor on the probabilities keeps the step finite where the offset alone saturates the logit.
+        expected = counts.sum(1, keepdim=True) * policy + 1e-10 * counts
+        return total((counts[..., None] * score).sum((0, 1))), total(outer(expected, score))
+
+    return maximise(objective, derivatives, features.new_zeros(features.shape[-1]))
+
+
+def fit_basis_logit(
+    basis: Tensor, counts: Tensor, available: Tensor, precision: Tensor, total: Total = alone
+) -> Tensor:
+    """Weights [p, A] of a multinomial logit on a basis [S, p], under a normal prior of the given precision [p]."""
+    n_actions = counts.shape[1]
+    prior = precision.repeat(n_actions)
+
+    def logits(weights: Tensor) -> Tensor:
+        return basis @ weights.view(n_actions, -1).T
+
+    def objective(weights: Tensor) -> Tensor:
+        return total(log_likelihood(logits(weights), counts, available, 1.0)) - 0.5 * prior @ weights.square()
+
+    def derivatives(weights: Tensor) -> tuple[Tensor, Tensor]:
+        policy, visits = log_policy(logits(weights), available, 1.0).exp(), counts.sum(1)
+        gradient = total((counts - visits[:, None] * policy).T @ basis).flatten() - prior * weights
+        return gradient, total(basis_information(basis, policy, visits)) + prior.diag()
+
+    return maximise(objective, derivatives, torch.zeros_like(prior)).theta.view(n_actions, -1).T

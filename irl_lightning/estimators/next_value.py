@@ -1,0 +1,63 @@
+"""A network that regresses functions of the next state on the state and action."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from irl_lightning.data import Rows
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.stages import Descent, Player, Total
+from irl_lightning.nets.functions import Network
+from irl_lightning.nets.inputs import Standardise
+
+
+def regression_loss(prediction: Tensor, target: Tensor, share: Tensor) -> Tensor:
+    """Half the mean squared error, over targets [N, k]."""
+    return 0.5 * share @ (prediction - target).square().sum(1)
+
+
+class NextValue(nn.Module):
+    """EV(s,a) ≈ E[f(s′) | s,a] for k functions f. Its hidden features join the basis of the closed forms."""
+
+    centre: Tensor  # [k]
+    spread: Tensor
+
+    def __init__(self, inputs: Standardise, n_actions: int, n_targets: int, trunk: nn.Module) -> None:
+        super().__init__()
+        self.network = Network(inputs, n_actions * n_targets, trunk)
+        self.register_buffer("centre", torch.zeros(n_targets, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(n_targets, dtype=torch.float64))
+
+    def rescale(self, values: Tensor, rows: Rows, total: Total) -> None:
+        """Follow the level and the units of the targets, values [S, k], as they move during training."""
+        weight, targets = rows.weight * rows.has_next, at_next(values, rows)
+        weight = weight / total(weight.sum())
+        self.centre = total(weight @ targets)
+        self.spread = total(weight @ (targets - self.centre).square()).sqrt().clamp(min=1e-6)
+
+    def loss(self, targets: Tensor, rows: Rows, share: Tensor) -> Tensor:
+        """The regression loss for targets [N, k], in units of their spread."""
+        outputs = self.network(rows.states).unflatten(1, (-1, len(self.centre)))
+        targets = (targets - self.centre) / self.spread
+        return regression_loss(outputs[rows.index, rows.action], targets, share * rows.has_next)
+
+    def penalty(self) -> Tensor:
+        # A likelihood would divide the loss by the unexplained share of the variance; a tenth is typical.
+        return 0.1 * self.network.penalty()
+
+
+def at_next(values: Tensor, rows: Rows) -> Tensor:
+    """Values [S] or [S, k] at each row's next state; zero after a terminal row."""
+    after = values[rows.next_index]
+    return after * (rows.continues if after.dim() == 1 else rows.continues[:, None])
+
+
+def regression_descent(player: Player, model: Estimator, after_epoch: Callable[[], None]) -> Descent:
+    """Train a `NextValue` until an epoch explains little more of its targets' variance."""
+
+    def score(share: Tensor) -> Tensor:
+        # The normal log-likelihood; the floor ends the pursuit of transitions that are deterministic.
+        return 0.5 * (model.total(player.loss(model.rows, share)) + 1e-3).log()
+
+    return Descent(player.name, [player], score, after_epoch, max_epochs=15, tolerance=5e-3 * model.size)

@@ -1,0 +1,1 @@
+"""Function classes for Q, policies and rewards, and utility expressions."""

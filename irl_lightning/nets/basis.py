@@ -1,0 +1,69 @@
+"""Fixed features of the state, on which last layers are solved in closed form."""
+
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor, nn
+
+from irl_lightning.data import Rows
+from irl_lightning.nets.inputs import Standardise
+
+KNOTS_IN_ALL = 64
+KNOTS_PER_COLUMN = 24
+MAX_PRODUCTS = 80
+
+
+class Splines(nn.Module):
+    """The inputs, their pairwise products while those are few, and a linear spline in each column."""
+
+    linear: Tensor  # the inputs in use
+    pairs: Tensor  # [2, products]
+    bent: Tensor  # [hinges]: the input of each hinge
+    knots: Tensor  # [hinges]
+
+    def __init__(self, inputs: Standardise, *, hinges: bool = True) -> None:
+        super().__init__()
+        self.inputs, self.hinges = inputs, hinges
+        self.register_buffer("linear", torch.empty(0, dtype=torch.long))
+        self.register_buffer("pairs", torch.empty(2, 0, dtype=torch.long))
+        self.register_buffer("bent", torch.empty(0, dtype=torch.long))
+        self.register_buffer("knots", torch.empty(0, dtype=torch.float64))
+
+    def prepare(self, rows: Rows) -> None:
+        inputs = self.inputs(rows.states)
+        self.linear = self.inputs.gate.nonzero()[:, 0]
+        levels = {i: inputs[:, i].unique() for i in self.linear.tolist()}
+        curved = [i for i in levels if len(levels[i]) > 2]
+        source = self.inputs.source.tolist()
+        pairs = [
+            (i, j)
+            for i, j in combinations_with_replacement(levels, 2)
+            if source[i] != source[j] or (i == j and i in curved)
+        ]
+        if len(pairs) > MAX_PRODUCTS:
+            pairs = [(i, i) for i in curved]
+        self.pairs = torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T.contiguous()
+        count = min(KNOTS_PER_COLUMN, KNOTS_IN_ALL // max(len(curved), 1)) if self.hinges else 0
+        knots = [(i, knot) for i in curved for knot in _spread(levels[i][1:-1], count)]
+        self.bent = torch.tensor([i for i, _ in knots], dtype=torch.long)
+        self.knots = torch.tensor([knot for _, knot in knots], dtype=torch.float64)
+
+    def forward(self, states: Tensor) -> Tensor:
+        inputs = self.inputs(states)
+        parts = [inputs.index_select(1, self.linear)]
+        if self.pairs.numel():
+            parts.append(inputs.index_select(1, self.pairs[0]) * inputs.index_select(1, self.pairs[1]))
+        if self.bent.numel():
+            parts.append((inputs.index_select(1, self.bent) - self.knots).clamp(min=0.0))
+        return torch.cat(parts, 1)
+
+    def groups(self) -> list[int]:
+        """Sizes of the runs of features that stand or fall together: a term, a product, a column's spline."""
+        splines = self.bent.unique_consecutive(return_counts=True)[1].tolist()
+        return [1] * (len(self.linear) + self.pairs.shape[1]) + splines
+
+
+def _spread(levels: Tensor, count: int) -> list[float]:
+    if len(levels) > count:
+        levels = levels[torch.arange(1, count + 1) * len(levels) // (count + 1)]
+    return levels.tolist()

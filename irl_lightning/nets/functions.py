@@ -1,0 +1,131 @@
+"""Functions of the state with one output per action: a table, a linear map, a network.
+
+Each has `hidden`, the features under its last layer, and `penalty`, the negative log of its prior in nats.
+The prior bounds the function where the data say nothing, and fades as rows are added.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from irl_lightning.data import Rows
+from irl_lightning.nets.inputs import OneHot, Standardise
+from irl_lightning.nets.utility import Utility
+
+WIDTHS = (64, 32)
+LINEAR_PRIOR_STD = 10.0
+
+
+def multilayer_perceptron(n_inputs: int) -> nn.Module:
+    first, second = WIDTHS
+    return nn.Sequential(nn.Linear(n_inputs, first), nn.Tanh(), nn.Linear(first, second), nn.Tanh())
+
+
+class Network(nn.Module):
+    """A linear function of the inputs, plus a linear function of a trunk's features if there is a trunk."""
+
+    def __init__(self, inputs: Standardise, n_outputs: int, trunk: nn.Module | None) -> None:
+        super().__init__()
+        self.inputs, self.trunk = inputs, trunk
+        try:
+            with torch.no_grad():
+                self.width = (
+                    self.eval().hidden(torch.zeros(2, int(inputs.source.max()) + 1).double()).shape[1]
+                )
+        except (RuntimeError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"The module must map a float32 tensor of shape (rows, {inputs.size}), the standardised state "
+                f"with categories one-hot, to a tensor of shape (rows, features). It failed with: {error}"
+            ) from error
+        self.train()
+        self.bias = nn.Parameter(torch.zeros(n_outputs))
+        self.direct = nn.Parameter(torch.zeros(inputs.size, n_outputs))
+        self.last = nn.Parameter(0.1 * torch.randn(self.width, n_outputs))
+
+    def hidden(self, states: Tensor) -> Tensor:
+        return self._hidden(self.inputs(states).float()).double()
+
+    def _hidden(self, inputs: Tensor) -> Tensor:
+        return inputs[:, :0] if self.trunk is None else self.trunk(inputs).flatten(1)
+
+    def with_hidden(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        inputs = self.inputs(states).float()
+        hidden = self._hidden(inputs)
+        outputs = self.bias + inputs @ self.direct
+        if self.trunk is not None:
+            outputs = outputs + hidden @ self.last
+        return outputs.double(), hidden.double()
+
+    def forward(self, states: Tensor) -> Tensor:
+        return self.with_hidden(states)[0]
+
+    def penalty(self) -> Tensor:
+        weights = [self.last, *([] if self.trunk is None else self.trunk.parameters())]
+        linear = self.direct.square().sum() + self.bias.square().sum()
+        return (
+            0.5 * (sum(weight.square().sum() for weight in weights) + linear / LINEAR_PRIOR_STD**2).double()
+        )
+
+
+class Table(nn.Module):
+    """A free number for every state and action."""
+
+    pseudo_counts: Tensor  # [S, A]
+    available: Tensor
+
+    def __init__(self, inputs: OneHot) -> None:
+        super().__init__()
+        self.inputs = inputs
+        self.entries = nn.Parameter(torch.empty(0, 0, dtype=torch.float64))
+        self.register_buffer("pseudo_counts", torch.empty(0, 0, dtype=torch.float64))
+        self.register_buffer("available", torch.empty(0, 0, dtype=torch.bool))
+
+    def prepare(self, rows: Rows, *, at_frequencies: bool) -> None:
+        """Size the table, and start it at zero or at the log of the observed choice shares."""
+        member = self.inputs(rows.states).T
+        counts = member @ rows.counts()
+        self.available = member @ rows.available.double() > 0
+        self.pseudo_counts = pseudo_counts(counts, self.available)
+        counts = counts + self.pseudo_counts
+        shares = torch.where(self.available, counts / counts.sum(1, keepdim=True), 1.0)
+        self.entries.data = shares.log() if at_frequencies else torch.zeros_like(counts)
+
+    def hidden(self, states: Tensor) -> Tensor:
+        return states[:, :0]
+
+    def with_hidden(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        return self(states), self.hidden(states)
+
+    def forward(self, states: Tensor) -> Tensor:
+        return self.inputs(states) @ self.entries
+
+    def penalty(self) -> Tensor:
+        log_policy = self.entries.masked_fill(~self.available, -1e30).log_softmax(1)
+        return -(self.pseudo_counts * log_policy).sum()
+
+
+def pseudo_counts(counts: Tensor, available: Tensor) -> Tensor:
+    """For each empty cell, the action's overall share of one observation; it keeps log-odds finite."""
+    observation = counts[counts > 0].min().clamp(max=1.0)
+    share = (counts.sum(0) / counts.sum()).clamp(min=1e-6)
+    return observation * share * ((counts == 0) & available)
+
+
+class UtilityQ(nn.Module):
+    """Linear in the features of a utility."""
+
+    units: Tensor  # [K]: each feature's root mean square, so that the weights are of like size
+
+    def __init__(self, utility: Utility) -> None:
+        super().__init__()
+        self.utility = utility
+        self.weights = nn.Parameter(torch.zeros(len(utility.names), dtype=torch.float64))
+        self.register_buffer("units", torch.ones(len(utility.names), dtype=torch.float64))
+
+    def prepare(self, rows: Rows) -> None:
+        self.units = self.utility.linearise(rows.states)[1].square().mean((0, 1)).sqrt().clamp(min=1e-300)
+
+    def forward(self, states: Tensor) -> Tensor:
+        return self.utility(states, self.weights / self.units)
+
+    def penalty(self) -> Tensor:
+        return 0.5 * self.weights.square().sum() / LINEAR_PRIOR_STD**4
