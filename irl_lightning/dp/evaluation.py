@@ -37,6 +37,7 @@ def long_run_shares(transitions: Any, policy: Any, start: Any = None) -> Tensor:
     """The share of time [S] spent in each state, from the distribution `start` (uniform by default).
 
     Mass that ends begins again at `start`. The chain may be periodic or have several absorbing classes.
+    One more period moves less than 1e-11 of the mass returned.
     """
     operator = as_transitions(transitions)
     policy = _as_policy(policy, [(operator.n_states, operator.n_actions)]).to(operator.device)
