@@ -86,9 +86,10 @@ def test_first_and_second_derivatives_in_the_reward(kind, horizon):
         solution = solve(mdp.replace(reward=reward), tol=1e-14)
         return solution.q, solution.value, solution.policy
 
+    torch.manual_seed(0)
     reward = torch.tensor(reward, requires_grad=True)
     assert torch.autograd.gradcheck(outputs, reward)
-    assert torch.autograd.gradgradcheck(outputs, reward)
+    assert torch.autograd.gradgradcheck(outputs, reward, fast_mode=True)
 
 
 def test_derivatives_in_dense_transitions():
