@@ -8,6 +8,7 @@ import io
 import os
 import re
 import uuid
+import warnings
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -195,6 +196,18 @@ def _parse_csv(data: bytes, text_columns: set[str]) -> pd.DataFrame:
         _tidy(column, name in text_columns, delimiter) if pa.types.is_string(column.type) else column
         for name, column in zip(names, table.columns, strict=True)
     ]
+    floats = [
+        (name, read.type)
+        for name, read, cell in zip(names, table.columns, cells, strict=True)
+        if cell.type == "double"
+    ]
+    with_points = [name for name, read_as in floats if read_as == "double"]
+    if 0 < len(with_points) < len(floats):
+        warnings.warn(
+            f"The file has decimal commas, yet column {with_points[0]!r} has points, which are read as "
+            "decimal points too. If they separate thousands, remove them.",
+            stacklevel=2,
+        )
     frame = pa.table(cells, names=[str(i) for i in range(len(cells))]).to_pandas(date_as_object=False)
     frame.columns = names
     if all(column.null_count for column in cells):

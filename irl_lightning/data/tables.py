@@ -1,5 +1,7 @@
 """Check a table of decisions and link each row to its successor."""
 
+import unicodedata
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -114,6 +116,7 @@ def read_states(
     for d, name in enumerate(state):
         if name in categorical or columns.holds_labels(frame[name]):
             states[d], labels = columns.factorise(frame[name], where)
+            _warn_of_lookalikes(name, labels)
             categories[name] = tuple(labels)
         else:
             advice = " If the column holds labels, list it in `categorical`."
@@ -133,7 +136,22 @@ def read_actions(column: pd.Series, where: Where) -> tuple[np.ndarray, tuple[Lab
             f"Column {column.name!r} has {len(actions)} different values ({listing(actions, 3)}). "
             "Actions must be discrete: group them into a few bins."
         )
+    _warn_of_lookalikes(column.name, actions)
     return chosen, tuple(actions)
+
+
+def _warn_of_lookalikes(column: object, labels: Sequence[Label]) -> None:
+    """A slip in typing would otherwise add an action or a category unnoticed."""
+    seen: dict[str, Label] = {}
+    for label in labels:
+        other = seen.setdefault(unicodedata.normalize("NFKC", str(label)).casefold().strip(" ."), label)
+        if other != label:
+            warnings.warn(
+                f"Column {column!r} has both {other!r} and {label!r}, which count as different labels. "
+                "If they mean the same, spell them alike.",
+                stacklevel=2,
+            )
+            return
 
 
 def read_ids(frame: pd.DataFrame, where: Where, id: Sequence[str]) -> tuple[np.ndarray, pd.DataFrame]:

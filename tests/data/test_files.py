@@ -106,3 +106,16 @@ def test_the_airline_years_link_up(real_data):
     layout = {"id": ["CarrID", "Segid"], "time": "yearq", "state": ["Dist"], "action": "seg_entry_tplus1"}
     counts = PanelDataModule(real_data / "airline", **layout).counts
     assert (counts["ids"], counts["transitions"]) == (21_240, 42_480)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("bus,t,miles,choice\na,0,1,keep\na,1,2,Keep.\n", "both 'Keep.' and 'keep'"),
+        ("bus;t;miles;price;choice\na;0;2.705;1,5;x\na;1;3.100;2,5;y\n", "column 'miles' has points"),
+    ],
+    ids=["labels", "points"],
+)
+def test_doubtful_readings_are_reported(tmp_path, content, message):
+    with pytest.warns(UserWarning, match=message):
+        load(tmp_path, content)
