@@ -58,6 +58,10 @@ class ExactDP(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Not on_train_end: estimators finalise in theirs, which runs after the callbacks'.
         self._measure(trainer, cast(Estimator, pl_module))
+        # Only here, where every rank comes: reading callback_metrics makes the ranks communicate.
+        trainer.callback_metrics.update(
+            {tag: torch.tensor(figure, dtype=torch.float64) for tag, figure in self.latest.items()}
+        )
 
     @torch.no_grad()
     def _measure(self, trainer: Trainer, model: Estimator) -> None:
@@ -65,9 +69,6 @@ class ExactDP(Callback):
             self.latest = against_truth(model, self._reference)
         elif self._reference is not None:
             self.latest = against_observed(model, self._reference)
-        trainer.callback_metrics.update(
-            {tag: torch.tensor(figure, dtype=torch.float64) for tag, figure in self.latest.items()}
-        )
         for logger in trainer.loggers:
             logger.log_metrics(self.latest, step=trainer.fit_loop.total_batch_idx)
 

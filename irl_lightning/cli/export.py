@@ -19,6 +19,7 @@ def run(args: list[str]) -> None:
     from irl_lightning.results import load
 
     out = options.out or Path(f"reward.{options.format or 'csv'}")
-    states = read_table(options.states) if options.states else None
-    load(options.run).export(out, options.format, states, overwrite=options.overwrite)
+    result = load(options.run)
+    states = read_table(options.states, result.model.schema.categories) if options.states else None
+    result.export(out, options.format, states, overwrite=options.overwrite)
     print(f"Wrote {out}")

@@ -1,5 +1,7 @@
 """`irl-lightning fit`"""
 
+import re
+import warnings
 from argparse import ArgumentError
 
 from lightning.pytorch import Trainer
@@ -22,6 +24,9 @@ _PLAIN_TRAINER_OPTIONS = {
     "logger": (bool, True, "write TensorBoard events"),
     "profiler": (str | None, None, "simple, advanced or pytorch"),
 }
+_BOILERPLATE = re.compile(
+    r"Does not validate|Subtypes:|Errors:|Given value( type:|: Namespace|: NestedArg)|Expected a <class 'None"
+)
 
 
 def run(args: list[str]) -> None:
@@ -30,30 +35,32 @@ def run(args: list[str]) -> None:
     try:
         options = parser.parse_args(args)
     except ArgumentError as error:
-        raise ValueError(str(error)) from error
-    if options.get("model") is None:
-        raise ValueError(
-            f"Name an estimator with --model ({', '.join(estimators.__all__)}), or give --config."
-        )
+        raise ValueError(_one_line(str(error))) from error
     if options.data.path is None:
         raise ValueError("Name the table of decisions with --data.path.")
     check_classes(options.as_dict())
 
-    model = parser.instantiate(options).model
+    try:
+        model = parser.instantiate(options).model
+    except ValueError as error:
+        raise ValueError(_one_line(str(error))) from error
     data = PanelDataModule(**options.data.as_dict())
     # Only what the user set is passed on, so that the run's config.yaml stays short.
     defaults = parser.get_defaults().trainer
     trainer = {name: value for name, value in options.trainer.as_dict().items() if value != defaults[name]}
     callbacks = [ExactDP()] if options.exact_dp else []
-    result = fit(
-        model,
-        data,
-        seed=options.seed,
-        out=options.out,
-        overwrite=options.overwrite,
-        callbacks=callbacks,
-        **trainer,
-    )
+    with warnings.catch_warnings():
+        # The estimator's warnings are addressed to this module, and the summary below prints them.
+        warnings.filterwarnings("ignore", module=__name__)
+        result = fit(
+            model,
+            data,
+            seed=options.seed,
+            out=options.out,
+            overwrite=options.overwrite,
+            callbacks=callbacks,
+            **trainer,
+        )
 
     if is_writer():
         print(result.summary())
@@ -61,6 +68,18 @@ def run(args: list[str]) -> None:
             print(f"\nWrote the run to {result.folder}")
             if options.trainer.logger:
                 print(f"See the fit with: {tensorboard_command(result.folder)}")
+
+
+def _one_line(message: str) -> str:
+    """The parser's complaint, without its account of every type that it tried."""
+    if message.endswith("required: model") or f"class_path '{Estimator.__module__}." in message:
+        names = ", ".join(estimators.__all__)
+        return f"Name an estimator ({names}) with --model, before its options, or give --config."
+    message = re.sub(r"Problem with given class_path '(?:\w+\.)*(\w+)'", r"\1", message)
+    message = re.sub(r'Parser key "(.*?)"', r"\1", message)
+    lines = [line.strip().removeprefix("- ") for line in message.splitlines()]
+    message = " ".join(line for line in lines if not _BOILERPLATE.match(line))
+    return re.sub(r"<class '(.*?)'>", r"\1", message)
 
 
 def _parser() -> LightningArgumentParser:
@@ -79,7 +98,7 @@ def _parser() -> LightningArgumentParser:
     parser.add_argument("--out", type=str | None, help="the run folder; if null, lightning_logs/version_n")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     parser.add_argument("--exact_dp", type=bool, default=True, help="check the fit against exact DP")
-    parser.add_subclass_arguments(Estimator, "model", fail_untyped=False)
+    parser.add_subclass_arguments(Estimator, "model", required=True, fail_untyped=False)
     parser.add_class_arguments(PanelDataModule, "data", skip={"path"}, instantiate=False)
     parser.add_argument(
         "--data.path", type=str | list[str] | None, help="CSV, Parquet or .npz; a folder; a list"

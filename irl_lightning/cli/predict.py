@@ -19,4 +19,7 @@ def run(args: list[str]) -> None:
     from irl_lightning.data import read_table
     from irl_lightning.results import load
 
-    emit_table(load(options.run).predict(read_table(options.states)), options.out, options.overwrite)
+    result = load(options.run)
+    # Categories are read as written, so that the label 01 does not become the number 1.
+    states = read_table(options.states, text_columns=result.model.schema.categories)
+    emit_table(result.predict(states), options.out, options.overwrite)

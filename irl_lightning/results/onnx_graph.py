@@ -124,6 +124,6 @@ def _take_raw_columns(proto: "ModelProto", model: Estimator) -> None:
         output += "_predicted"
     op("Sum", graph.output[0].name, *penalties, output=output)
 
-    shape = ["rows", len(schema.actions)]
+    shape: list[str | int] = ["rows", len(schema.actions)]
     outputs = [helper.make_tensor_value_info(output, TensorProto.DOUBLE, shape)]
     graph.CopyFrom(helper.make_graph(nodes, "reward", inputs, outputs, graph.initializer))

@@ -50,7 +50,7 @@ def fit(
         overwrite: Replace the run in a non-empty `out`. Other files there are kept.
         trainer_kwargs: Passed to `lightning.Trainer`.
     """
-    _check_arguments(model, data, seed)
+    _check_arguments(model, data, seed, trainer_kwargs)
     config: dict[str, Any] = {
         "seed": int(seed),
         "model": model_config(model),
@@ -87,13 +87,16 @@ def fit(
     return result
 
 
-def _check_arguments(model: Any, data: Any, seed: Any) -> None:
+def _check_arguments(model: Any, data: Any, seed: Any, options: dict[str, Any]) -> None:
     if not isinstance(model, Estimator):
         raise TypeError(f"model must be an estimator such as irl.GLADIUS(...), not {type(model).__name__}.")
     if not isinstance(data, PanelDataModule):
         raise TypeError(f"data must be an irl.PanelDataModule(...), not {type(data).__name__}.")
     if not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed}.")
+    for name in ("max_epochs", "max_steps", "limit_train_batches"):
+        if options.get(name) == 0:
+            raise ValueError(f"{name}=0 leaves nothing to fit. Give a positive number, or leave it out.")
 
 
 def _choose_folder(out: str | PathLike[str] | None, overwrite: bool, options: dict[str, Any]) -> Path | None:
@@ -127,7 +130,11 @@ def _build_trainer(options: dict[str, Any], recorder: Recorder | None) -> Traine
             logger = RunLogger(recorder.folder)
     if logger:
         callbacks.append(Figures())
-    return Trainer(**options | {"callbacks": callbacks, "logger": logger})
+    options = options | {"callbacks": callbacks, "logger": logger}
+    if recorder:
+        # The recorder honours the user's choice itself, and Lightning would refuse it alongside False.
+        options["enable_checkpointing"] = True
+    return Trainer(**options)
 
 
 def _hyperparameters(config: dict[str, Any]) -> dict[str, Any]:

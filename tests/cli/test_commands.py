@@ -1,0 +1,133 @@
+import io
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import irl_lightning as irl
+from irl_lightning.cli import main
+from irl_lightning.estimators.base import DivergenceError
+
+DATA = "--data.path buses.csv --data.id id --data.time t --data.state '[mileage]' --data.action action"
+FIT = f"fit --model GLADIUS --model.discount 0.95 --model.anchor_action replace --model.q tabular {DATA}"
+
+
+def run(command):
+    return main(shlex.split(command))
+
+
+@pytest.fixture(autouse=True)
+def buses(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run("simulate bus --agents 40 --periods 30 --out buses.csv") == 0
+    capsys.readouterr()
+
+
+def test_from_a_file_to_an_exported_reward(capsys):
+    assert run(f"{FIT} --model.anchor_reward -5 --seed 3 --trainer.max_epochs 77 --out run") == 0
+    out, err = capsys.readouterr()
+    assert "tensorboard --logdir run" in out and not err
+    assert "dp/policy_gap" in json.loads(Path("run/summary.json").read_text())["metrics"]
+
+    assert run("fit --config run/config.yaml --out again") == 0
+    for name in ("config.yaml", "summary.json"):
+        assert Path("again", name).read_text() == Path("run", name).read_text()
+    assert "max_epochs: 77" in Path("again/config.yaml").read_text()
+
+    assert run("export run/checkpoints/last.ckpt") == 0
+    exported = pd.read_csv("reward.csv")
+    exported[["mileage"]].to_csv("states.csv", index=False)
+    capsys.readouterr()
+    assert run("predict run states.csv") == 0
+    predicted = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    pd.testing.assert_frame_equal(predicted[exported.columns], exported)
+    assert exported["reward_replace"].to_numpy() == pytest.approx(-5)
+
+
+def test_labels_that_look_like_numbers():
+    panel = pd.read_csv("buses.csv")
+    panel["action"] = (panel["action"] == "replace").astype(int)
+    panel["zone"] = ["01", "02"] * (len(panel) // 2)
+    panel.to_csv("buses.csv", index=False)
+    options = "--model.anchor_action 1 --data.state '[mileage, zone]' --data.categorical zone"
+    assert run(f"{FIT} {options} --out run") == 0
+    assert run("predict run buses.csv --out all.csv") == 0
+    table = pd.read_csv("all.csv", dtype={"zone": str})
+    assert list(table["zone"]) == list(panel["zone"]) and table["reward_1"].abs().max() < 1e-6
+
+
+def test_the_demo_recovers_the_reward_and_runs_twice(capsys):
+    assert run("demo") == run("demo") == 0
+    assert "tensorboard --logdir lightning_logs/version_1" in capsys.readouterr().out
+    reward = pd.read_csv("lightning_logs/version_1/reward.csv").head(5)
+    assert reward["reward_keep"].to_numpy() == pytest.approx(-reward["mileage"], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (f"{FIT} --data.state '[milage]'", "Did you mean 'mileage'"),
+        (f"{FIT} --data.path absent.csv", "absent.csv"),
+        (f"{FIT} --model.anchor_action scrap", "'scrap'"),
+        (f"{FIT} --model.discount 1", "discount must be"),
+        (f"{FIT} --model.discount high", "discount: Expected a float"),
+        (f"{FIT} --model.speed 1", "speed"),
+        (f"{FIT} --trainer.devices 0", "devices"),
+        (f"{FIT} --trainer.max_epochs 0", "max_epochs"),
+        (f"{FIT} --out .", "not empty"),
+        (f"fit {DATA}", "Name an estimator"),
+        (f"fit --model GLADIUS {DATA}", "required: discount, anchor_action"),
+        ("fit --model GLADIOS", "Did you mean 'GLADIUS'"),
+        ("fit --config absent.yaml", "absent.yaml"),
+        ("fit --config buses.csv", "must be a YAML mapping"),
+        ("predict absent buses.csv", "absent"),
+        ("export buses.csv", "cannot be read as a checkpoint"),
+        ("simulate --out buses.csv", "already exists"),
+        ("simulate gridworld --noise-columns 2", "does not apply"),
+        ("demo --out .", "not empty"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_two(command, message, capsys):
+    before = Path("buses.csv").read_bytes()
+    assert run(command) == 2
+    out, err = capsys.readouterr()
+    assert not out and message in err and err.count("\n") == 1
+    assert Path("buses.csv").read_bytes() == before
+
+
+def test_divergence_is_reported_like_bad_input(capsys, monkeypatch):
+    def diverge(*args):
+        raise DivergenceError("it diverged")
+
+    monkeypatch.setattr(irl.GLADIUS, "training_step", diverge)
+    assert run(FIT) == 2
+    assert capsys.readouterr().err == "irl-lightning fit: error: it diverged\n"
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        "model: stranger.Net",
+        "model: {class_path: stranger.GLADIUS}",
+        "model: {class_path: GLADIUS, init_args: {q: {class_path: stranger.Net}}}",
+        "model: {class_path: TDCCP, init_args: {discount: 0.9, utility: stranger.Net}}",
+        "trainer: {logger: stranger.Net}",
+    ],
+)
+def test_a_config_cannot_name_other_code(config, tmp_path, monkeypatch):
+    Path("stranger.py").write_text("open('imported', 'w').close()")
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("config.yaml").write_text(config)
+    assert run(f"fit --config=config.yaml {DATA}") == 2
+    assert not Path("imported").exists()
+
+
+def test_help_and_version_do_not_wait_for_torch():
+    for flag, expected in (("--help", "simulate"), ("--version", irl.__version__)):
+        command = [sys.executable, "-X", "importtime", "-m", "irl_lightning", flag]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        assert expected in done.stdout and "torch" not in done.stderr and "pandas" not in done.stderr
