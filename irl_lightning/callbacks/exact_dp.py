@@ -16,6 +16,8 @@ from irl_lightning.dp import ConvergenceError, FiniteMDP, log_policy, soft_fixed
 from irl_lightning.estimators.base import Estimator
 
 TIME_SHARE = 0.05
+# The wait before the first measurement, whose cost is not yet known. A quick fit of a large MDP pays once.
+SECONDS_PER_STATE = 1e-3
 
 
 class ExactDP(Callback):
@@ -43,11 +45,11 @@ class ExactDP(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = cast(Estimator, pl_module).data
         self.latest = {}
-        self._schedule = Schedule(TIME_SHARE)
         if self.mdp is None:
             self._reference = Observed(data.schema, data.rows)
         else:
             self._reference = Truth(self.mdp, data.schema, data.rows)
+        self._schedule = Schedule(TIME_SHARE, delay=SECONDS_PER_STATE * len(self._reference.states))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Nothing here communicates, so the first rank can go by its own clock.

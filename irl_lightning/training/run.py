@@ -14,7 +14,7 @@ from irl_lightning.callbacks.figures import Figures
 from irl_lightning.callbacks.progress import Progress
 from irl_lightning.data import PanelDataModule
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.results import Result, load
+from irl_lightning.results import Result
 from irl_lightning.results.files import is_writer
 from irl_lightning.results.folder import check_folder, model_config, new_version
 from irl_lightning.training.logger import RunLogger
@@ -75,16 +75,12 @@ def fit(
                 recorder.abandon()
             raise
 
-    if not model.findings and folder and checkpoints:
-        # Forked or spawned workers trained copies, and the checkpoint is all that comes back.
-        result = load(folder)
-    else:
-        written = recorder.folder if recorder else None
-        result = Result(model, config=config, metrics=final_metrics(trainer), folder=written)
     if trainer.is_global_zero:
-        for message in result.model.findings.get("warnings", []):
+        for message in model.findings.get("warnings", []):
             warnings.warn(message, stacklevel=2)
-    return result
+    return Result(
+        model, config=config, metrics=final_metrics(trainer), folder=recorder.folder if recorder else None
+    )
 
 
 def _check_arguments(model: Any, data: Any, seed: Any, options: dict[str, Any]) -> None:
@@ -134,7 +130,14 @@ def _build_trainer(options: dict[str, Any], recorder: Recorder | None) -> Traine
     if recorder:
         # The recorder honours the user's choice itself, and Lightning would refuse it alongside False.
         options["enable_checkpointing"] = True
-    return Trainer(**options)
+    trainer = Trainer(**options)
+    # Forked or spawned workers train copies, whose sizes and findings Lightning cannot bring back.
+    if "MultiProcessing" in type(trainer.strategy.launcher).__name__:
+        raise ValueError(
+            "Several devices need strategy='ddp', which cannot start from a notebook. "
+            "Run a script or `irl-lightning fit`, or use devices=1."
+        )
+    return trainer
 
 
 def _hyperparameters(config: dict[str, Any]) -> dict[str, Any]:
