@@ -10,6 +10,7 @@ _HOMES = {
     "FiniteMDP": "dp",
     "solve": "dp",
     "PanelDataModule": "data",
+    "Increments": "data",
     "ExactDP": "callbacks",
     "Result": "results",
     "load": "results",
@@ -19,6 +20,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from irl_lightning import envs as envs
     from irl_lightning.callbacks import ExactDP as ExactDP
+    from irl_lightning.data import Increments as Increments
     from irl_lightning.data import PanelDataModule as PanelDataModule
     from irl_lightning.dp import FiniteMDP as FiniteMDP
     from irl_lightning.dp import solve as solve

@@ -31,7 +31,6 @@ class Estimator(LightningModule):
     """
 
     classes: ClassVar[dict[str, type["Estimator"]]] = {}
-    __jit_unused_properties__: ClassVar = ["data", "full_batch", *LightningModule.__jit_unused_properties__]
     schema: Schema
     target: Self
     seen_states: Tensor  # [n, D]: the most visited training states
@@ -79,6 +78,10 @@ class Estimator(LightningModule):
         """The method's own findings: `identification`, and any `warnings`, `params` and `details`."""
         raise NotImplementedError
 
+    def logits(self, states: Tensor) -> Tensor:
+        """Q up to a function of the state, for a method that has it cheaper than Q."""
+        return self(states)[0]
+
     def knows(self, states: Tensor) -> Tensor:
         """Whether the model has an answer at each state."""
         return torch.ones_like(states[:, 0], dtype=torch.bool)
@@ -95,12 +98,16 @@ class Estimator(LightningModule):
             return tensor
         return self.trainer.strategy.reduce(tensor.detach().contiguous().clone(), reduce_op="sum")
 
+    def frozen(self) -> Self:
+        """A copy whose predictions stay as they are while this model trains on."""
+        copy = type(self).__new__(type(self))
+        copy.__dict__.update(self.__dict__ | {"target": None})
+        copy._modules, copy._buffers = deepcopy(self._modules), deepcopy(self._buffers)
+        return copy
+
     def freeze_target(self) -> None:
-        """Keep a copy of the model as `self.target`, for regression targets that must stand still."""
-        target = type(self).__new__(type(self))
-        target.__dict__.update(self.__dict__ | {"target": None})
-        target._modules, target._buffers = deepcopy(self._modules), deepcopy(self._buffers)
-        self.__dict__["target"] = target  # not a submodule: it has no place in the checkpoint
+        """Keep a frozen copy as `self.target`, for regression targets that must stand still."""
+        self.__dict__["target"] = self.frozen()  # not a submodule: it has no place in the checkpoint
 
     @property
     def data(self) -> PanelDataModule:
@@ -240,7 +247,7 @@ class Estimator(LightningModule):
         if isinstance(stage, Descent):
             may_stop = self._may_stop(stage)
             done = stage.finished(
-                self.rows, self.size, self.total, full_batch=self.full_batch, may_stop=may_stop
+                self.rows, self.size, self.total, steps=len(self.data.train_dataloader()), may_stop=may_stop
             )
             stage.after_epoch()
         else:
@@ -268,7 +275,7 @@ class Estimator(LightningModule):
                 )
 
     def _mean_log_likelihood(self, rows: Rows) -> Tensor:
-        fit = log_likelihood(self(rows.states)[0], rows.counts(), rows.available, self.scale)
+        fit = log_likelihood(self.logits(rows.states), rows.counts(), rows.available, self.scale)
         fit, mass = self.total(torch.stack([fit, rows.weight.sum()]))
         return fit / mass
 

@@ -32,8 +32,8 @@ def restore(checkpoint: dict[str, Any], module: nn.Module | None = None) -> Esti
     # The name only picks among classes that are already defined: nothing is imported for it.
     if saved["estimator"] not in Estimator.classes:
         raise ValueError(
-            f"This checkpoint holds a {saved['estimator']!r}, which is not a known estimator. If the class is "
-            "your own, import it before loading."
+            f"This checkpoint holds a {saved['estimator']!r}, which is not a known estimator. If the "
+            "class is your own, import it before loading."
         )
     arguments = dict(checkpoint["hyper_parameters"])
     modules = [name for name, argument in arguments.items() if is_stored(argument, "module")]

@@ -55,13 +55,13 @@ class DeepPQR(FreeForm):
         # layer, which fitted iteration would approach at rate β; the layers below train on its targets.
         policy = self.q_descent("policy", [Player("policy", self.q_net, self.choice_loss)])
         anchor_q = self.ev_descent("anchor_q", self.anchor_loss)
-        return [policy, *anchor_q, *self.ev_descent("reward"), *self.shrinkage()]
+        return [policy, *anchor_q, *self.ev_descent("reward"), *self.finish(shrink=self.given["shrink"])]
 
     def anchor_loss(self, batch: Rows, share: Tensor) -> Tensor:
         """Step 2: regress the target on s, over the anchor rows."""
         assert self.ev_net is not None and self.anchor is not None
         with torch.no_grad():
-            q, anchor_reward = self.target_q(batch), self.anchor_reward(batch.states)
+            q, anchor_reward = self.at_epoch_start(batch)[0], self.anchor_reward(batch.states)
             log_anchor = log_policy(q, batch.available, self.scale)[:, self.anchor]
             target = anchor_target(
                 q[:, self.anchor], log_anchor, anchor_reward, batch, self.discount, self.scale

@@ -17,21 +17,34 @@ from irl_lightning.data import Rows
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.arguments import check_option
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.likelihood import fit_basis_logit
 from irl_lightning.estimators.next_value import NextValue, at_next, regression_descent
 from irl_lightning.estimators.projection import Projection, check_transitions
-from irl_lightning.estimators.shrinkage import shrink
+from irl_lightning.estimators.shrinkage import Shrinkage
 from irl_lightning.estimators.stages import ClosedForm, Descent, Loss, Player, Stage
 from irl_lightning.nets.basis import Splines
+from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.functions import Network, Table, multilayer_perceptron
 from irl_lightning.nets.inputs import OneHot, Standardise
-from irl_lightning.nets.expression import StateFunction
 
 RARE_ANCHOR = 0.001
+SAMPLE_ROWS = 8_000
 
 
 def choice_loss(q: Tensor, rows: Rows, share: Tensor, scale: float) -> Tensor:
     """−E[log π(a|s)], for q [S, A] on the rows' states."""
     return -share @ log_policy(q, rows.available, scale)[rows.index, rows.action]
+
+
+def start_at_logit(network: Network, rows: Rows, rescale: float) -> None:
+    """Set the network's linear part to a static logit, so that training has only the rest to learn."""
+    stride = 1 + len(rows) // SAMPLE_ROWS
+    rows = rows.take(slice(None, None, stride))
+    inputs = network.inputs(rows.states)
+    basis = torch.cat([torch.ones_like(inputs[:, :1]), inputs], 1)
+    counts = rows.counts(rows.weight - rows.held) * rescale
+    weights = fit_basis_logit(basis, counts, rows.available, torch.ones_like(basis[0])).float()
+    network.bias.data, network.direct.data = weights[0].clone(), weights[1:].contiguous()
 
 
 class FreeForm(Estimator):
@@ -76,11 +89,19 @@ class FreeForm(Estimator):
         self.fixed.prepare(rows)
         if isinstance(self.q_net, Table):
             self.q_net.prepare(rows, at_frequencies=True)
+        elif isinstance(self.q_net, Network) and self.kind == "neural":
+            start_at_logit(self.q_net, rows, self.size / self.mass)
         self._projection: Projection | None = None
+        self._sample: Rows | None = None
         self._shrunk: dict[str, Any] = {}
 
     def begin(self) -> None:
-        self._projection = None
+        self._projection, self._sample = None, None
+        if not self.full_batch and len(rows := self.data.rows) > 2 * SAMPLE_ROWS:
+            by_action = [(rows.has_next & (rows.action == a)).nonzero()[:, 0] for a in rows.action.unique()]
+            spread = [chosen[:: 1 + len(chosen) * len(by_action) // SAMPLE_ROWS] for chosen in by_action]
+            sample = rows.take(torch.cat(spread))
+            self._sample = sample.shard(self.global_rank, self.trainer.world_size).to(self.device)
         with torch.no_grad():
             self.refresh()
 
@@ -92,14 +113,12 @@ class FreeForm(Estimator):
                 "cannot pin the reward down. Choose an action that is taken."
             )
         if not (offered := rows.available[:, self.anchor]).all():
-            state = self.schema.decode(rows.states[~offered][:1]).iloc[0].to_dict()
+            state = self.schema.describe(rows.states[~offered][0])
             raise ValueError(
-                f"anchor_action {label!r} is unavailable in the state {state}. An anchor must be available in "
+                f"anchor_action {label!r} is unavailable at {state}. An anchor must be available in "
                 "every state; choose another action."
             )
-        if not (finite := self.anchor_reward(rows.states).isfinite()).all():
-            state = self.schema.decode(rows.states[~finite][:1]).iloc[0].to_dict()
-            raise ValueError(f"anchor_reward is not finite in the state {state}. Change the expression.")
+        self.anchor_reward.check(rows.states)
 
     # ---- Prediction
 
@@ -120,11 +139,17 @@ class FreeForm(Estimator):
         return torch.cat([self.known_basis(states), *hidden], 1)
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        basis, q = self.basis(states), self.raw_q(states)
+        return self._read(states, self.basis(states))
+
+    def logits(self, states: Tensor) -> Tensor:
+        return self.raw_q(states) if self.gain else self(states)[0]
+
+    def _read(self, states: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        q = self.raw_q(states)
         if self.anchor is not None:
             q = q - q[:, self.anchor : self.anchor + 1]
         q = self.gain * q + basis @ self.q_weights
-        return q, q - self.discount * basis @ self.ev_weights
+        return q, q - self.discount * (basis @ self.ev_weights)
 
     def knows(self, states: Tensor) -> Tensor:
         return self.fixed(states).sum(1) > 0 if self.kind == "tabular" else super().knows(states)
@@ -132,8 +157,13 @@ class FreeForm(Estimator):
     # ---- Closed forms
 
     def model_rows(self) -> Rows:
-        """The transitions over which expectations are taken."""
-        return self.rows
+        """The transitions over which expectations are taken; while many rows train, a sample of them."""
+        return self.rows if self._sample is None else self._sample
+
+    def _finish(self) -> dict[str, Tensor]:
+        self._projection, self._sample = None, None
+        self.refresh()
+        return {}
 
     def projection(self) -> Projection:
         if self._projection is None or self.ev_net is not None:
@@ -161,7 +191,7 @@ class FreeForm(Estimator):
         for _ in range(1 if projection.exact else 2):  # the ridge depends on V, and V on the ridge
             projection.tune(value)
             anchor_ev = projection.repeat(self.anchor, flow, self.discount)
-            value = flow + self.discount * projection.basis @ anchor_ev
+            value = flow + self.discount * (projection.basis @ anchor_ev)
         self.ev_weights = projection.expect(value[:, None])[..., 0].T.contiguous()
         self.ev_weights[:, self.anchor] = anchor_ev
         level = self._anchor_weights(projection.basis) + self.discount * anchor_ev
@@ -174,31 +204,39 @@ class FreeForm(Estimator):
         if self.ev_net is not None:
             self.ev_net.rescale(value[:, None], self.model_rows(), self.total)
         self.freeze_target()
-        self._target_q: Tensor | None = None
+        self._seen: tuple[Rows, Tensor, Tensor] | None = None
 
     def _shrink(self) -> dict[str, Tensor]:
         """Refit the reward as a linear part plus those nonlinear parts that the evidence supports."""
         assert self.anchor is not None and isinstance(self.fixed, Splines)
         rows, projection = self.rows, self._projection
         assert projection is not None
-        groups = [1, *self.fixed.groups()]
+        groups = [slice(1, 2), *self.fixed.groups(start=2)]
         if self.ev_net is not None:
-            groups += [self.q_net.width, self.ev_net.network.width]  # type: ignore[list-item]
-        fit = shrink(
+            size, width = projection.basis.shape[1], self.ev_net.network.width
+            groups += [slice(size - 2 * width, size - width), slice(size - width, size)]
+        origin = self.basis(torch.zeros_like(self.seen_states[:1]))[0]
+        problem = Shrinkage(
             projection,
-            q=self(rows.states)[0],
             counts=rows.counts() * self.size / self.mass,
             available=rows.available,
             anchor=self.anchor,
-            anchor_weights=self._anchor_weights(projection.basis),
-            groups=groups,
+            anchor_weights=self._anchor_weights(projection.basis) / self.scale,
+            origin=origin if origin.isfinite().all() and not self.schema.categories else None,
+            linear=groups[: 1 + len(self.fixed.linear)],
+            nonlinear=groups[1 + len(self.fixed.linear) :],
             discount=self.discount,
-            scale=self.scale,
             total=self.total,
         )
-        self.q_weights, self.ev_weights = fit.q_weights, fit.ev_weights
+        fit = problem.fit(self._read(rows.states, projection.basis)[0] / self.scale)
+        if fit is None:
+            self._shrunk = {"Shrinkage": "did not settle, so the reward is the plain estimator's"}
+            return {}
+        q_weights, reward_weights, freedom = fit
+        self.q_weights = self.scale * q_weights.contiguous()
+        self.ev_weights = self.scale * (q_weights - reward_weights).contiguous() / max(self.discount, 1e-300)
         self.gain = torch.zeros_like(self.gain)
-        self._shrunk = {"Effective parameters of the reward": round(fit.freedom, 1)}
+        self._shrunk = {"Effective parameters of the reward": round(freedom, 1)}
         return {}
 
     # ---- Stages
@@ -210,21 +248,22 @@ class FreeForm(Estimator):
         return self.total(self.choice_loss(self.rows, share))
 
     @torch.no_grad()
-    def target_q(self, batch: Rows) -> Tensor:
-        """Q on the batch's states as it stood at the start of the epoch."""
-        if self._target_q is None or not self.full_batch:
-            self._target_q = self.target(batch.states)[0]
-        return self._target_q
+    def at_epoch_start(self, batch: Rows) -> tuple[Tensor, Tensor]:
+        """Q and the basis on the batch's states, as they stood at the start of the epoch."""
+        if self._seen is None or self._seen[0] is not batch:
+            basis = self.target.basis(batch.states)
+            self._seen = batch, self.target._read(batch.states, basis)[0], basis
+        return self._seen[1:]
 
     def ev_loss(self, batch: Rows, share: Tensor) -> Tensor:
         """The regression of V(s′) on (s,a), over all rows."""
         assert self.ev_net is not None
-        value = soft_value(self.target_q(batch), batch.available, self.scale)
+        value = soft_value(self.at_epoch_start(batch)[0], batch.available, self.scale)
         return self.ev_net.loss(at_next(value[:, None], batch), batch, share)
 
     def q_descent(self, name: str, players: list[Player], **options: Any) -> Descent:
         if self.kind != "neural":  # a convex problem: nothing to overfit by training on
-            options |= {"hold_out": False, "tolerance": 1e-11 * self.size, "max_epochs": 200}
+            options |= {"hold_out": False, "tolerance": 1e-11 * self.size, "max_epochs": 100}
         return Descent(name, players, self.choice_score, self.refresh, **options)
 
     def ev_descent(self, name: str, loss: Loss | None = None) -> list[Stage]:
@@ -233,14 +272,14 @@ class FreeForm(Estimator):
         player = Player(name, self.ev_net, loss or self.ev_loss)
         return [regression_descent(player, self, self.refresh)]
 
-    def shrinkage(self) -> list[Stage]:
-        wanted = self.given["shrink"] and self.kind == "neural"
-        return [ClosedForm("shrinkage", self._shrink)] if wanted else []
+    def finish(self, *, shrink: bool = False) -> list[Stage]:
+        stages: list[Stage] = [ClosedForm("last layers", self._finish)]
+        return stages + ([ClosedForm("shrinkage", self._shrink)] if shrink and self.kind == "neural" else [])
 
     def describe(self) -> dict[str, Any]:
         assert self.anchor is not None
         label, rows = self.schema.actions[self.anchor], self.rows
-        log_anchor = log_policy(self(rows.states)[0], rows.available, self.scale)[:, self.anchor]
+        log_anchor = log_policy(self.logits(rows.states), rows.available, self.scale)[:, self.anchor]
         rare = (
             float(self.total(rows.weight @ (log_anchor.exp() < RARE_ANCHOR)[rows.index].double())) / self.mass
         )

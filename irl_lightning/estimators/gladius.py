@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows
-from irl_lightning.dp import log_policy, soft_value
+from irl_lightning.dp import soft_value
 from irl_lightning.estimators.arguments import Label, check_positive
 from irl_lightning.estimators.free_form import FreeForm, choice_loss
 from irl_lightning.estimators.next_value import at_next
-from irl_lightning.estimators.projection import identity_like
+from irl_lightning.estimators.saddle import Saddle
 from irl_lightning.estimators.stages import Player, Stage
 
 
@@ -65,75 +65,50 @@ class GLADIUS(FreeForm):
         players = [Player("q", self.q_net, self.q_loss)]
         if self.ev_net is not None:
             players.append(Player("ev", self.ev_net, self.ev_loss))
-        return [self.q_descent("min-max", players, min_epochs=4), *self.shrinkage()]
+        return [self.q_descent("min-max", players, min_epochs=4), *self.finish(shrink=self.given["shrink"])]
 
     def q_loss(self, batch: Rows, share: Tensor) -> Tensor:
-        """The objective, as the Q-player meets it."""
+        """The objective as the Q-player meets it. The EV-player's ascent is `ev_loss`, over all rows."""
         assert self.anchor is not None
-        q, features = self._unlevelled(batch.states)
-        # Gradient descent would find the level of Q at a rate of (1 − β)², and against an EV that stood
-        # still the objective has no minimum. So both last layers answer every full-batch move in closed
-        # form, and each epoch of minibatches starts from their solution.
+        basis = self.at_epoch_start(batch)[1]
+        q, features = self._unlevelled(batch.states, basis)
+        # Descent would find the level of Q at a rate of (1 − β)², and against an EV that stood still the
+        # objective has no minimum. So both last layers answer every full-batch move in closed form, and
+        # each epoch of minibatches starts from their solution.
         if self.full_batch:
-            self._solve_last_layers(q.detach(), features.detach())
-        q = q + (features @ self._level)[:, None]
-        anchored = batch.has_next & (batch.action == self.anchor)
-        here = batch.index[anchored]
-        anchor_q, anchor_reward = q[here, self.anchor], self.anchor_reward(batch.states)[here]
-        next_value = at_next(soft_value(q, batch.available, self.scale), batch)[anchored]
-        tests = self._tests if self.full_batch else self._test_functions(batch.states[here])
-        expected_value = (anchor_q - anchor_reward + tests @ self._gap) / max(self.discount, 1e-12)
-        weight = batch.weight / self.total(batch.weight.sum())
-        bellman = bellman_loss(
-            anchor_q, next_value, expected_value, anchor_reward, weight[anchored], self.discount
+            self.saddle.solve(soft_value(q, batch.available, self.scale).detach(), features.detach())
+        anchor_reward = q[:, self.anchor]
+        q = q + (features @ self.saddle.level)[:, None]
+        expected_value = (q[:, self.anchor] - anchor_reward + basis @ self.saddle.gap) / max(
+            self.discount, 1e-12
         )
-        bellman = bellman + self._ridge * self._level[1:].square().sum() / self.trainer.world_size
-        return choice_loss(q, batch, share, self.scale) + self.bellman_weight / self._variance * bellman
+        bellman = bellman_loss(
+            q[batch.index, self.anchor],
+            at_next(soft_value(q, batch.available, self.scale), batch),
+            expected_value[batch.index],
+            anchor_reward[batch.index],
+            (batch.has_next & (batch.action == self.anchor)) * batch.weight / self.total(batch.weight.sum()),
+            self.discount,
+        )
+        bellman = bellman + self.saddle.penalty() / (self.size * self.trainer.world_size)
+        return choice_loss(q, batch, share, self.scale) + self._weight * bellman
 
-    def _unlevelled(self, states: Tensor) -> tuple[Tensor, Tensor]:
+    def _unlevelled(self, states: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Q without its level βEV(s,a*), and the features in which the Q-player's level is linear."""
         assert self.anchor is not None
         logits, hidden = self.q_net.with_hidden(states)
         q = self.anchor_reward(states)[:, None] + self.scale * (logits - logits[:, [self.anchor]])
-        return q, torch.cat([self.known_basis(states), hidden], 1)
-
-    @torch.no_grad()
-    def _test_functions(self, states: Tensor) -> Tensor:
-        """The EV-player's features at the start of the epoch, orthonormal over the anchor rows."""
-        basis = self.target.basis(states)
-        return torch.cat([basis[:, :1] * self._unit, (basis[:, 1:] - self._mean) @ self._whiten], 1)
-
-    def _solve_last_layers(self, q: Tensor, features: Tensor) -> None:
-        """The saddle point in the level of Q and in βEV − (Q − r*), the gap that the EV-player opens."""
-        rows, anchored = self.rows, self._anchored
-        here = rows.index[anchored]
-        next_value = at_next(soft_value(q, rows.available, self.scale), rows)[anchored]
-        slopes = features[here] - self.discount * at_next(features, rows)[anchored]
-        system = torch.cat([self.discount * next_value[:, None], slopes], 1)
-        system = self.total(self._tests.T @ (rows.weight[anchored, None] / self.mass * system))
-        target, matrix = system[:, 0], system[:, 1:]
-        ridge = self._ridge * identity_like(matrix.T)
-        ridge[0, 0] = 0.0
-        self._level = torch.linalg.solve(matrix.T @ matrix + ridge, matrix.T @ target)
-        self._gap = target - matrix @ self._level
+        return q, torch.cat([basis[:, : basis.shape[1] - 2 * hidden.shape[1]], hidden], 1)
 
     def refresh(self) -> None:
         super().refresh()
         assert self.anchor is not None and self._projection is not None
-        rows, regression = self.rows, self._projection.regressions[self.anchor]
-        self._anchored = rows.has_next & (rows.action == self.anchor)
-        firm = regression.variances > regression.ridge.clamp(min=1e-12 * regression.size)
-        self._mean, self._unit = regression.mean, (self.size / regression.size).sqrt()
-        self._whiten = regression.axes[:, firm] * (self.size / regression.variances[firm]).sqrt()
-        self._tests = self._test_functions(rows.states[rows.index[self._anchored]])
-        self._ridge = regression.ridge.clamp(min=1e-12 * self.size) / self.size
-
-        q, _ = self(rows.states)
-        value = q[:, self.anchor] - self.scale * log_policy(q, rows.available, self.scale)[:, self.anchor]
-        td_error = (
-            self.discount * at_next(value, rows)
-            + (self.anchor_reward(rows.states) - q[:, self.anchor])[rows.index]
-        )
-        variance = self.total(regression.weight @ td_error[self._anchored].square()) / regression.size
-        self._variance = variance + self.scale**2
-        self._solve_last_layers(*self._unlevelled(rows.states))
+        rows, basis = self.model_rows(), self._projection.basis
+        regression = self._projection.regressions[self.anchor]
+        q, features = self._unlevelled(rows.states, basis)
+        value, ev = soft_value(q, rows.available, self.scale), basis @ self.ev_weights[:, self.anchor]
+        self.saddle = Saddle(regression, self.discount)
+        self.saddle.solve(value, features)
+        surprise = regression.at_next((value + self.discount * ev)[:, None])[:, 0] - ev[regression.index]
+        variance = self.total(regression.weight @ surprise.square()) / regression.size
+        self._weight = self.bellman_weight / (self.discount**2 * variance + self.scale**2)

@@ -124,7 +124,7 @@ class IQLearn(FreeForm):
         descent = self.q_descent("q", [Player("q", self.q_net, self.q_loss)])
         if self.kind != "neural" or self.alpha is not None:  # the likelihood alone is not what is minimised
             descent.score = lambda share: self.total(self.q_loss(self.rows, share))
-        return [descent, *self.ev_descent("ev")]
+        return [descent, *self.ev_descent("ev"), *self.finish()]
 
     def raw_q(self, states: Tensor) -> Tensor:
         q = self.q_net(states)
@@ -154,7 +154,7 @@ class IQLearn(FreeForm):
         return simple_loss(reward, share / masses[0], value, start_share / masses[1], self.discount)
 
     def model_rows(self) -> Rows:
-        return self.rows if self._grid is None else self._known
+        return super().model_rows() if self._grid is None else self._known
 
     def refresh(self) -> None:
         if self.anchor is None:
@@ -167,11 +167,8 @@ class IQLearn(FreeForm):
         q = self.raw_q(rows.states)
         level = self._best_level(projection, q)
         value = soft_value(q, rows.available, self.scale) + projection.basis @ level
-        ridges = [regression.ridge for regression in projection.regressions]
         projection.tune(value)
         ev_weights = projection.expect(value[:, None])[..., 0].T.contiguous()
-        for regression, ridge in zip(projection.regressions, ridges, strict=True):
-            regression.ridge = ridge
         self.implied_weights = level[:, None] - self.discount * ev_weights
         if self.anchor is None:
             self.q_weights, self.ev_weights = level[:, None].repeat(1, q.shape[1]), ev_weights

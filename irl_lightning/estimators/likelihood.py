@@ -117,7 +117,7 @@ def fit_logit(
 def fit_basis_logit(
     basis: Tensor, counts: Tensor, available: Tensor, precision: Tensor, total: Total = alone
 ) -> Tensor:
-    """Weights [p, A] of a multinomial logit on a basis [S, p], under a normal prior of the given precision [p]."""
+    """Weights [p, A] of a multinomial logit on a basis [S, p], under a normal prior of precision [p]."""
     n_actions = counts.shape[1]
     prior = precision.repeat(n_actions)
 

@@ -53,11 +53,13 @@ def at_next(values: Tensor, rows: Rows) -> Tensor:
     return after * (rows.continues if after.dim() == 1 else rows.continues[:, None])
 
 
-def regression_descent(player: Player, model: Estimator, after_epoch: Callable[[], None]) -> Descent:
+def regression_descent(player: Player, model: Estimator, after_epoch: Callable[[], object]) -> Descent:
     """Train a `NextValue` until an epoch explains little more of its targets' variance."""
 
     def score(share: Tensor) -> Tensor:
         # The normal log-likelihood; the floor ends the pursuit of transitions that are deterministic.
         return 0.5 * (model.total(player.loss(model.rows, share)) + 1e-3).log()
 
-    return Descent(player.name, [player], score, after_epoch, max_epochs=15, tolerance=5e-3 * model.size)
+    return Descent(
+        player.name, [player], score, after_epoch, max_epochs=15, patience=1, tolerance=5e-3 * model.size
+    )

@@ -1,71 +1,19 @@
-"""Expectations over the next state without a transition model: regressions on a basis, and their fixed points."""
+"""Expectations over the next state without a transition model: regressions, and their fixed points."""
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
 from irl_lightning.data import Grid, Rows
-from irl_lightning.estimators.likelihood import outer
+from irl_lightning.estimators.regression import Regression
 from irl_lightning.estimators.stages import Total
-
-RIDGES = torch.logspace(-8, 3, 34, dtype=torch.float64)  # per observation
-
-
-class Regression:
-    """Ridge regression of a function of s′ on the basis at s, over the rows of one action.
-
-    The first feature is the constant, which is not penalised. Terminal rows count with a target of zero.
-    """
-
-    def __init__(self, basis: Tensor, rows: Rows, chosen: Tensor, weight: Tensor, total: Total) -> None:
-        self.total = total
-        self.index, self.next_index = rows.index[chosen], rows.next_index[chosen]
-        self.weight, self.continues = weight[chosen], rows.continues[chosen].double()
-        self.size = total(self.weight.sum())
-        here = basis[self.index, 1:]
-        self.mean = total(self.weight @ here) / self.size
-        self.centred = here - self.mean
-        self.variances, self.axes = torch.linalg.eigh(total(outer(self.weight, self.centred)))
-        self.variances = self.variances.clamp(min=0.0)
-        self.ridge = self.size * RIDGES[0]
-
-    def at_next(self, values: Tensor) -> Tensor:
-        return values[self.next_index] * self.continues[:, None]
-
-    def fit(self, targets: Tensor) -> Tensor:
-        """Weights [p, k] for targets [rows, k]."""
-        weighted = self.weight[:, None] * targets
-        return self.solve(self.total(weighted.sum(0)), self.total(self.centred.T @ weighted))
-
-    def solve(self, sums: Tensor, moments: Tensor) -> Tensor:
-        """Weights [p, k] from the weighted sums [k] of the targets and their moments [p − 1, k]."""
-        # Axes along which the rows do not vary hold only rounding error.
-        gain = torch.where(self.variances > 1e-13 * self.size, 1 / (self.variances + self.ridge), 0.0)
-        slopes = self.axes @ (gain[:, None] * (self.axes.T @ moments))
-        return torch.cat([(sums / self.size - self.mean @ slopes)[None], slopes])
-
-    def tune(self, value: Tensor) -> None:
-        """Choose the ridge for predicting value [S] at s′, by generalised cross-validation."""
-        target = self.at_next(value[:, None])[:, 0]
-        target = target - self.total(self.weight @ target) / self.size
-        moments = self.axes.T @ self.total(self.centred.T @ (self.weight * target))
-        ridges = self.size * RIDGES.to(value.device)[:, None]
-        explained = (
-            moments.square() * (self.variances + 2 * ridges) / (self.variances + ridges).square()
-        ).sum(1)
-        spread = self.total(self.weight @ target.square())
-        residual = (spread - explained).clamp(min=0.0) + 1e-9 * spread + 1e-12 * self.size
-        # Counting each degree of freedom 1.4 times curbs cross-validation's habit of undersmoothing.
-        spare = self.size - 1.4 * (1 + (self.variances / (self.variances + ridges)).sum(1))
-        error = torch.where(spare > 0, residual / spare.square(), torch.inf)
-        self.ridge = ridges[-1 - error.flip(0).argmin(), 0]
 
 
 class Projection:
     """E[f(s′) | s, a] ≈ basis(s) @ weights[a], for any function f given on the rows' states.
 
     With `exact`, the basis is one-hot and the regressions are the observed frequencies; a state that an
-    action never leaves gets that action's mean.
+    action never leaves gets that action's mean. An action with no observed outcome borrows all actions' rows.
     """
 
     def __init__(
@@ -77,46 +25,72 @@ class Projection:
             chosen = rows.has_next & (rows.action == action)
             if total(chosen.sum()) == 0:
                 chosen = rows.has_next
-            self.regressions.append(Regression(basis, rows, chosen, weight, total))
+            moves = (part[chosen] for part in (rows.index, rows.next_index, rows.continues, weight))
+            self.regressions.append(Regression(basis, *moves, total))  # type: ignore[call-arg, arg-type]
             if exact:
                 self.regressions[-1].ridge = self.regressions[-1].size * 1e-13
+        if not exact:
+            everywhere = torch.arange(len(basis), device=basis.device)
+            visits = basis.new_zeros(len(basis)).index_add(0, rows.index, weight)
+            visits = visits.index_add(0, rows.next_index, weight)
+            self.itself = Regression(basis, everywhere, everywhere, everywhere >= 0, visits, total)
 
     def tune(self, value: Tensor) -> None:
+        """Choose how each regression shrinks, by how well it then predicts value [S]."""
         if not self.exact:
+            own = self.itself.solve(self.itself.moments(value[:, None]))[:, 0]
             for regression in self.regressions:
-                regression.tune(value)
+                regression.tune(value, own)
+
+    def _own(self, values: Tensor) -> Tensor | None:
+        wanted = any(regression.persistent for regression in self.regressions)
+        return self.itself.solve(self.itself.moments(values)) if wanted else None
 
     def expect(self, values: Tensor) -> Tensor:
         """Weights [A, p, k] of the expectation of values [S, k]."""
-        return torch.stack([regression.fit(regression.at_next(values)) for regression in self.regressions])
+        own = self._own(values)
+        return torch.stack([each.solve(each.moments(values), own) for each in self.regressions])
 
-    def step(self, policy: Tensor) -> Tensor:
+    def step(self, policy: Tensor, discount: float) -> Tensor:
         """The map [A·p, A·p] from the weights of f(s,a) to those of E[Σ_a′ π(a′|s′) f(s′,a′) | s,a]."""
-        return torch.cat([self.expect(share[:, None] * self.basis) for share in policy.T], 2).flatten(0, 1)
+        return self._contraction(self.regressions, list(policy.T), discount)
 
     def evaluate(self, policy: Tensor, flows: Tensor, discount: float) -> Tensor:
         """The TD fixed point: weights [A, p, k] of E[Σ_t βᵗ flow(s_{t+1}) | s,a] under the policy."""
-        step, first = self.step(policy), self.expect(flows)
+        step, first = self.step(policy, discount), self.expect(flows)
         return torch.linalg.solve(identity_like(step) - discount * step, first.flatten(0, 1)).view_as(first)
 
     def repeat(self, action: int, flow: Tensor, discount: float) -> Tensor:
-        """Weights [p] of E[Σ_t βᵗ flow(s_{t+1}) | s] when one action is taken for ever.
+        """Weights [p] of E[Σ_t βᵗ flow(s_{t+1}) | s] when one action is taken for ever."""
+        step = self._contraction([self.regressions[action]], [torch.ones_like(flow)], discount)
+        first = self.expect(flow[:, None])[action, :, 0]
+        return torch.linalg.solve(identity_like(step) - discount * step, first)
 
-        The rows of one action need not cover the states it leads to, and the regression can then amplify
-        its own errors. The ridge rises until the iteration contracts.
+    def _contraction(self, regressions: list[Regression], shares: list[Tensor], discount: float) -> Tensor:
+        """Blocks of weights for each share [S] times the basis; the ridges rise until the map contracts.
+
+        The rows of an action need not cover the states where it is needed, and a regression can then
+        amplify its own errors.
         """
-        regression = self.regressions[action]
-        weighted = regression.weight[:, None] * regression.at_next(torch.cat([flow[:, None], self.basis], 1))
-        sums, moments = regression.total(weighted.sum(0)), regression.total(regression.centred.T @ weighted)
-        for _ in range(30):
-            weights = regression.solve(sums, moments)
-            first, step = weights[:, 0], discount * weights[:, 1:]
+        columns = []
+        for share in shares:
+            values = share[:, None] * self.basis
+            columns.append(([each.moments(values) for each in regressions], self._own(values)))
+        for attempt in range(20):
+            blocks = [
+                [each.solve(moments[i], own) for moments, own in columns]
+                for i, each in enumerate(regressions)
+            ]
+            step = torch.cat([torch.cat(row, 1) for row in blocks])
             if self.exact or not step.isfinite().all():
                 break
-            if torch.linalg.eigvals(step.cpu()).abs().max() < (1 + discount) / 2:
+            if discount * torch.linalg.eigvals(step.cpu()).abs().max() < (1 + discount) / 2:
                 break
-            regression.ridge = regression.ridge * 4
-        return torch.linalg.solve(identity_like(step) - step, first)
+            least = min(float(each.ridge / each.size) for each in regressions)
+            for each in regressions:
+                each.ridge = each.ridge.clamp(min=6 * least * each.size)
+                each.persistent &= attempt < 12
+        return step
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ Loss = Callable[[Rows, Tensor], Tensor]
 LBFGS_ITERATIONS = 20
 LEARNING_RATE = 5e-3
 OVERFIT_NATS = 3.0
+STEPS_PER_EPOCH = 30  # epochs of fewer batches are counted together
 
 
 class DivergenceError(RuntimeError):
@@ -44,7 +45,7 @@ class Player:
             history_size=30,
             line_search_fn="strong_wolfe",
             tolerance_grad=1e-12,
-            tolerance_change=1e-15,
+            tolerance_change=1e-15 if self.trainable()[0].dtype == torch.float64 else 1e-10,
         )
 
     def step(self, batch: Rows, share: Tensor, prior_weight: float, total: Total) -> Tensor:
@@ -102,27 +103,30 @@ class Descent:
     name: str
     players: list[Player]
     score: Callable[[Tensor], Tensor]
-    after_epoch: Callable[[], None]
+    after_epoch: Callable[[], object]
     max_epochs: int = 40
     min_epochs: int = 1
     tolerance: float = 0.02  # nats in all, per epoch
     hold_out: bool = True
+    patience: int = 3  # epochs of minibatches without gain, before the learning rate falls
     progress: Progress = field(default_factory=Progress)
 
     def weight(self, rows: Rows) -> Tensor:
         return rows.weight if self.progress.all_rows or not self.hold_out else rows.weight - rows.held
 
-    def finished(self, rows: Rows, size: float, total: Total, *, full_batch: bool, may_stop: bool) -> bool:
-        """Score the epoch that has just ended; `size` is the number of observations in all ranks' rows."""
+    def finished(self, rows: Rows, size: float, total: Total, *, steps: int, may_stop: bool) -> bool:
+        """Score the epoch that has just ended; it took `steps` batches, over `size` observations."""
         progress = self.progress
         progress.epoch += 1
+        full_batch = steps == 1
+        patience = self.patience * math.ceil(STEPS_PER_EPOCH / steps)
         weight = self.weight(rows)
         mass, held_mass, whole = total(
             torch.stack([weight.sum(), (rows.weight - weight).sum(), rows.weight.sum()])
         )
         fit = float(self.score(weight / mass)) * size
-        flat = abs(progress.previous - fit) < self.tolerance
-        progress.previous = fit
+        change, progress.previous = abs(progress.previous - fit), fit
+        flat = change < self.tolerance
         if progress.all_rows:
             progress.epochs_left -= 1
             return flat or progress.epochs_left <= 0
@@ -135,21 +139,21 @@ class Descent:
         overfit = bool(held_mass > 0) and held > progress.best + OVERFIT_NATS
         if full_batch:
             stalled = progress.since_best >= (2 if overfit else 8)
-            progress.settled = flat or stalled
+            progress.settled = flat or stalled or (progress.epoch >= self.max_epochs and change < 0.02)
         else:
-            if progress.since_best >= 3:
+            if progress.since_best >= patience:
                 progress.since_best, progress.decays = 0, progress.decays + 1
                 self._set_learning_rate(LEARNING_RATE * 0.3 ** min(progress.decays, 3))
             progress.settled = progress.decays >= 3
-        patience = self.max_epochs * (1 if full_batch else 3)
+        limit = self.max_epochs * (1 if full_batch else 3 if steps >= STEPS_PER_EPOCH else 6)
         if not may_stop or progress.epoch < self.min_epochs:
             return False
-        if not progress.settled and progress.epoch < patience:
+        if not progress.settled and progress.epoch < limit:
             return False
         if not held_mass > 0:
             return True
         # A hold-out that no longer gains has ended the search, whatever the training loss still does.
-        progress.settled |= held > progress.best - OVERFIT_NATS and progress.epoch >= patience
+        progress.settled |= held > progress.best - OVERFIT_NATS and progress.epoch >= limit
         self._release_hold_out(overfit, full_batch)
         return False
 
@@ -162,7 +166,7 @@ class Descent:
             for player in self.players:
                 player.optimizer.state.clear()
         progress.all_rows, progress.previous, progress.weights = True, math.inf, []
-        progress.epochs_left = 2 if not full_batch else 1 if overfit else 6
+        progress.epochs_left = self.patience if not full_batch else 1 if overfit else 6
 
     def _set_learning_rate(self, rate: float) -> None:
         for player in self.players:

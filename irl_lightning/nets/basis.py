@@ -1,6 +1,6 @@
 """Fixed features of the state, on which last layers are solved in closed form."""
 
-from itertools import combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement, compress, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -57,10 +57,18 @@ class Splines(nn.Module):
             parts.append((inputs.index_select(1, self.bent) - self.knots).clamp(min=0.0))
         return torch.cat(parts, 1)
 
-    def groups(self) -> list[int]:
-        """Sizes of the runs of features that stand or fall together: a term, a product, a column's spline."""
+    def groups(self, start: int) -> list[slice]:
+        """The runs of features that a reward may take or leave: an input, a product of two, a spline.
+
+        Squares are not on offer. A spline bends as well, and does not turn back beyond the data.
+        """
         splines = self.bent.unique_consecutive(return_counts=True)[1].tolist()
-        return [1] * (len(self.linear) + self.pairs.shape[1]) + splines
+        sizes = [1] * (len(self.linear) + self.pairs.shape[1]) + splines
+        offered = (
+            [True] * len(self.linear) + (self.pairs[0] != self.pairs[1]).tolist() + [True] * len(splines)
+        )
+        runs = pairwise(accumulate(sizes, initial=start))
+        return [slice(*run) for run in compress(runs, offered)]
 
 
 def _spread(levels: Tensor, count: int) -> list[float]:

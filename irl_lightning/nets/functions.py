@@ -71,12 +71,14 @@ class Table(nn.Module):
 
     pseudo_counts: Tensor  # [S, A]
     available: Tensor
+    units: Tensor  # about each entry's standard error, so that rare states train as fast as common ones
 
     def __init__(self, inputs: OneHot) -> None:
         super().__init__()
         self.inputs = inputs
         self.entries = nn.Parameter(torch.empty(0, 0, dtype=torch.float64))
-        self.register_buffer("pseudo_counts", torch.empty(0, 0, dtype=torch.float64))
+        for name in ("pseudo_counts", "units"):
+            self.register_buffer(name, torch.empty(0, 0, dtype=torch.float64))
         self.register_buffer("available", torch.empty(0, 0, dtype=torch.bool))
 
     def prepare(self, rows: Rows, *, at_frequencies: bool) -> None:
@@ -87,7 +89,9 @@ class Table(nn.Module):
         self.pseudo_counts = pseudo_counts(counts, self.available)
         counts = counts + self.pseudo_counts
         shares = torch.where(self.available, counts / counts.sum(1, keepdim=True), 1.0)
-        self.entries.data = shares.log() if at_frequencies else torch.zeros_like(counts)
+        information = (counts * (1 - shares)) / counts.sum()
+        self.units = torch.where(information > 0, information.rsqrt(), 1.0)
+        self.entries.data = shares.log() / self.units if at_frequencies else torch.zeros_like(counts)
 
     def hidden(self, states: Tensor) -> Tensor:
         return states[:, :0]
@@ -96,10 +100,10 @@ class Table(nn.Module):
         return self(states), self.hidden(states)
 
     def forward(self, states: Tensor) -> Tensor:
-        return self.inputs(states) @ self.entries
+        return self.inputs(states) @ (self.entries * self.units)
 
     def penalty(self) -> Tensor:
-        log_policy = self.entries.masked_fill(~self.available, -1e30).log_softmax(1)
+        log_policy = (self.entries * self.units).masked_fill(~self.available, -1e30).log_softmax(1)
         return -(self.pseudo_counts * log_policy).sum()
 
 

@@ -19,7 +19,8 @@ class Standardise(nn.Module):
 
     def __init__(self, schema: Schema) -> None:
         super().__init__()
-        source, code = [], []
+        source: list[int] = []
+        code: list[int] = []
         for column, name in enumerate(schema.state):
             codes = range(len(schema.categories[name])) if name in schema.categories else [-1]
             source += [column] * len(codes)

@@ -79,7 +79,10 @@ def fit(
         for message in model.findings.get("warnings", []):
             warnings.warn(message, stacklevel=2)
     return Result(
-        model, config=config, metrics=final_metrics(trainer), folder=recorder.folder if recorder else None
+        model.frozen(),
+        config=config,
+        metrics=final_metrics(trainer),
+        folder=recorder.folder if recorder else None,
     )
 
 

@@ -1,0 +1,70 @@
+"""What every estimator must do. A new one joins by a line in CASES."""
+
+import lightning
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import irl_lightning as irl
+from irl_lightning import estimators
+from tests.estimators.problems import ANCHOR, UTILITY, bus_data, fit
+
+CASES = {
+    "GLADIUS": ANCHOR,
+    "GLADIUS tabular": ANCHOR | {"q": "tabular"},
+    "DeepPQR": ANCHOR | {"shrink": False},
+    "IQLearn": {"discount": 0.95},
+    "IQLearn linear": UTILITY | {"q": "linear"},
+    "IQLearn tabular": ANCHOR | {"q": "tabular", "transitions": "frequency"},
+    "TDCCP": UTILITY,
+    "TDCCP avi": UTILITY | {"method": "avi", "first_stage": "network"},
+}
+STATES = pd.DataFrame({"mileage": [3, 1, 5, 2]}, index=list("wxyz"))
+
+
+def make(case):
+    return getattr(irl, case.split()[0])(**CASES[case])
+
+
+@pytest.fixture(scope="module", params=CASES)
+def run(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    result = fit(make(request.param), bus_data(), seed=3)
+    result.save(folder)
+    return request.param, result, folder
+
+
+def test_every_estimator_has_a_case():
+    assert {case.split()[0] for case in CASES} == set(estimators.__all__)
+
+
+def test_predictions_are_labelled_and_consistent(run):
+    _, result, _ = run
+    q, policy, value = result.q(STATES), result.policy(STATES), result.value(STATES)
+    for table in (q, policy, result.reward(STATES)):
+        assert list(table.columns) == ["keep", "replace"] and table.index.equals(STATES.index)
+    np.testing.assert_allclose(policy, np.exp(q.sub(value, axis=0)), atol=1e-9)
+    assert policy["replace"]["x"] < policy["replace"]["w"] < policy["replace"]["y"]
+    assert result.converged
+    assert result.model.findings["identification"] in " ".join(str(result.summary()).split())
+
+
+@pytest.mark.parametrize("name", ["", "checkpoints/last.ckpt"])
+def test_a_saved_run_and_a_lone_checkpoint_predict_the_same(run, name):
+    _, result, folder = run
+    loaded = irl.load(folder / name)
+    pd.testing.assert_frame_equal(loaded.predict(STATES), result.predict(STATES))
+    assert loaded.loglik == result.loglik and loaded.params.equals(result.params)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_plain_trainer_with_the_same_seed_gives_the_same_answer(run, tmp_path):
+    case, result, _ = run
+    torch.manual_seed(3)
+    trainer = lightning.Trainer(
+        default_root_dir=tmp_path, accelerator="cpu", logger=False, enable_progress_bar=False
+    )
+    trainer.fit(make(case), datamodule=bus_data())
+    loaded = irl.load(trainer.checkpoint_callback.best_model_path)
+    pd.testing.assert_frame_equal(loaded.predict(STATES), result.predict(STATES), rtol=1e-10)
