@@ -1,0 +1,11 @@
+# Airlines: the reward of serving a city pair, where staying out pays nothing.
+model:
+  class_path: DeepPQR
+  init_args: {discount: 0.95, anchor_action: 0, anchor_reward: 0}
+data:
+  path: ../shared/data/airline/airline*.csv  # point --data.path at your copy
+  id: [CarrID, Segid]
+  time: yearq
+  state: [Dist, Dist_sq, ln2002pssgrdens, seg_entry_t, nonstop_comps, orig_share, dest_share, any_origin, any_dest]
+  action: seg_entry_tplus1
+  val_fraction: 0.2

@@ -1,0 +1,10 @@
+# Madison buses: the cost of running an engine, given the cost of replacing it.
+model:
+  class_path: GLADIUS
+  init_args: {discount: 0.95, anchor_action: replace, anchor_reward: -8.28}
+data:
+  path: ../shared/data/bus/madison_groups_1_4.csv  # point --data.path at your copy
+  id: bus
+  time: t
+  state: [mileage]
+  action: decision

@@ -1,0 +1,10 @@
+# Madison buses: a policy, and one of the many rewards that explain it.
+model:
+  class_path: IQLearn
+  init_args: {discount: 0.95, q: neural}
+data:
+  path: ../shared/data/bus/madison_groups_1_4.csv  # point --data.path at your copy
+  id: bus
+  time: t
+  state: [mileage]
+  action: decision
