@@ -15,9 +15,11 @@ Total = Callable[[Tensor], Tensor]  # sums a tensor over the ranks
 Loss = Callable[[Rows, Tensor], Tensor]
 
 LBFGS_ITERATIONS = 20
-LEARNING_RATE = 5e-3
+LEARNING_RATE = 8e-3
 OVERFIT_NATS = 3.0
-STEPS_PER_EPOCH = 30  # epochs of fewer batches are counted together
+DECAYS = 3  # of the learning rate, before minibatches stop
+STEPS_PER_VERDICT = 60
+MAX_EPOCHS = 250  # of one descent, so that a fit stays within a plain Trainer's 1000
 
 
 class DivergenceError(RuntimeError):
@@ -38,7 +40,7 @@ class Player:
 
     def make_optimizer(self, full_batch: bool) -> torch.optim.Optimizer:
         if not full_batch:
-            return torch.optim.Adam(self.trainable(), lr=LEARNING_RATE)
+            return torch.optim.Adam(self.trainable(), lr=LEARNING_RATE, fused=True)
         return torch.optim.LBFGS(
             self.trainable(),
             max_iter=LBFGS_ITERATIONS,
@@ -87,6 +89,7 @@ class Progress:
     epochs_left: int = 0
     previous: float = math.inf
     best: float = math.inf
+    held: float = math.inf  # nats on the hold-out, at the weights that it chose
     since_best: int = 0
     decays: int = 0
     settled: bool = False
@@ -108,7 +111,6 @@ class Descent:
     min_epochs: int = 1
     tolerance: float = 0.02  # nats in all, per epoch
     hold_out: bool = True
-    patience: int = 3  # epochs of minibatches without gain, before the learning rate falls
     progress: Progress = field(default_factory=Progress)
 
     def weight(self, rows: Rows) -> Tensor:
@@ -116,62 +118,72 @@ class Descent:
 
     def finished(self, rows: Rows, size: float, total: Total, *, steps: int, may_stop: bool) -> bool:
         """Score the epoch that has just ended; it took `steps` batches, over `size` observations."""
-        progress = self.progress
+        progress, weight = self.progress, self.weight(rows)
         progress.epoch += 1
-        full_batch = steps == 1
-        patience = self.patience * math.ceil(STEPS_PER_EPOCH / steps)
-        weight = self.weight(rows)
-        mass, held_mass, whole = total(
-            torch.stack([weight.sum(), (rows.weight - weight).sum(), rows.weight.sum()])
-        )
-        fit = float(self.score(weight / mass)) * size
-        change, progress.previous = abs(progress.previous - fit), fit
-        flat = change < self.tolerance
+        mass, held_mass = total(torch.stack([weight.sum(), (rows.weight - weight).sum()])).tolist()
         if progress.all_rows:
             progress.epochs_left -= 1
-            return flat or progress.epochs_left <= 0
+            if steps > 1:
+                self._set_learning_rate(DECAYS - progress.epochs_left)
+            return progress.epochs_left <= 0 or (
+                steps == 1 and self._gain(weight / mass, size) < self.tolerance
+            )
 
-        held = float(self.score(rows.held / held_mass) * held_mass / whole) * size if held_mass > 0 else fit
+        gain = self._gain(weight / mass, size) if steps == 1 or not held_mass else math.inf
+        held = progress.previous
+        if held_mass:
+            held = progress.held = (
+                float(self.score(rows.held / held_mass)) * size * held_mass / (mass + held_mass)
+            )
         progress.since_best += 1
         if held < progress.best - self.tolerance:
             progress.best, progress.since_best = held, 0
             progress.weights = [parameter.detach().clone() for parameter in self._parameters()]
-        overfit = bool(held_mass > 0) and held > progress.best + OVERFIT_NATS
-        if full_batch:
+        overfit = held_mass > 0 and held > progress.best + OVERFIT_NATS
+
+        # Minibatches are judged every so many steps, however few make an epoch.
+        epochs = 1 if steps == 1 else math.ceil(STEPS_PER_VERDICT / steps)
+        at_limit = progress.epoch >= min(self.max_epochs * epochs, MAX_EPOCHS)
+        if steps == 1:
             stalled = progress.since_best >= (2 if overfit else 8)
-            progress.settled = flat or stalled or (progress.epoch >= self.max_epochs and change < 0.02)
+            progress.settled = gain < self.tolerance or stalled or (at_limit and gain < 0.02)
         else:
-            if progress.since_best >= patience:
+            if progress.since_best >= epochs * (1 if progress.decays else 2):
                 progress.since_best, progress.decays = 0, progress.decays + 1
-                self._set_learning_rate(LEARNING_RATE * 0.3 ** min(progress.decays, 3))
-            progress.settled = progress.decays >= 3
-        limit = self.max_epochs * (1 if full_batch else 3 if steps >= STEPS_PER_EPOCH else 6)
-        if not may_stop or progress.epoch < self.min_epochs:
+                self._set_learning_rate(progress.decays)
+            progress.settled = progress.decays >= DECAYS
+        if not may_stop or progress.epoch < self.min_epochs or not (progress.settled or at_limit):
             return False
-        if not progress.settled and progress.epoch < limit:
-            return False
-        if not held_mass > 0:
-            return True
-        # A hold-out that no longer gains has ended the search, whatever the training loss still does.
-        progress.settled |= held > progress.best - OVERFIT_NATS and progress.epoch >= limit
-        self._release_hold_out(overfit, full_batch)
-        return False
+        if held_mass:
+            progress.settled = (
+                True  # the hold-out has ended the search, whatever the training loss still does
+            )
+            self._release_hold_out(overfit, steps == 1)
+        return not held_mass
+
+    def _gain(self, share: Tensor, size: float) -> float:
+        previous, self.progress.previous = self.progress.previous, float(self.score(share)) * size
+        return abs(previous - self.progress.previous)
 
     def _release_hold_out(self, overfit: bool, full_batch: bool) -> None:
         progress = self.progress
         if overfit:
+            progress.held = progress.best
             for parameter, best in zip(self._parameters(), progress.weights, strict=True):
                 parameter.data.copy_(best)
+        progress.all_rows, progress.previous, progress.weights = True, math.inf, []
         if full_batch:
+            progress.epochs_left = 1 if overfit else 6
             for player in self.players:
                 player.optimizer.state.clear()
-        progress.all_rows, progress.previous, progress.weights = True, math.inf, []
-        progress.epochs_left = self.patience if not full_batch else 1 if overfit else 6
+        else:
+            progress.epochs_left = 2
+            self._set_learning_rate(DECAYS - 2)
 
-    def _set_learning_rate(self, rate: float) -> None:
+    def _set_learning_rate(self, decays: int) -> None:
         for player in self.players:
             for group in player.optimizer.param_groups:
-                group["lr"] = rate
+                group["lr"] = LEARNING_RATE * 0.25 ** min(decays, DECAYS)
 
     def _parameters(self) -> Iterable[nn.Parameter]:
         return [parameter for player in self.players for parameter in player.trainable()]

@@ -33,8 +33,8 @@ class Network(nn.Module):
                 )
         except (RuntimeError, TypeError, AttributeError) as error:
             raise ValueError(
-                f"The module must map a float32 tensor of shape (rows, {inputs.size}), the standardised state "
-                f"with categories one-hot, to a tensor of shape (rows, features). It failed with: {error}"
+                f"The module must map a float32 tensor of shape (rows, {inputs.size}), the standardised "
+                f"state with categories one-hot, to one of shape (rows, features). It failed with: {error}"
             ) from error
         self.train()
         self.bias = nn.Parameter(torch.zeros(n_outputs))

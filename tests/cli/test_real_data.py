@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import yaml
 
 import irl_lightning as irl
 from irl_lightning.cli import main
@@ -37,3 +39,19 @@ def test_td_ccp_lands_near_nfxp_and_a_fresh_process_exports_its_reward(real_data
     subprocess.run([sys.executable, "-m", "irl_lightning", *command], check=True)
     table = pd.read_csv(tmp_path / "reward.csv")
     np.testing.assert_allclose(table[["reward_keep", "reward_replace"]], result.reward(table))
+
+
+def test_the_airlines_beat_a_static_logit_on_held_out_ids(real_data):
+    config = yaml.safe_load((CONFIGS / "airline_deep_pqr.yaml").read_text())
+    frame = pd.concat(map(pd.read_csv, sorted((real_data / "airline").glob("*.csv"))), ignore_index=True)
+    data = irl.PanelDataModule(**config["data"] | {"path": frame})
+    result = irl.fit(
+        irl.DeepPQR(**config["model"]["init_args"]), data, logger=False, enable_checkpointing=False
+    )
+
+    def design(panel):
+        return sm.add_constant(panel.states[panel.index].numpy())
+
+    logit = sm.Logit(data.panel.action.numpy(), design(data.panel)).fit(disp=False)
+    static = sm.Logit(data.val_panel.action.numpy(), design(data.val_panel)).loglikeobs(logit.params).mean()
+    assert result.model.findings["val_loglik"] > static + 0.005
