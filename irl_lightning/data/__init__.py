@@ -1,6 +1,6 @@
 """From files, tables and transition arrays to checked, encoded and collapsed transitions."""
 
-from irl_lightning.data.dynamics import transitions_from_plain, transitions_to_plain
+from irl_lightning.data.dynamics import transitions_from_config, transitions_from_plain, transitions_to_plain
 from irl_lightning.data.files import read_table, write_table
 from irl_lightning.data.grid import Grid, build_grid
 from irl_lightning.data.increments import Increments
@@ -20,6 +20,7 @@ __all__ = [
     "build_grid",
     "read_table",
     "suggest",
+    "transitions_from_config",
     "transitions_from_plain",
     "transitions_to_plain",
     "write_table",

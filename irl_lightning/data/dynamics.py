@@ -52,3 +52,20 @@ def transitions_from_plain(plain: Any) -> Any:
         states=pd.DataFrame(plain["states"]) if isinstance(plain["states"], dict) else plain["states"],
         actions=plain["actions"],
     )
+
+
+def transitions_from_config(config: dict[str, Any]) -> Any:
+    """From YAML such as `{Increments: {column: mileage, n_states: 90}}`."""
+    kinds = {kind.__name__: kind for kind in (Increments,)}
+    if "class_path" in config:
+        config = {str(config["class_path"]).rpartition(".")[2]: config.get("init_args", {})}
+    if len(config) != 1 or next(iter(config)) not in kinds:
+        raise ValueError(
+            f"`transitions` must name one of {', '.join(kinds)} with its arguments, as in "
+            f"{{Increments: {{column: mileage, n_states: 90}}}}; got {config!r}."
+        )
+    [(name, arguments)] = config.items()
+    try:
+        return kinds[name](**arguments)
+    except TypeError as error:
+        raise ValueError(f"`transitions` gives {name} the wrong arguments: {error}") from None

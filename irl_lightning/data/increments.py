@@ -80,7 +80,7 @@ class Increments:
                 "No row has a successor, so `Increments` cannot be estimated. Check `id` and `time`, "
                 "or give `probabilities`."
             )
-        rise = after - np.where(action == self._reset(schema), 0, before)
+        rise = after - np.where(action == self.reset(schema), 0, before)
         if (rise < 0).any():
             row = rise.argmin()
             raise ValueError(
@@ -105,8 +105,8 @@ class Increments:
             sp.csr_array((mass, (origin, np.minimum(target, n - 1))), shape=(n, n))
             for target in (origin + rise, rise)
         )
-        reset = self._reset(schema)
+        reset = self.reset(schema)
         return [afresh if a == reset else onward for a in range(len(schema.actions))]
 
-    def _reset(self, schema: Schema) -> int:
+    def reset(self, schema: Schema) -> int:
         return -1 if self.reset_on is None else schema.action_index(self.reset_on, "reset_on")

@@ -4,6 +4,7 @@ from irl_lightning.dp.convert import as_transitions
 from irl_lightning.dp.dense import Dense
 from irl_lightning.dp.errors import ConvergenceError
 from irl_lightning.dp.evaluation import long_run_shares, policy_value
+from irl_lightning.dp.horizon import Periods
 from irl_lightning.dp.kronecker import Kronecker
 from irl_lightning.dp.mdp import FiniteMDP
 from irl_lightning.dp.resolvent import Resolvent
@@ -17,6 +18,7 @@ __all__ = [
     "Dense",
     "FiniteMDP",
     "Kronecker",
+    "Periods",
     "Resolvent",
     "Solution",
     "Sparse",

@@ -1,8 +1,13 @@
 """The estimators, one file each."""
 
+from irl_lightning.estimators.ccp import CCP
 from irl_lightning.estimators.deep_pqr import DeepPQR
 from irl_lightning.estimators.gladius import GLADIUS
 from irl_lightning.estimators.iq_learn import IQLearn
+from irl_lightning.estimators.logit import Logit
+from irl_lightning.estimators.nfxp import NFXP
+from irl_lightning.estimators.npl import NPL
 from irl_lightning.estimators.td_ccp import TDCCP
+from irl_lightning.estimators.ufxp import UFXP
 
-__all__ = ["GLADIUS", "TDCCP", "DeepPQR", "IQLearn"]
+__all__ = ["CCP", "GLADIUS", "NFXP", "NPL", "TDCCP", "UFXP", "DeepPQR", "IQLearn", "Logit"]

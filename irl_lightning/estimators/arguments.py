@@ -2,17 +2,25 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from torch import nn
 
-from irl_lightning.data import suggest, transitions_from_plain, transitions_to_plain
+from irl_lightning.data import (
+    Increments,
+    suggest,
+    transitions_from_config,
+    transitions_from_plain,
+    transitions_to_plain,
+)
 from irl_lightning.nets.stored import module_from_plain, module_to_plain
 
 Label = str | int | float | bool
 UtilityArgument = dict[Any, str | float] | nn.Module
+TransitionsArgument = Any  # as `build_grid` takes it; in a config, a class's name and arguments
 
 STORED = "stored_as"
 
@@ -51,7 +59,9 @@ def is_stored(argument: Any, kind: str) -> bool:
     return isinstance(argument, dict) and argument.get(STORED) == kind
 
 
-def recall(argument: Any) -> Any:
+def recall(name: str, argument: Any) -> Any:
+    if isinstance(argument, dict) and name == "transitions" and STORED not in argument:
+        return transitions_from_config(argument)
     if is_stored(argument, "module"):
         return module_from_plain(argument["content"])
     if is_stored(argument, "transitions"):
@@ -67,6 +77,8 @@ def plain(argument: Any) -> Any:
         return argument
     if isinstance(argument, Mapping) or hasattr(argument, "to_dict"):
         return {plain(key): plain(item) for key, item in argument.items()}
+    if isinstance(argument, Increments):
+        return {type(argument).__name__: plain(asdict(argument))}
     if isinstance(argument, list | tuple):
         return [plain(item) for item in argument]
     return f"<{type(argument).__name__}>"

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any, ClassVar, Self
 
 import torch
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 
 from irl_lightning.data import PanelDataModule, Rows, Schema
@@ -31,6 +31,7 @@ class Estimator(LightningModule):
     """
 
     classes: ClassVar[dict[str, type["Estimator"]]] = {}
+    distributes: ClassVar[bool] = True  # whether it trains on several processes, or off the CPU
     schema: Schema
     target: Self
     seen_states: Tensor  # [n, D]: the most visited training states
@@ -43,7 +44,7 @@ class Estimator(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.given = {
-            name: recall(item) for name, item in arguments.items() if name not in ("self", "__class__")
+            name: recall(name, item) for name, item in arguments.items() if name not in ("self", "__class__")
         }
         finite = self.given.get("horizon") is not None
         self.discount = check_discount(self.given.get("discount", 0.0), allow_one=finite)
@@ -78,6 +79,14 @@ class Estimator(LightningModule):
         """The method's own findings: `identification`, and any `warnings`, `params` and `details`."""
         raise NotImplementedError
 
+    def reward(self, states: Tensor) -> Tensor:
+        """The reward alone, as ONNX export traces it; NaN where there is none."""
+        return self(states)[1].masked_fill(~self.knows(states)[:, None], torch.nan)
+
+    def encode(self, states: Tensor) -> Tensor:
+        """The states as the method sees them."""
+        return states
+
     def logits(self, states: Tensor) -> Tensor:
         """Q up to a function of the state, for a method that has it cheaper than Q."""
         return self(states)[0]
@@ -91,6 +100,13 @@ class Estimator(LightningModule):
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments as plain values."""
         return {name: plain(argument) for name, argument in self.given.items()}
+
+    def check_devices(self, trainer: Trainer) -> None:
+        if not self.distributes and (trainer.world_size > 1 or trainer.strategy.root_device.type != "cpu"):
+            raise ValueError(
+                f"{type(self).__name__} solves one small problem exactly, in one CPU process. Use "
+                "devices=1 and accelerator='cpu', or an estimator that distributes, such as GLADIUS or TDCCP."
+            )
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of a tensor over the ranks."""
@@ -126,6 +142,7 @@ class Estimator(LightningModule):
         if stage != "fit":
             return
         data = self.data
+        self.check_devices(self.trainer)
         self.schema = data.schema
         seed = self.trainer.strategy.broadcast(torch.initial_seed())
         data.shuffle_seed = seed % 2**31
@@ -187,7 +204,7 @@ class Estimator(LightningModule):
     def validation_step(self, batch: Rows, batch_index: int) -> None:
         if self.findings:
             self.log(
-                "val/log_likelihood", self._mean_log_likelihood(batch).float(), batch_size=1, sync_dist=True
+                "val/log_likelihood", self.mean_log_likelihood(batch).float(), batch_size=1, sync_dist=True
             )
 
     def on_train_end(self) -> None:
@@ -258,7 +275,7 @@ class Estimator(LightningModule):
             # A fit that is cut short still ends with its closed forms, so that it can predict.
             for later in self._stages[self._stage :]:
                 figures |= later.solve() if isinstance(later, ClosedForm) else {}
-        figures["loss/choice"] = -self._mean_log_likelihood(self.rows)
+        figures["loss/choice"] = -self.mean_log_likelihood(self.rows)
         self._check_finite(figures)
         self._record(-float(figures["loss/choice"]), final=last or self._current() is None)
         self.trainer.should_stop |= self._current() is None
@@ -274,7 +291,7 @@ class Estimator(LightningModule):
                     "or your own module, or go back to the default settings."
                 )
 
-    def _mean_log_likelihood(self, rows: Rows) -> Tensor:
+    def mean_log_likelihood(self, rows: Rows) -> Tensor:
         fit = log_likelihood(self.logits(rows.states), rows.counts(), rows.available, self.scale)
         fit, mass = self.total(torch.stack([fit, rows.weight.sum()]))
         return fit / mass

@@ -1,20 +1,23 @@
 """First-stage policies π̂, for the methods that start from the observed choice probabilities."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows, Schema
+from irl_lightning.data.rows import distinct
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.arguments import check_option
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.free_form import choice_loss
 from irl_lightning.estimators.likelihood import fit_basis_logit
-from irl_lightning.estimators.stages import ClosedForm, Descent, Player, Stage
+from irl_lightning.estimators.stages import Descent, Player, Stage
 from irl_lightning.nets.basis import Splines
-from irl_lightning.nets.functions import LINEAR_PRIOR_STD, Network, Table, multilayer_perceptron
-from irl_lightning.nets.inputs import OneHot, Standardise
+from irl_lightning.nets.functions import LINEAR_PRIOR_STD, Network, multilayer_perceptron, pseudo_counts
+from irl_lightning.nets.inputs import Standardise
 
-PRODUCT_PRIOR_STD = 1.0
+LogPolicy = Callable[[Tensor, Tensor], Tensor]  # states [n, D] and availability [n, A] -> log π̂ [n, A]
 
 
 def check_first_stage(first_stage: str | nn.Module) -> None:
@@ -22,66 +25,59 @@ def check_first_stage(first_stage: str | nn.Module) -> None:
 
 
 class FirstStage(nn.Module):
-    """Observed frequencies, a second-order logit, or a network; `forward` gives the logits."""
-
-    weights: Tensor  # [p, A], of the logit
+    """Observed frequencies, or a ridge logit on splines or on the features of a trained network."""
 
     def __init__(self, kind: str | nn.Module, schema: Schema) -> None:
         super().__init__()
         inputs = Standardise(schema)
-        self.function: Splines | Table | Network
-        if kind == "logit":
-            self.function = Splines(inputs, hinges=False)
-        elif kind == "frequency":
-            self.function = Table(OneHot())
-        else:
+        self.splines = Splines(inputs) if kind == "logit" else None
+        self.network = None
+        if kind not in ("logit", "frequency"):
             trunk = kind if isinstance(kind, nn.Module) else multilayer_perceptron(inputs.size)
-            self.function = Network(inputs, len(schema.actions), trunk)
-        self.register_buffer("weights", torch.empty(0, 0, dtype=torch.float64))
+            self.network = Network(inputs, len(schema.actions), trunk)
 
     def prepare(self, rows: Rows) -> None:
-        if isinstance(self.function, Table):
-            self.function.inputs.prepare(rows)
-            self.function.prepare(rows, at_frequencies=True)
-        elif isinstance(self.function, Splines):
-            self.function.prepare(rows)
-            self.weights = rows.states.new_zeros(
-                self._basis(rows.states[:1]).shape[1], rows.available.shape[1]
-            )
+        if self.splines is not None:
+            self.splines.prepare(rows)
 
-    def _basis(self, states: Tensor) -> Tensor:
-        return torch.cat([torch.ones_like(states[:, :1]), self.function(states)], 1)
-
-    def forward(self, states: Tensor) -> Tensor:
-        return (
-            self._basis(states) @ self.weights
-            if isinstance(self.function, Splines)
-            else self.function(states)
-        )
-
-    def log_policy(self, states: Tensor, available: Tensor) -> Tensor:
-        return log_policy(self(states), available, 1.0)
-
-    def stages(self, model: Estimator) -> list[Stage]:
-        function = self.function
-        if isinstance(function, Table):
+    def descents(self, model: Estimator) -> list[Stage]:
+        if (network := self.network) is None:
             return []
-        if isinstance(function, Splines):
-            return [ClosedForm("first stage", lambda: self._fit_logit(model, function))]
 
         def loss(batch: Rows, share: Tensor) -> Tensor:
-            return choice_loss(function(batch.states), batch, share, 1.0)
+            return choice_loss(network(model.encode(batch.states)), batch, share, 1.0)
 
         def score(share: Tensor) -> Tensor:
             return model.total(loss(model.rows, share))
 
-        return [Descent("first stage", [Player("policy", function, loss)], score, lambda: None)]
+        return [Descent("first stage", [Player("policy", network, loss)], score, lambda: None)]
 
-    def _fit_logit(self, model: Estimator, terms: Splines) -> dict[str, Tensor]:
-        rows = model.rows
-        basis = self._basis(rows.states)
-        precision = basis.new_full((basis.shape[1],), PRODUCT_PRIOR_STD**-2)
-        precision[: 1 + len(terms.linear)] = LINEAR_PRIOR_STD**-2
-        counts = rows.counts() * model.size / model.mass
-        self.weights = fit_basis_logit(basis, counts, rows.available, precision, model.total)
-        return {}
+    def _basis(self, states: Tensor) -> tuple[Tensor, int]:
+        """The features, and how many of them are the constant and the linear terms."""
+        one = torch.ones_like(states[:, :1])
+        if self.splines is not None:
+            return torch.cat([one, self.splines(states)], 1), 1 + len(self.splines.linear)
+        assert self.network is not None
+        inputs = self.network.inputs(states)
+        return torch.cat([one, inputs, self.network.hidden(states)], 1), 1 + inputs.shape[1]
+
+    def fit(self, rows: Rows) -> LogPolicy:
+        """π̂ from these rows. A network keeps its features, and only its last layer is fitted afresh."""
+        counts = rows.counts() * max(1.0, len(rows) / float(rows.weight.sum()))
+        if self.splines is None and self.network is None:
+            return lambda states, available: _frequencies(rows.states, counts, states, available)
+        visited = counts.any(1)
+        basis, n_linear = self._basis(rows.states[visited])
+        precision = torch.ones_like(basis[0])
+        precision[:n_linear] = LINEAR_PRIOR_STD**-2
+        weights = fit_basis_logit(basis, counts[visited], rows.available[visited], precision)
+        return lambda states, available: log_policy(self._basis(states)[0] @ weights, available, 1.0)
+
+
+def _frequencies(seen: Tensor, counts: Tensor, states: Tensor, available: Tensor) -> Tensor:
+    """A state with no observation gets the overall shares."""
+    representative, position = distinct(torch.cat([seen, states]).cpu().numpy())
+    position = position.to(counts.device)
+    table = counts.new_zeros(len(representative), counts.shape[1]).index_add(0, position[: len(seen)], counts)
+    table = table + pseudo_counts(table, torch.ones_like(table, dtype=torch.bool))
+    return log_policy(table[position[len(seen) :]].log(), available, 1.0)

@@ -30,6 +30,29 @@ def scores(policy: Tensor, slopes: Tensor) -> Tensor:
     return slopes - (policy[..., None] * slopes).sum(-2, keepdim=True)
 
 
+def contrasts(slopes: Tensor) -> Tensor:
+    """Slopes [S, A, K] less the first action's, which is all that choices see.
+
+    A parameter that moves every action alike is left with rounding error, which must not pass for
+    information.
+    """
+    differences = slopes - slopes[:, :1]
+    if not len(slopes):
+        return differences
+    return differences * (differences.abs().amax((0, 1)) > 1e-9 * slopes.abs().amax((0, 1)))
+
+
+def logit_derivatives(
+    q: Tensor, slopes: Tensor, counts: Tensor, available: Tensor, scale: float
+) -> tuple[Tensor, Tensor]:
+    """The log-likelihood's gradient and Fisher information in θ, given ∂Q/∂θ."""
+    policy = log_policy(q, available, scale).exp()
+    score = scores(policy, slopes / scale)
+    # A floor on the probabilities keeps the step finite where the choices seem certain.
+    expected = counts.sum(1, keepdim=True) * policy + 1e-10 * counts
+    return (counts[..., None] * score).sum((0, 1)), outer(expected, score)
+
+
 def outer(weight: Tensor, vectors: Tensor) -> Tensor:
     """Σ weight · v vᵀ over all axes but the last of `vectors`."""
     flat = vectors.flatten(0, -2)
@@ -59,7 +82,6 @@ def solve_information(information: Tensor, gradient: Tensor) -> Tensor:
 @dataclass
 class Maximum:
     theta: Tensor
-    objective: Tensor
     converged: bool
     iterations: int
 
@@ -77,18 +99,18 @@ def maximise(
         step = solve_information(information, gradient)
         gain = gradient @ step
         if gain < 1e-13 * height.abs() + 1e-14:
-            return Maximum(theta + step, height, True, iteration)
+            return Maximum(theta + step, True, iteration)
         for _ in range(200):
             trial = objective(theta + step)
             if trial > height:
                 break
             step = step / 2
             if gradient @ step < 1e-14 * height.abs():
-                return Maximum(theta, height, bool(gain < 1e-8 * height.abs()), iteration)
+                return Maximum(theta, bool(gain < 1e-8 * height.abs()), iteration)
         else:
             break
         theta, height = theta + step, trial
-    return Maximum(theta, height, False, max_iterations)
+    return Maximum(theta, False, max_iterations)
 
 
 def fit_logit(
@@ -98,18 +120,16 @@ def fit_logit(
 
     The problem is concave, so the start does not matter; zero is never saturated by the parameters.
     """
-    # Differences between actions are all that matter, and stay accurate when the discount is near one.
-    offset, features = offset - offset[:, :1], features - features[:, :1]
+    offset, features = offset - offset[:, :1], contrasts(features)
 
     def objective(theta: Tensor) -> Tensor:
         return total(log_likelihood(offset + features @ theta, counts, available, scale))
 
     def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
-        policy = log_policy(offset + features @ theta, available, scale).exp()
-        score = scores(policy, features / scale)
-        # A floor on the probabilities keeps the step finite where the offset alone saturates the logit.
-        expected = counts.sum(1, keepdim=True) * policy + 1e-10 * counts
-        return total((counts[..., None] * score).sum((0, 1))), total(outer(expected, score))
+        gradient, information = logit_derivatives(
+            offset + features @ theta, features, counts, available, scale
+        )
+        return total(gradient), total(information)
 
     return maximise(objective, derivatives, features.new_zeros(features.shape[-1]))
 

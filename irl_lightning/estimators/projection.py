@@ -60,6 +60,23 @@ class Projection:
         step, first = self.step(policy, discount), self.expect(flows)
         return torch.linalg.solve(identity_like(step) - discount * step, first.flatten(0, 1)).view_as(first)
 
+    def influence(self, policy: Tensor, discount: float, mass: Tensor) -> Tensor:
+        """The adjoint of `evaluate`, for a mass [S, A, k] on its predictions.
+
+        Weights [A, p, k] of the effect that a unit of TD error in one row at (s,a) has on their sum.
+        """
+        step = self.step(policy, discount)
+        moments = torch.stack([self.basis.T @ part for part in mass.unbind(1)])
+        moments = torch.linalg.solve(identity_like(step) - discount * step.T, moments.flatten(0, 1)).view_as(
+            moments
+        )
+        return torch.stack(
+            [
+                each.solve(torch.cat([part[:1], part[1:] - each.mean[:, None] * part[:1]]))
+                for each, part in zip(self.regressions, moments, strict=True)
+            ]
+        )
+
     def repeat(self, action: int, flow: Tensor, discount: float) -> Tensor:
         """Weights [p] of E[Σ_t βᵗ flow(s_{t+1}) | s] when one action is taken for ever."""
         step = self._contraction([self.regressions[action]], [torch.ones_like(flow)], discount)

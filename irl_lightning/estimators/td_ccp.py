@@ -7,38 +7,27 @@ With e = −σ log π̂ from a first stage, temporal-difference learning gives
 and θ maximises the likelihood of π ∝ exp((hᵀθ + g)/σ). The next action a′ is averaged out under π̂.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows
 from irl_lightning.estimators.arguments import UtilityArgument, check_option
-from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.first_stage import FirstStage, check_first_stage
-from irl_lightning.estimators.likelihood import entropy, fit_logit
+from irl_lightning.estimators.covariance import Diagnosis, clustered, diagnose, sandwiches
+from irl_lightning.estimators.first_stage import FirstStage, LogPolicy, check_first_stage
+from irl_lightning.estimators.likelihood import Maximum, alone, outer
 from irl_lightning.estimators.next_value import NextValue, at_next, regression_descent
-from irl_lightning.estimators.projection import Projection, check_transitions
+from irl_lightning.estimators.parametric import Inference, Parametric
+from irl_lightning.estimators.projection import check_transitions
 from irl_lightning.estimators.stages import ClosedForm, Player, Stage
+from irl_lightning.estimators.td_moments import Terms, with_one
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.functions import multilayer_perceptron
 from irl_lightning.nets.inputs import OneHot, Standardise
-from irl_lightning.nets.utility import Utility
+
+FOLDS = 5
 
 
-def policy_flows(offset: Tensor, features: Tensor, log_policy: Tensor, scale: float) -> Tensor:
-    """φ and e averaged under π̂, side by side: [S, K + 1]. The utility's known part joins e."""
-    policy = log_policy.exp()
-    known = (policy * offset).sum(1) + scale * entropy(log_policy)
-    return torch.cat([(policy[..., None] * features).sum(1), known[:, None]], 1)
-
-
-def td_values(flows: Tensor, policy: Tensor, futures: Tensor, discount: float) -> Tensor:
-    """h and e + g averaged under π̂, from their expectations `futures` [S, A, K + 1]: the TD target at s′."""
-    return flows + discount * (policy[..., None] * futures).sum(1)
-
-
-class TDCCP(Estimator):
+class TDCCP(Parametric):
     """The parameters of a linear utility, on continuous or discrete states.
 
     Args:
@@ -47,14 +36,20 @@ class TDCCP(Estimator):
         parameters: The utility's parameters, by name.
         method: "linear" solves the TD fixed point on a basis. "avi" adds the features of a network that is
             trained by approximate value iteration.
+        robust: End with the locally robust stage, cross-fitted by id. Without it or a bootstrap, the
+            standard errors ignore that h and g are estimates.
         basis: "splines" (the state, its products, linear splines and the utility's features) or "tabular".
-        first_stage: "logit" (second order), "frequency", "network", or your own module from the
-            standardised state to features.
+        first_stage: "logit", "frequency", "network", or your own module from the standardised state to
+            features. By default "frequency" with a tabular basis, and otherwise "logit".
         network: Your own module for "avi", from the standardised state to features.
+        fixed: Parameters to hold at given values.
+        errors: "corrected" (the default if robust, and only then), "bhhh", "hessian", "cluster" or
+            "bootstrap".
+        draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
 
-    theta: Tensor  # [K]
+    linear_only = True
     future_weights: Tensor  # [A, p, K + 1]: h − φ and g are β · basis @ future_weights
     feature_units: Tensor  # [2, A·K]: centre and inverse spread of the utility's features in the basis
 
@@ -65,9 +60,13 @@ class TDCCP(Estimator):
         utility: UtilityArgument,
         parameters: dict[str, float] | None = None,
         method: str = "linear",
+        robust: bool = False,
         basis: str = "splines",
         first_stage: str | nn.Module | None = None,
         network: nn.Module | None = None,
+        fixed: dict[str, float] | None = None,
+        errors: str | None = None,
+        draws: int = 200,
         scale: float = 1.0,
     ) -> None:
         super().__init__(locals())
@@ -82,118 +81,149 @@ class TDCCP(Estimator):
             raise ValueError(
                 "basis='tabular' already spans every function of the state; use method='linear'."
             )
+        if errors is not None and robust != (errors == "corrected"):
+            raise ValueError(
+                "errors='corrected' and robust=True go together. Leave errors out, or change robust."
+            )
 
     def build(self) -> None:
-        self.utility = Utility(self.given["utility"], self.given["parameters"], self.schema)
-        if not self.utility.linear:
-            raise ValueError("TDCCP needs a utility that is linear in its parameters; NFXP takes others.")
-        kind = self.given["first_stage"]
-        self.first_stage = FirstStage(
-            kind if kind is not None else "frequency" if self.tabular else "logit", self.schema
-        )
+        super().build()
+        kind, default = self.given["first_stage"], "frequency" if self.tabular else "logit"
+        self.first_stage = FirstStage(default if kind is None else kind, self.schema)
         inputs = Standardise(self.schema)
         self.fixed = OneHot() if self.tabular else Splines(inputs)
         self.network = None
         if self.given["method"] == "avi":
             trunk = self.given["network"]
             trunk = multilayer_perceptron(inputs.size) if trunk is None else trunk
-            self.network = NextValue(inputs, len(self.schema.actions), len(self.utility.names) + 1, trunk)
-        self.register_buffer("theta", self.utility.start.clone())
+            self.network = NextValue(inputs, len(self.schema.actions), len(self.theta) + 1, trunk)
         for name in ("future_weights", "feature_units"):
             self.register_buffer(name, torch.empty(0, dtype=torch.float64))
 
     def prepare(self, rows: Rows) -> None:
+        super().prepare(rows)
         check_transitions(rows)
         self.utility.check(rows.states)
         self.first_stage.prepare(rows)
         self.fixed.prepare(rows)
-        features = self._features(rows.states)[1].flatten(1)
+        features = self._utility(rows.states)[..., :-1].flatten(1)
         spread = features.std(0, correction=0)
         varies = spread > 1e-12 * features.abs().amax(0)
         self.feature_units = torch.stack([features.mean(0), torch.where(varies, 1 / spread, 0.0)])
         size = self.basis(rows.states[:1]).shape[1]
         self.future_weights = features.new_zeros(len(self.schema.actions), size, len(self.theta) + 1)
-        self._converged = False
+        self._policy: LogPolicy | None = None
 
-    def _features(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """The utility's known part [n, A] and φ [n, A, K], without autograd, so that ONNX can follow."""
-        offset = self.utility(states, torch.zeros_like(self.theta))
-        units = torch.ones_like(self.theta).diag()
-        return offset, torch.stack([self.utility(states, unit) - offset for unit in units], 2)
+    def _utility(self, states: Tensor) -> Tensor:
+        """φ, then the utility's known part: [n, A, K + 1]."""
+        offset, features = self.utility.linearise(states)
+        return torch.cat([features, offset[..., None]], 2)
 
-    def basis(self, states: Tensor) -> Tensor:
+    def basis(self, states: Tensor, utility: Tensor | None = None) -> Tensor:
         parts = [torch.ones_like(states[:, :1]), self.fixed(states)]
         if not self.tabular:
             centre, gain = self.feature_units
-            parts.append((self._features(states)[1].flatten(1) - centre) * gain)
+            features = (self._utility(states) if utility is None else utility)[..., :-1].flatten(1)
+            parts.append(((features - centre) * gain)[:, gain > 0])
         if self.network is not None:
             parts.append(self.network.network.hidden(states))
         return torch.cat(parts, 1)
 
+    def reward(self, states: Tensor) -> Tensor:
+        return self.utility(states, self.theta)
+
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        reward = self.utility(states, self.theta)
-        weights = self.future_weights @ torch.cat([self.theta, torch.ones_like(self.theta[:1])])
-        return reward + self.discount * self.basis(states) @ weights.T, reward
+        reward, weights = self.reward(states), self.future_weights @ with_one(self.theta)
+        return reward + self.discount * (self.basis(states) @ weights.T), reward
 
     def knows(self, states: Tensor) -> Tensor:
         return self.fixed(states).sum(1) > 0 if self.tabular else super().knows(states)
+
+    def terms(self, rows: Rows, policy: LogPolicy | None = None) -> Terms:
+        if policy is None:
+            policy = self._policy = self._policy or self.first_stage.fit(self.data.rows.to(self.device))
+        rows = rows.to(self.device)
+        utility, log_policy = self._utility(rows.states), policy(rows.states, rows.available)
+        return Terms(rows, self.basis(rows.states, utility), utility, log_policy, self.discount, self.scale)
+
+    def stages(self) -> list[Stage]:
+        stages = [*self.first_stage.descents(self), ClosedForm("td", self.solve)]
+        if self.network is not None:
+            # After each round of regressions the last layer jumps to its fixed point, which the iteration
+            # itself would approach at rate β.
+            stages.append(regression_descent(Player("avi", self.network, self.avi_loss), self, self.solve))
+        return [*stages, ClosedForm("errors", self.conclude)]
 
     def begin(self) -> None:
         if self.network is not None and self.findings:  # a resumed fit needs its targets again
             with torch.no_grad():
                 self.solve()
 
-    def stages(self) -> list[Stage]:
-        stages = [*self.first_stage.stages(self), ClosedForm("td", self.solve)]
-        if self.network is not None:
-            # After each round of regressions the last layer jumps to its fixed point, which the iteration
-            # itself would approach at rate β.
-            stages.append(regression_descent(Player("avi", self.network, self.avi_loss), self, self.solve))
-        return stages
-
     def solve(self) -> dict[str, Tensor]:
         """The TD fixed point on the basis, then θ by pseudo-likelihood."""
-        rows = self.rows
-        offset, features = self._features(rows.states)
-        log_policy = self.first_stage.log_policy(rows.states, rows.available)
-        policy, flows = log_policy.exp(), policy_flows(offset, features, log_policy, self.scale)
-        basis, weight = self.basis(rows.states), rows.weight * self.size / self.mass
-        projection = Projection(basis, rows, weight, self.total, exact=self.tabular)
-        # The ridge is chosen for V, which needs θ: the static logit's θ serves at first.
-        values, fit = (
-            flows,
-            fit_logit(offset, features, rows.counts(), rows.available, self.scale, self.total),
-        )
-        for _ in range(1 if self.tabular else 2):
-            projection.tune(values[:, :-1] @ fit.theta + values[:, -1])
-            self.future_weights = projection.evaluate(policy, flows, self.discount)
-            futures = (basis @ self.future_weights).transpose(0, 1)
-            values = td_values(flows, policy, futures, self.discount)
-            h, g = features + self.discount * futures[..., :-1], offset + self.discount * futures[..., -1]
-            fit = fit_logit(g, h, rows.counts(), rows.available, self.scale, self.total)
-        self.theta, self._converged = fit.theta, fit.converged
+        terms = self.terms(self.rows)
+        self.future_weights, fit, _ = terms.fixed_point(self.size / self.mass, self.total, self.tabular)
+        self.adopt(fit)
         if self.network is not None:
-            self.network.rescale(values, rows, self.total)
+            self._values = terms.values(self.future_weights)
+            self.network.rescale(self._values, self.rows, self.total)
             self.freeze_target()
-            self._values = values
         return {}
 
     def avi_loss(self, batch: Rows, share: Tensor) -> Tensor:
         """Regress the previous round's h and e + g at s′ on (s,a)."""
         assert self.network is not None
-        values = self._values if self.full_batch else self.target.values(batch)
+        with torch.no_grad():
+            values = self._values if self.full_batch else self.target.terms(batch).values(self.future_weights)
         return self.network.loss(at_next(values, batch), batch, share)
 
-    @torch.no_grad()
-    def values(self, rows: Rows) -> Tensor:
-        log_policy = self.first_stage.log_policy(rows.states, rows.available)
-        flows = policy_flows(*self._features(rows.states), log_policy, self.scale)
-        futures = (self.basis(rows.states) @ self.future_weights).transpose(0, 1)
-        return td_values(flows, log_policy.exp(), futures, self.discount)
+    def estimate(self, times: Tensor | None = None) -> Maximum:
+        rows = self.data.panel.collapse(times).to(self.device)
+        return self.terms(rows, self.first_stage.fit(rows)).fixed_point(
+            self.size / self.mass, alone, self.tabular
+        )[1]
 
-    def describe(self) -> dict[str, Any]:
-        return {
-            "identification": "The utility's form pins the reward down.",
-            "params": dict(zip(self.utility.names, self.theta.tolist(), strict=True)),
-            "converged": self._converged,
-        }
+    def infer(self) -> Inference:
+        panel = self.data.panel
+        terms = self.terms(panel.as_rows())
+        rows, (policy, score) = terms.rows, terms.score(self.future_weights, self.theta)
+        diagnosis = diagnose(terms.q(self.future_weights)[..., :-1], policy, rows.counts(), rows.available)
+        if self.given["robust"]:
+            return Inference(diagnosis, {"corrected": self._robust_stage(diagnosis)})
+        hessian = outer(rows.counts().sum(1, keepdim=True) * policy, score)
+        if self.given["errors"] != "bootstrap":
+            self._details["Standard errors"] = "naive; robust=True allows for the first stages"
+        return Inference(diagnosis, sandwiches(diagnosis, hessian, score[rows.index, rows.action], panel))
+
+    def _robust_stage(self, diagnosis: Diagnosis) -> Tensor:
+        """Solve the corrected moment, with each id's π̂, h, g and λ fitted on the other folds."""
+        panel, folds = self.data.panel, []
+        if panel.n_groups < 2 * FOLDS:
+            raise ValueError(
+                f"robust=True cross-fits over ids and needs {2 * FOLDS}; there are {panel.n_groups}."
+            )
+        for fold in range(FOLDS):
+            held = panel.group % FOLDS == fold
+            rows = panel.collapse(~held).to(self.device)
+            policy = self.first_stage.fit(rows)
+            others = self.terms(rows, policy)
+            weights, fit, projection = others.fixed_point(self.size / self.mass, alone, self.tabular)
+            correction = others.correction(weights, fit.theta, projection) * self.size / self.mass
+            folds.append((held, self.terms(panel.as_rows().take(held), policy), weights, correction))
+
+        moments, weight = self.theta.new_zeros(len(panel), len(self.theta)), panel.weight.to(self.device)
+        for iteration in range(1, 51):
+            slope = self.theta.new_zeros(len(self.theta), len(self.theta))
+            for held, terms, weights, correction in folds:
+                moments[held], part = terms.robust_moment(weights, correction, self.theta)
+                slope += part
+            bread = diagnosis.inverse(slope)
+            step = bread @ (weight @ moments)
+            distance = float(step @ slope @ step)  # in squared standard errors
+            settled = abs(distance) < 1e-10
+            self.adopt(
+                Maximum(self.theta + step * min(1.0, 3 / (abs(distance) + 1e-300) ** 0.5), settled, iteration)
+            )
+            if settled:
+                break
+        return clustered(bread, moments, panel)

@@ -28,8 +28,7 @@ class _Reward(nn.Module):
         self.model = model
 
     def forward(self, states: Tensor) -> Tensor:
-        _, reward = self.model(states)
-        return reward.masked_fill(~self.model.knows(states)[:, None], torch.nan)
+        return self.model.reward(states)
 
 
 def write_onnx(model: Estimator, path: Path) -> None:

@@ -67,6 +67,7 @@ def fit(
         torch.manual_seed(seed)
         try:
             trainer = _build_trainer(options, recorder)
+            model.check_devices(trainer)
             for logger in trainer.loggers:
                 logger.log_hyperparams(_hyperparameters(config))
             trainer.fit(model, datamodule=data)

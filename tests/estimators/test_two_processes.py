@@ -28,5 +28,5 @@ def test_two_processes_agree_with_one(tmp_path):
     states = pd.DataFrame({"mileage": range(1, 7)})
     for name, arguments in CASES.items():
         one, two = fit(getattr(irl, name)(**arguments), bus_data()), irl.load(tmp_path / name)
-        np.testing.assert_allclose(two.reward(states), one.reward(states), atol=0.02, err_msg=name)
+        np.testing.assert_allclose(two.reward(states), one.reward(states), rtol=0.02, err_msg=name)
         assert abs(two.loglik - one.loglik) < 0.2

@@ -1,0 +1,43 @@
+"""Continuous columns cut into cells, for the methods that need a grid."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from irl_lightning.data import Schema, suggest
+
+
+class Bins(nn.Module):
+    """Replaces each binned column by the midpoint of its cell, so that utilities keep the column's units."""
+
+    def __init__(self, bins: Mapping[str, int | Sequence[float]] | None, schema: Schema) -> None:
+        super().__init__()
+        self.wanted: dict[int, int | Sequence[float]] = {}
+        for name, cells in (bins or {}).items():
+            if name not in schema.state or name in schema.categories:
+                hint = suggest(name, set(schema.state) - {name})
+                raise ValueError(f"bins names {name!r}, which is not a numeric state column.{hint}")
+            edges = torch.tensor(cells, dtype=torch.float64)
+            if not (cells >= 1 if isinstance(cells, int) else edges.numel() > 1 and (edges.diff() > 0).all()):
+                raise ValueError(f"bins[{name!r}] must be a number of cells, or rising edges; got {cells!r}.")
+            self.wanted[schema.state.index(name)] = cells
+            self.register_buffer(f"edges_{schema.state.index(name)}", edges.reshape(-1))
+
+    def prepare(self, states: Tensor) -> None:
+        """A number of cells divides the range of the data evenly."""
+        for column, cells in self.wanted.items():
+            if isinstance(cells, int):
+                low, high = states[:, column].aminmax()
+                setattr(self, f"edges_{column}", torch.linspace(low, high, cells + 1, dtype=torch.float64))
+
+    def forward(self, states: Tensor) -> Tensor:
+        if not self.wanted:
+            return states
+        columns = list(states.unbind(1))
+        for column in self.wanted:
+            edges = self.get_buffer(f"edges_{column}")
+            # The outer cells take whatever lies beyond them.
+            cell = (columns[column][:, None] >= edges[1:-1]).sum(1)
+            columns[column] = ((edges[1:] + edges[:-1]) / 2).index_select(0, cell)
+        return torch.stack(columns, 1)
