@@ -2,7 +2,7 @@
 
 import time
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -20,6 +20,7 @@ FORMAT = 1
 CHECKPOINT_KEY = "irl_lightning"
 FULL_BATCH_ROWS = 20_000
 SEEN_STATES = 10_000
+OBSERVED_ROWS = 20_000
 
 
 class Estimator(LightningModule):
@@ -33,6 +34,7 @@ class Estimator(LightningModule):
     classes: ClassVar[dict[str, type["Estimator"]]] = {}
     distributes: ClassVar[bool] = True  # whether it trains on several processes, or off the CPU
     schema: Schema
+    observed: Rows | None = None  # transitions that a model-free method keeps, for counterfactuals
     target: Self
     seen_states: Tensor  # [n, D]: the most visited training states
     seen_counts: Tensor  # [n, A]
@@ -107,6 +109,13 @@ class Estimator(LightningModule):
                 f"{type(self).__name__} solves one small problem exactly, in one CPU process. Use "
                 "devices=1 and accelerator='cpu', or an estimator that distributes, such as GLADIUS or TDCCP."
             )
+
+    def keep_observed(self, rows: Rows) -> None:
+        """Keep the transitions, or an even sample of them that stays within some 20 MB."""
+        most = min(OBSERVED_ROWS, 1_000_000 // rows.states.shape[1])
+        kept = rows.take(slice(None, None, -(-len(rows) // most)))
+        rescale = self.size / self.mass
+        self.observed = replace(kept, weight=kept.weight * rescale, first=kept.first * rescale)
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of a tensor over the ranks."""
@@ -218,6 +227,7 @@ class Estimator(LightningModule):
             "estimator": type(self).__name__,
             "schema": self.schema.to_plain(),
             "findings": self.findings,
+            "observed": None if self.observed is None else dict(vars(self.observed)),
             "stage": self._stage,
             "progress": [asdict(stage.progress) for stage in self._descents()],
         }
@@ -229,6 +239,7 @@ class Estimator(LightningModule):
             with torch.random.fork_rng(devices=[]):
                 self.build()
         self.findings, self._stage = saved["findings"], saved["stage"]
+        self.observed = saved["observed"] and Rows(**saved["observed"])
         for stage, progress in zip(self._descents(), saved["progress"], strict=False):
             stage.progress = Progress(**progress)
         # Tables and last layers take their sizes from the data, which a checkpoint comes without.

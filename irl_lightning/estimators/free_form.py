@@ -59,6 +59,7 @@ class FreeForm(Estimator):
         super().__init__(arguments)
         check_option("q", self.given["q"], ["neural", "linear", "tabular"], module=True)
         self.kind = self.given["q"] if isinstance(self.given["q"], str) else "neural"
+        self.tabular = self.kind == "tabular"
 
     def build(self) -> None:
         n_actions, anchor = len(self.schema.actions), self.given["anchor_action"]
@@ -66,7 +67,7 @@ class FreeForm(Estimator):
         self.anchor_reward = StateFunction(self.given["anchor_reward"], self.schema, "anchor_reward")
         self.ev_net: NextValue | None = None
         self.fixed: OneHot | Splines
-        if self.kind == "tabular":
+        if self.tabular:
             self.fixed = OneHot()
             self.q_net = Table(self.fixed)
         else:
@@ -84,6 +85,7 @@ class FreeForm(Estimator):
 
     def prepare(self, rows: Rows) -> None:
         check_transitions(rows)
+        self.keep_observed(rows)
         if self.anchor is not None:
             self._check_anchor(rows)
         self.fixed.prepare(rows)
@@ -152,7 +154,7 @@ class FreeForm(Estimator):
         return q, q - self.discount * (basis @ self.ev_weights)
 
     def knows(self, states: Tensor) -> Tensor:
-        return self.fixed(states).sum(1) > 0 if self.kind == "tabular" else super().knows(states)
+        return self.fixed(states).sum(1) > 0 if self.tabular else super().knows(states)
 
     # ---- Closed forms
 
@@ -169,8 +171,7 @@ class FreeForm(Estimator):
         if self._projection is None or self.ev_net is not None:
             rows = self.model_rows()
             weight = rows.weight * self.size / self.mass
-            exact = self.kind == "tabular"
-            self._projection = Projection(self.basis(rows.states), rows, weight, self.total, exact=exact)
+            self._projection = Projection(self.basis(rows.states), rows, weight, self.total, exact=self.tabular)
         return self._projection
 
     def _anchor_weights(self, basis: Tensor) -> Tensor:

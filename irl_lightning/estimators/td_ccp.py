@@ -103,6 +103,7 @@ class TDCCP(Parametric):
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)
         check_transitions(rows)
+        self.keep_observed(rows)
         self.utility.check(rows.states)
         self.first_stage.prepare(rows)
         self.fixed.prepare(rows)
