@@ -1,10 +1,10 @@
 """A fitted estimator, queried in the user's own columns, units and labels."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -14,14 +14,19 @@ from irl_lightning.data import write_table
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.checkpoint import restore, snapshot
+from irl_lightning.inference.change import Change
+from irl_lightning.inference.counterfactual import Counterfactual
+from irl_lightning.inference.errors import coefficients, covariance, criteria
+from irl_lightning.inference.states import in_chunks, read_periods, read_states
+from irl_lightning.inference.sweep import plot_sweep, sweep
 from irl_lightning.results import folder as run_folder
 from irl_lightning.results.export import choose_format, write_safetensors
 from irl_lightning.results.files import check_file, is_writer, replacing
 from irl_lightning.results.onnx_graph import write_onnx
 from irl_lightning.results.summary import Summary
 
-# Bounds the memory that a network's hidden layers, or a table's one-hot inputs, take on a long table.
-CHUNK_ROWS = 4096
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result:
@@ -29,6 +34,7 @@ class Result:
 
     `states` is always a DataFrame with the state columns, and the answer comes on the same index. Where it
     also has the availability columns, an unavailable action gets reward NaN, Q −inf and probability 0.
+    With a finite horizon, `period` is a number or a column of `states`, counted from 0 (the default).
 
     Attributes:
         model: The fitted estimator.
@@ -56,6 +62,27 @@ class Result:
         return pd.Series(self.model.findings.get("params", {}), dtype=float, name="estimate")
 
     @property
+    def std_errors(self) -> pd.Series:
+        """Of the kind chosen at the fit; NaN for a parameter that the data do not identify."""
+        return coefficients(self.model)["std_error"]
+
+    def cov_params(self, errors: str | None = None) -> pd.DataFrame:
+        """`errors` is "bhhh", "hessian", "cluster", "corrected" or "bootstrap"; by default, the fit's."""
+        return covariance(self.model, errors)
+
+    def conf_int(self, alpha: float = 0.05, errors: str | None = None) -> pd.DataFrame:
+        """The columns lower and upper, a row per parameter."""
+        return coefficients(self.model, errors, alpha)[["lower", "upper"]]
+
+    @property
+    def aic(self) -> float:
+        return criteria(self.model)["AIC"]
+
+    @property
+    def bic(self) -> float:
+        return criteria(self.model)["BIC"]
+
+    @property
     def loglik(self) -> float:
         """Log-likelihood of the choices, summed over the rows used."""
         return float(self.model.findings["loglik"])
@@ -67,14 +94,14 @@ class Result:
     def reward(self, states: pd.DataFrame) -> pd.DataFrame:
         return self._by_action(self._evaluate(states)["reward"], states)
 
-    def q(self, states: pd.DataFrame) -> pd.DataFrame:
-        return self._by_action(self._evaluate(states)["q"], states)
+    def q(self, states: pd.DataFrame, period: int | str | None = None) -> pd.DataFrame:
+        return self._by_action(self._evaluate(states, period)["q"], states)
 
-    def policy(self, states: pd.DataFrame) -> pd.DataFrame:
-        return self._by_action(self._evaluate(states)["policy"], states)
+    def policy(self, states: pd.DataFrame, period: int | str | None = None) -> pd.DataFrame:
+        return self._by_action(self._evaluate(states, period)["policy"], states)
 
-    def value(self, states: pd.DataFrame) -> pd.Series:
-        return pd.Series(self._evaluate(states)["value"].numpy(), index=states.index, name="value")
+    def value(self, states: pd.DataFrame, period: int | str | None = None) -> pd.Series:
+        return pd.Series(self._evaluate(states, period)["value"].numpy(), index=states.index, name="value")
 
     def implied_reward(self, states: pd.DataFrame) -> pd.DataFrame:
         """IQ-Learn's Q(s,a) − βE[V(s′)|s,a], which is one of many shaped rewards."""
@@ -82,17 +109,64 @@ class Result:
         if implied is None:
             name = type(self.model).__name__
             raise ValueError(f"{name} has no implied reward, which is IQ-Learn's. Use reward(states).")
-        encoded, available = self._encode(states)
-        return self._by_action(self._apply(implied, encoded).masked_fill(~available, torch.nan), states)
+        encoded, available = read_states(self.model, states)
+        return self._by_action(
+            in_chunks(self.model, implied, encoded).masked_fill(~available, torch.nan), states
+        )
 
-    def predict(self, states: pd.DataFrame) -> pd.DataFrame:
+    def predict(self, states: pd.DataFrame, period: int | str | None = None) -> pd.DataFrame:
         """`states` with the columns reward_<action>, q_<action>, policy_<action> and value added."""
-        answers = self._evaluate(states)
+        answers = self._evaluate(states, period)
         columns = self._columns(answers, "reward", "q", "policy") | {"value": answers["value"].numpy()}
         return _extend(states, columns)
 
-    def summary(self) -> Summary:
-        return Summary(self.model, self._metrics)
+    def summary(self, errors: str | None = None) -> Summary:
+        return Summary(self.model, self._metrics, errors)
+
+    def counterfactual(
+        self,
+        *,
+        parameters: Mapping[str, float] | None = None,
+        subsidy: Mapping[Any, float | str] | None = None,
+        ban: Any = None,
+        transitions: Any = None,
+        states: pd.DataFrame | None = None,
+        alpha: float = 0.05,
+    ) -> Counterfactual:
+        """Solve the model again after a change, and compare it with the baseline.
+
+        Args:
+            parameters: New values of free or fixed parameters.
+            subsidy: By action, a number or an expression in the state to add to its reward.
+            ban: An action, or a list of them, to rule out.
+            transitions: One matrix per action, a `FiniteMDP`, or an `Increments` with probabilities.
+            states: Where to report the policy and the value; by default, at the model's own states.
+            alpha: 0.05 gives 95% intervals.
+        """
+        change = Change(self.model, parameters, subsidy, ban, transitions)
+        return Counterfactual(self.model, change, states, alpha)
+
+    def sweep(
+        self,
+        parameter: str,
+        values: Iterable[float],
+        *,
+        parameters: Mapping[str, float] | None = None,
+        subsidy: Mapping[Any, float | str] | None = None,
+        ban: Any = None,
+        transitions: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Long-run shares by value: share_<action>, share_<action>_lower and share_<action>_upper.
+
+        The keywords are those of `counterfactual`, and hold at every value.
+        """
+        held = {"parameters": parameters, "subsidy": subsidy, "ban": ban, "transitions": transitions}
+        return sweep(self.model, parameter, values, alpha, **held)
+
+    def plot_sweep(self, table: pd.DataFrame) -> "Figure":
+        """Draw a table from `sweep`, with a panel per action."""
+        return plot_sweep(self.model, table)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder that `load` reads, with a copy of this run's TensorBoard events."""
@@ -151,34 +225,10 @@ class Result:
             f"<Result of {type(self.model).__name__}: loglik={self.loglik:.6g}, converged={self.converged}>"
         )
 
-    def _encode(self, states: pd.DataFrame) -> tuple[Tensor, Tensor]:
-        schema = self.model.schema
-        if not isinstance(states, pd.DataFrame):
-            raise ValueError(
-                f"states must be a DataFrame with the columns {list(schema.state)}, "
-                f"not {type(states).__name__}."
-            )
-        encoded = schema.encode(states)  # [n, D]
-        unknown = (~self._apply(self.model.knows, encoded)).nonzero().flatten()
-        if len(unknown):
-            row = int(unknown[0])
-            state = schema.describe(encoded[row])
-            raise ValueError(
-                f"Row {states.index[row]} ({state}) is a state that this tabular model never saw "
-                f"({len(unknown)} of {len(states)} rows are). Drop such rows, or fit a model that "
-                "generalises, such as a neural one."
-            )
-        return encoded, schema.availability(states)  # [n, A]
-
-    def _apply(self, function: Callable[[Tensor], Tensor], encoded: Tensor) -> Tensor:
-        with torch.no_grad():
-            return torch.cat(
-                [function(part.to(self.model.device)).cpu() for part in encoded.split(CHUNK_ROWS)]
-            )
-
-    def _evaluate(self, states: pd.DataFrame) -> dict[str, Tensor]:
-        encoded, available = self._encode(states)
-        q, reward = self._apply(lambda part: torch.stack(self.model(part), dim=1), encoded).unbind(dim=1)
+    def _evaluate(self, states: pd.DataFrame, period: int | str | None = None) -> dict[str, Tensor]:
+        encoded, available = read_states(self.model, states)
+        inputs = [encoded] if period is None else [encoded, read_periods(self.model, states, period)]
+        q, reward = in_chunks(self.model, lambda *part: torch.stack(self.model(*part), 1), *inputs).unbind(1)
         return {
             "reward": reward.masked_fill(~available, torch.nan),
             "q": q.masked_fill(~available, -torch.inf),

@@ -1,61 +1,81 @@
-"""The account of a fit that people read, as text and as HTML."""
+"""The account of a fit that people read."""
 
-import textwrap
-from html import escape
+import math
 from typing import Any
 
 from irl_lightning.estimators.base import Estimator
-
-WIDTH = 88
+from irl_lightning.inference.errors import coefficients, criteria, has_errors
+from irl_lightning.results import markup
+from irl_lightning.results.markup import Table
 
 
 class Summary:
     """Tables of a fit, then its notes. Prints as text in a terminal and as HTML in a notebook."""
 
-    def __init__(self, model: Estimator, metrics: dict[str, float]) -> None:
-        findings = model.findings
+    def __init__(self, model: Estimator, metrics: dict[str, float], errors: str | None = None) -> None:
+        findings, inferred = model.findings, has_errors(model) or errors is not None
+        parameters = (
+            _parameters(model, errors) if inferred else _pairs("Parameters", findings.get("params", {}))
+        )
         fit = {
             "state": ", ".join(map(str, model.schema.state)),
             "actions": ", ".join(map(str, model.schema.actions)),
             "discount": model.discount,
+            "horizon": getattr(model, "horizon", None),
             "scale": model.scale,
             "log-likelihood": findings.get("loglik"),
+            **(criteria(model) if inferred else {}),
             "rows in the likelihood": findings.get("rows"),
             "held-out log-likelihood per row": findings.get("val_loglik"),
             "epochs": findings.get("epochs"),
             "converged": bool(findings.get("converged")),
+            "standard errors": errors or findings.get("errors"),
         }
-        tables = {
-            type(model).__name__: fit,
-            "Parameters": findings.get("params", {}),
-            "Details": findings.get("details", {}),
-            "Data": {name.replace("_", " "): count for name, count in findings.get("data", {}).items()},
-            "Exact dynamic programming": _pair_with_visited(metrics),
-        }
-        self._tables = {
-            title: {str(label): _show(value) for label, value in rows.items() if value is not None}
-            for title, rows in tables.items()
-            if rows
-        }
+        tables = [
+            _pairs(type(model).__name__, fit),
+            parameters,
+            _pairs("Fixed parameters", findings.get("fixed", {})),
+            _pairs("Details", findings.get("details", {})),
+            _pairs("Data", {name.replace("_", " "): n for name, n in findings.get("data", {}).items()}),
+            _pairs("Exact dynamic programming", _pair_with_visited(metrics)),
+        ]
+        self._tables = [table for table in tables if table.rows]
         self._notes = [f"Warning: {warning}" for warning in findings.get("warnings", [])]
         if findings.get("identification"):
             self._notes.insert(0, findings["identification"])
 
+    def as_latex(self) -> str:
+        """`tabular` environments that need no package."""
+        return markup.as_latex(self._tables, self._notes)
+
+    def as_markdown(self) -> str:
+        return markup.as_markdown(self._tables, self._notes)
+
+    def as_csv(self) -> str:
+        return markup.as_csv(self._tables, self._notes)
+
     def __repr__(self) -> str:
-        width = max(len(label) for rows in self._tables.values() for label in rows)
-        blocks = [
-            "\n".join([title, *(f"  {label:<{width}}  {value}" for label, value in rows.items())])
-            for title, rows in self._tables.items()
-        ]
-        return "\n\n".join(blocks + [textwrap.fill(note, WIDTH) for note in self._notes])
+        return markup.as_text(self._tables, self._notes)
 
     def _repr_html_(self) -> str:
-        # tex2jax_ignore keeps a notebook from reading "$" in a label as mathematics.
-        parts = ['<div class="tex2jax_ignore mathjax_ignore"><table>']
-        for title, rows in self._tables.items():
-            parts.append(f'<tr><th colspan="2" style="text-align:left">{escape(title)}</th></tr>')
-            parts += [f"<tr><td>{escape(key)}</td><td>{escape(text)}</td></tr>" for key, text in rows.items()]
-        return "".join([*parts, "</table>", *(f"<p>{escape(note)}</p>" for note in self._notes), "</div>"])
+        return markup.as_html(self._tables, self._notes)
+
+
+def _pairs(title: str, values: dict[str, Any]) -> Table:
+    return Table([title], [[str(label), value] for label, value in values.items() if value is not None])
+
+
+def _parameters(model: Estimator, errors: str | None) -> Table:
+    table = coefficients(model, errors)
+    # Too few ids or draws spoil one kind of errors. A parameter that is not identified has none of any kind.
+    others = [coefficients(model, kind)["std_error"] for kind in model.findings["covariances"]]
+    rows = []
+    for name, figures in zip(table.index, table.to_numpy().tolist(), strict=True):
+        if math.isnan(figures[1]):
+            identified = any(math.isfinite(other[name]) for other in others)
+            figures = [figures[0], "not available"] if identified else ["not identified"]
+        rows.append([name, *figures])
+    return Table(["Parameters", "estimate", "std err", "z", "P>|z|", "[0.025", "0.975]"], rows)
 
 
 def _pair_with_visited(metrics: dict[str, float]) -> dict[str, str]:
@@ -66,13 +86,3 @@ def _pair_with_visited(metrics: dict[str, float]) -> dict[str, str]:
         for tag, value in metrics.items()
         if f"{tag}_visited" in metrics
     }
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, int) or (isinstance(value, float) and value.is_integer() and abs(value) < 1e15):
-        return f"{int(value):,}"
-    if isinstance(value, float):
-        return f"{value:,.2f}" if 1e3 <= abs(value) < 1e15 else f"{value:.6g}"
-    return str(value)

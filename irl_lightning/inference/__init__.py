@@ -1,0 +1,1 @@
+"""What follows from a fitted estimator: the uncertainty of its parameters, and counterfactuals."""

@@ -1,0 +1,112 @@
+"""A change to a fitted model's reward and choice set, checked once."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data.labels import listing, suggest
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.parametric import Parametric
+from irl_lightning.inference.states import in_chunks
+from irl_lightning.nets.expression import StateFunction
+from irl_lightning.nets.utility import Utility
+
+
+class Change:
+    """With no arguments it is the baseline."""
+
+    def __init__(
+        self,
+        model: Estimator,
+        parameters: Mapping[str, float] | None = None,
+        subsidy: Mapping[Any, float | str] | None = None,
+        ban: Any = None,
+        transitions: Any = None,
+    ) -> None:
+        self.model, self.transitions, schema = model, transitions, model.schema
+        self.parameters = _check_parameters(model, _mapping(parameters, "parameters", "{'RC': 5.0}"))
+        self.utility = _utility(model, self.parameters) if isinstance(model, Parametric) else None
+        subsidy = _mapping(subsidy, "subsidy", f"{{{schema.actions[0]!r}: 2.0}}")
+        self.subsidies = [
+            (schema.action_index(label, "subsidy"), StateFunction(amount, schema, f"subsidy[{label!r}]"))
+            for label, amount in subsidy.items()
+        ]
+        labels = [] if ban is None else ban if isinstance(ban, list | tuple | set) else [ban]
+        self.banned = sorted({schema.action_index(label, "ban") for label in labels})
+        self.description = "; ".join(
+            [f"{name} = {number:g}" for name, number in self.parameters.items()]
+            + [f"{label} pays {amount} more" for label, amount in subsidy.items()]
+            + [f"{schema.actions[action]} is banned" for action in self.banned]
+            + ["new transitions"] * (transitions is not None)
+        )
+
+    def theta(self, estimate: Tensor) -> Tensor:
+        """The free parameters [K], with those that the user set in place of their estimates."""
+        names = [] if self.utility is None else self.utility.names
+        pairs = zip(names, estimate.tolist(), strict=True)
+        return estimate.new_tensor([self.parameters.get(name, number) for name, number in pairs])
+
+    def reward(self, states: Tensor, theta: Tensor) -> Tensor:
+        """The changed reward [n, A]; a reward of free form has an empty θ."""
+        if self.utility is None:
+            return in_chunks(self.model, self.model.reward, states) + self.subsidy(states)
+        reward = self.utility(states, theta)
+        if not reward.isfinite().all():
+            self.utility.check(states, theta)
+        return reward + self.subsidy(states)
+
+    def subsidy(self, states: Tensor) -> Tensor:
+        paid = states.new_zeros(len(states), len(self.model.schema.actions))
+        for action, amount in self.subsidies:
+            amount.check(states)
+            paid[:, action] += amount(states)
+        return paid
+
+    def allowed(self, states: Tensor, available: Tensor) -> Tensor:
+        allowed = available.clone()
+        allowed[:, self.banned] = False
+        if (stuck := ~allowed.any(1)).any():
+            state = self.model.schema.describe(states[stuck][0])
+            raise ValueError(f"No action is left at {state}. Ban fewer, or tax one with a negative subsidy.")
+        return allowed
+
+
+def _mapping(given: Any, argument: str, example: str) -> dict[Any, Any]:
+    if given is not None and not hasattr(given, "items"):
+        raise ValueError(f"{argument} must be a mapping such as {example}; got {given!r}.")
+    return {} if given is None else dict(given.items())
+
+
+def _check_parameters(model: Estimator, given: dict[str, Any]) -> dict[str, float]:
+    if not given:
+        return {}
+    if not isinstance(model, Parametric):
+        raise ValueError(
+            f"{type(model).__name__}'s reward has a free form, with no parameters to set. Use subsidy or ban."
+        )
+    known = [*model.utility.names, *model.utility.fixed]
+    for name, number in given.items():
+        if name not in known:
+            hint = suggest(name, known) or f" It has {listing(known)}."
+            raise ValueError(f"The utility has no parameter {name!r}.{hint}")
+        if not isinstance(number, Real) or not math.isfinite(number):
+            raise ValueError(f"The parameter {name!r} must be set to a finite number, not {number!r}.")
+    return {name: float(number) for name, number in given.items()}
+
+
+def _utility(model: Parametric, parameters: dict[str, float]) -> Utility:
+    """Fixed parameters are built into a utility as numbers, so changing one takes a new utility."""
+    fixed = {name: parameters.get(name, number) for name, number in model.utility.fixed.items()}
+    if fixed == model.utility.fixed:
+        return model.utility
+    utility = Utility(model.given["utility"], model.given["parameters"], model.schema, fixed)
+    utility.load_state_dict(model.utility.state_dict())
+    return utility
+
+
+def estimate(model: Estimator) -> Tensor:
+    return model.theta.cpu() if isinstance(model, Parametric) else torch.zeros(0, dtype=torch.float64)
