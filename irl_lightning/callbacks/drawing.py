@@ -4,7 +4,9 @@ They are drawn straight on matplotlib's rasteriser: a Figure with three Axes tak
 a closed-form fit. It also keeps the user's labels plain text, whatever "$" they hold.
 """
 
+import struct
 import warnings
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,6 +88,18 @@ def draw(curves: Curves) -> np.ndarray:
             canvas.line([x, x + 16], [16, 16], color, width=2)
             x += 40 + canvas.text(x + 22, 12, _short(action, 96 // len(curves.actions)), align=0)
     return canvas.pixels()
+
+
+def png(image: np.ndarray) -> bytes:
+    """An RGB image as a PNG file, lightly compressed."""
+    height, width, _ = image.shape
+    lines = np.pad(image.reshape(height, -1), ((0, 0), (1, 0)))  # each opens with its filter, 0 for none
+    header = struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0)  # 8 bits a channel, RGB
+    chunks = [b"IHDR" + header, b"IDAT" + zlib.compress(lines.tobytes(), 1), b"IEND"]
+    framed = [
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks
+    ]
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
 
 def _draw_panel(canvas: _Canvas, offset: int, panel: Panel, curves: Curves) -> None:

@@ -1,5 +1,6 @@
 """Validation of a fit against exact dynamic programming."""
 
+import warnings
 from typing import Any, cast
 
 import torch
@@ -23,7 +24,8 @@ SECONDS_PER_STATE = 1e-3
 class ExactDP(Callback):
     """Log how far the estimator is from the exact solution of an MDP, under `dp/…`.
 
-    It takes about a twentieth of the training time, and always measures the final model.
+    It takes about a twentieth of the training time, and always measures the final model. Its figures are
+    those of a stationary problem, so it skips a model with a finite horizon.
 
     Args:
         mdp: The true model, with `states` holding the data's state columns. Without one, the transitions
@@ -44,7 +46,11 @@ class ExactDP(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = cast(Estimator, pl_module).data
-        self.latest = {}
+        self.latest, self._reference = {}, None
+        if getattr(pl_module, "horizon", None) is not None:
+            if self.mdp is not None:
+                warnings.warn("ExactDP is skipped, as the model has a finite horizon.", stacklevel=2)
+            return
         if self.mdp is None:
             self._reference = Observed(data.schema, data.rows)
         else:
@@ -53,11 +59,13 @@ class ExactDP(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Nothing here communicates, so the first rank can go by its own clock.
-        if trainer.is_global_zero and self._schedule.due() and not trainer.should_stop:
+        if self._reference and trainer.is_global_zero and self._schedule.due() and not trainer.should_stop:
             with self._schedule.running():
                 self._measure(trainer, cast(Estimator, pl_module))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._reference is None:
+            return
         # Not on_train_end: estimators finalise in theirs, which runs after the callbacks'.
         self._measure(trainer, cast(Estimator, pl_module))
         # Only here, where every rank comes: reading callback_metrics makes the ranks communicate.

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor
 
-from irl_lightning.callbacks.drawing import Curves, Panel, draw
+from irl_lightning.callbacks.drawing import Curves, Panel, draw, png
 from irl_lightning.callbacks.exact_dp import ExactDP
 from irl_lightning.callbacks.reading import read
 from irl_lightning.callbacks.schedule import Schedule
@@ -43,8 +44,14 @@ class Figures(Callback):
         references = [c._reference for c in trainer.callbacks if isinstance(c, ExactDP)]  # type: ignore[attr-defined]
         truth = next((reference for reference in references if isinstance(reference, Truth)), None)
         image = draw(curves(cast(Estimator, pl_module), truth))
+        # Not add_image, whose rescaling and compression take longer than the drawing.
+        height, width, channels = image.shape
+        picture = Summary.Image(
+            height=height, width=width, colorspace=channels, encoded_image_string=png(image)
+        )
+        summary = Summary(value=[Summary.Value(tag=TAG, image=picture)])
         for board in boards:
-            board.experiment.add_image(TAG, image, trainer.fit_loop.total_batch_idx, dataformats="HWC")
+            board.experiment._get_file_writer().add_summary(summary, trainer.fit_loop.total_batch_idx)
 
 
 def curves(model: Estimator, truth: Truth | None) -> Curves:

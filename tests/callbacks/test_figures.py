@@ -1,8 +1,11 @@
+import io
+
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 import irl_lightning as irl
-from irl_lightning.callbacks.drawing import Curves, Panel, draw
+from irl_lightning.callbacks.drawing import Curves, Panel, draw, png
 from irl_lightning.callbacks.figures import curves
 from irl_lightning.callbacks.schedule import Schedule
 from irl_lightning.callbacks.truth import Truth
@@ -30,6 +33,7 @@ def test_labels_are_plain_text_and_gaps_are_allowed(ticks):
     image = draw(Curves(r"$\cost{$", np.array([0.0, 1.0]), ticks, ["$1 or $^", "_b"], [panel]))
     first_color = (image[:230] == [0x1F, 0x77, 0xB4]).all(axis=2)
     assert first_color.any()
+    np.testing.assert_allclose(255 * imread(io.BytesIO(png(image))), image, atol=0.01)
 
 
 def test_a_slow_job_waits_its_turn(monkeypatch):
