@@ -14,6 +14,8 @@ COMMANDS = {
     "demo": "simulate, fit, validate and export; needs no file",
     "fit": "fit an estimator to a table of decisions",
     "predict": "rewards, Q, choice probabilities and values on a table of states",
+    "summary": "a run's estimates and standard errors, as text, LaTeX, Markdown or CSV",
+    "counterfactual": "what agents would do after a change of reward, choices or transitions",
     "export": "write a run's reward as CSV, safetensors or ONNX",
     "simulate": "write decisions from a model whose reward is known",
 }

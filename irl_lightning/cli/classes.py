@@ -23,7 +23,53 @@ def check_arguments(args: list[str]) -> None:
         if flag == "--config":
             check_classes(_read_config(Path(value)))
         elif flag == "--model" or (flag.startswith("--") and "class_path" in flag + value):
-            check_classes({flag.removeprefix("--"): _parse(value, flag)})
+            check_classes({flag.removeprefix("--"): parse_yaml(value, flag)})
+
+
+def qualify(args: list[str]) -> list[str]:
+    """Checked arguments, with each estimator's bare name written as its full path.
+
+    The parser looks a bare name up among all live subclasses of Estimator, and tracing a model for ONNX
+    leaves one behind that has the model's own name.
+    """
+    qualified = list(args)
+    for place, arg in enumerate(args):
+        flag, joined, value = arg.partition("=")
+        if not joined:
+            flag, value = args[place - 1] if place else "", arg
+        if flag == "--config":
+            value = (
+                _qualify_yaml(Path(value).expanduser().read_bytes(), ("model", "model.class_path")) or value
+            )
+        elif flag in ("--model", "--model.class_path", "--model.help"):
+            value = _full_path(value) or _qualify_yaml(value, ("class_path",)) or value
+        else:
+            continue
+        qualified[place] = f"{flag}={value}" if joined else value
+    return qualified
+
+
+def _qualify_yaml(text: str | bytes, keys: tuple[str, ...]) -> str | None:
+    """None if nothing changes. Editing nodes, not values, keeps the quoting of everything else."""
+
+    def edit(node: yaml.Node, path: str) -> bool:
+        if isinstance(node, yaml.MappingNode) and path in ("", "model"):
+            edits = [edit(item, f"{path}.{key.value}".lstrip(".")) for key, item in node.value]
+            return any(edits)
+        if isinstance(node, yaml.ScalarNode) and path in keys and (full := _full_path(node.value)):
+            node.value = full
+            return True
+        return False
+
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.YAMLError:
+        return None
+    return yaml.serialize(root) if root is not None and edit(root, "") else None
+
+
+def _full_path(name: str) -> str | None:
+    return f"{irl_lightning.__name__}.{name}" if name in estimators.__all__ else None
 
 
 def check_classes(config: Any, top: bool = True) -> None:
@@ -62,7 +108,7 @@ def _check_name(path: str) -> None:
 def _read_config(path: Path) -> dict[str, Any]:
     if not path.expanduser().is_file():
         raise ValueError(f"There is no config file at '{path}'.")
-    config = _parse(path.expanduser().read_bytes(), f"'{path}'")
+    config = parse_yaml(path.expanduser().read_bytes(), f"'{path}'")
     if not isinstance(config, dict):
         raise ValueError(f"'{path}' must be a YAML mapping with the keys model and data.")
     if "config" in config:
@@ -70,7 +116,7 @@ def _read_config(path: Path) -> dict[str, Any]:
     return config
 
 
-def _parse(text: str | bytes, source: str) -> Any:
+def parse_yaml(text: str | bytes, source: str) -> Any:
     try:
         return yaml.safe_load(text)
     except yaml.YAMLError as error:

@@ -9,7 +9,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from irl_lightning import estimators
 from irl_lightning.callbacks import ExactDP
-from irl_lightning.cli.classes import check_arguments, check_classes, refuse_objects
+from irl_lightning.cli.classes import check_arguments, check_classes, qualify, refuse_objects
 from irl_lightning.cli.output import tensorboard_command
 from irl_lightning.data import PanelDataModule
 from irl_lightning.estimators.base import Estimator
@@ -33,7 +33,7 @@ def run(args: list[str]) -> None:
     check_arguments(args)
     parser = _parser()
     try:
-        options = parser.parse_args(args)
+        options = parser.parse_args(qualify(args))
     except ArgumentError as error:
         raise ValueError(_one_line(str(error))) from error
     if options.data.path is None:

@@ -131,3 +131,58 @@ def test_help_and_version_do_not_wait_for_torch():
         command = [sys.executable, "-X", "importtime", "-m", "irl_lightning", flag]
         done = subprocess.run(command, capture_output=True, text=True, check=True)
         assert expected in done.stdout and "torch" not in done.stderr and "pandas" not in done.stderr
+
+
+NFXP = (
+    f"fit --model NFXP --model.discount 0.9 --model.parameters '{{theta: 1, RC: 1}}' {DATA} "
+    "--model.utility '{keep: -theta * mileage, replace: -RC}' --trainer.logger false"
+)
+INCREMENTS = "{Increments: {column: mileage, n_states: 21, reset_on: replace%s}}"
+
+
+@pytest.mark.filterwarnings("ignore:.*never observed")
+@pytest.mark.parametrize(
+    ("option", "n_states"),
+    [
+        (f"--model.transitions '{INCREMENTS % ''}'", 21),
+        ("--model.bins '{mileage: 3}'", 3),
+        ("--model.bins '{mileage: [0, 2.5, 4, 6, 20]}'", 4),
+        ("--model.horizon 30 --model.bins '{mileage: 3}'", 3),
+    ],
+)
+def test_structural_options_survive_the_saved_config(option, n_states):
+    assert run(f"{NFXP} {option} --out run") == 0
+    assert run("fit --config run/config.yaml --out again") == 0
+    assert Path("again/summary.json").read_text() == Path("run/summary.json").read_text()
+    assert len(irl.load("again").model.grid) == n_states
+    assert run("predict run buses.csv --period 29 --out last.csv") == (0 if "horizon" in option else 2)
+
+
+def test_a_namesake_subclass_does_not_confuse_the_parser():
+    namesake = type("GLADIUS", (irl.GLADIUS,), {"__module__": irl.GLADIUS.__module__})
+    assert run(f"{FIT} --trainer.logger false --out run") == 0
+    assert run("fit --config=run/config.yaml --out again") == 0
+    assert type(irl.load("again").model) is not namesake
+
+
+def test_counterfactual_and_summary(capsys):
+    assert run(f"{NFXP} --model.transitions '{INCREMENTS % ''}' --out run") == 0
+    result, moves = irl.load("run"), INCREMENTS % ", probabilities: [0.5, 0.5]"
+    change = f"counterfactual run --parameters '{{RC: 5e0}}' --subsidy '{{keep: -1}}' --transitions '{moves}'"
+    assert run(f"{change} --out table.csv") == 0
+    assert "long-run share of replace" in capsys.readouterr().out
+    moves = irl.Increments("mileage", 21, "replace", [0.5, 0.5])
+    wanted = result.counterfactual(parameters={"RC": 5}, subsidy={"keep": -1}, transitions=moves).policy
+    table = pd.read_csv("table.csv").query("quantity == 'policy' and action == 'keep'")
+    assert table.set_index("mileage")["counterfactual"].to_dict() == pytest.approx(wanted["keep"].to_dict())
+
+    sweep = "counterfactual run --sweep RC --range 2 6 3 --plot demand.png --out"
+    assert run(f"{sweep} table.csv") == 2 and not Path("demand.png").exists()
+    assert run(f"{sweep} demand.csv") == 0 and Path("demand.png").read_bytes().startswith(b"\x89PNG")
+    assert list(pd.read_csv("demand.csv")["RC"]) == [2, 4, 6]
+    for bad in ("", "--ban fly", "--parameters '{RC'", "--subsidy 2", "--sweep RC", "--transitions 3"):
+        assert run(f"counterfactual run {bad}") == 2
+
+    assert run("summary run --errors cluster --out table.tex") == 0
+    assert Path("table.tex").read_text() == result.summary("cluster").as_latex()
+    assert run("summary run --out table.tex") == run("summary run --errors bootstrap") == 2
