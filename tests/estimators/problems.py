@@ -65,3 +65,55 @@ class Population:
             weights=chance / n_states,
             state=["s"],
         )
+
+
+class Workshop:
+    """Three actions, and two state columns: demand, and wear, which repair halves and replacement clears."""
+
+    theta = pd.Series({"wear_cost": 0.4, "repair": 1.5, "replace": 3.0, "downtime": 0.5})
+    utility = {  # noqa: RUF012
+        "keep": "-wear_cost * wear",
+        "repair": "-repair - downtime * demand - wear_cost * wear / 2",
+        "replace": "-replace - 2 * downtime * demand",
+    }
+    columns = {"id": "id", "time": "t", "state": ["wear", "demand"], "action": "action"}  # noqa: RUF012
+
+    def __init__(self, discount=0.9, horizon=None):
+        self.states = pd.MultiIndex.from_product([range(6), range(3)], names=["wear", "demand"]).to_frame(
+            False
+        )
+        wear, demand = self.states.to_numpy().T
+        demand_moves = np.array([[0.7, 0.2, 0.1], [0.2, 0.6, 0.2], [0.1, 0.3, 0.6]])
+        levels = np.arange(6)
+        moves = [
+            np.kron(
+                sum(p * np.eye(6)[np.minimum(start + k, 5)] for k, p in enumerate([0.3, 0.5, 0.2])),
+                demand_moves,
+            )
+            for start in (levels, levels // 2, 0 * levels)
+        ]
+        a, b, c, d = self.theta
+        reward = np.stack([-a * wear, -b - d * demand - a * wear / 2, -c - 2 * d * demand], 1)
+        self.moves = np.stack(moves)
+        self.mdp = irl.FiniteMDP(
+            moves, reward, discount, horizon=horizon, states=self.states, actions=list(self.utility)
+        )
+        self.arguments = {
+            "discount": discount,
+            "utility": self.utility,
+            "parameters": dict.fromkeys(self.theta.index, 1.0),
+        }
+
+    def simulate(self, n_agents, n_periods, seed=0):
+        rng, policy, periods = np.random.default_rng(seed), irl.solve(self.mdp).policy.numpy(), []
+
+        def draw(chances):
+            return (rng.random((n_agents, 1)) > chances.cumsum(1)[:, :-1]).sum(1)
+
+        state = rng.integers(18, size=n_agents)
+        for t in range(n_periods):
+            action = draw((policy if policy.ndim == 2 else policy[t])[state])
+            labels = np.array(self.mdp.actions)[action]
+            periods.append(self.states.iloc[state].assign(id=np.arange(n_agents), t=t, action=labels))
+            state = draw(self.moves[action, state])
+        return pd.concat(periods, ignore_index=True)
