@@ -11,6 +11,7 @@ _HOMES = {
     "solve": "dp",
     "PanelDataModule": "data",
     "Increments": "data",
+    "Factors": "data",
     "ExactDP": "callbacks",
     "Result": "results",
     "load": "results",
@@ -20,6 +21,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from irl_lightning import envs as envs
     from irl_lightning.callbacks import ExactDP as ExactDP
+    from irl_lightning.data import Factors as Factors
     from irl_lightning.data import Increments as Increments
     from irl_lightning.data import PanelDataModule as PanelDataModule
     from irl_lightning.dp import FiniteMDP as FiniteMDP

@@ -1,6 +1,7 @@
 """From files, tables and transition arrays to checked, encoded and collapsed transitions."""
 
 from irl_lightning.data.dynamics import transitions_from_config, transitions_from_plain, transitions_to_plain
+from irl_lightning.data.factors import Factors
 from irl_lightning.data.files import read_table, write_table
 from irl_lightning.data.grid import Grid, build_grid
 from irl_lightning.data.increments import Increments
@@ -11,6 +12,7 @@ from irl_lightning.data.rows import Rows
 from irl_lightning.data.schema import Schema
 
 __all__ = [
+    "Factors",
     "Grid",
     "Increments",
     "Panel",

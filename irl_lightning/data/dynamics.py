@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import torch
 
+from irl_lightning.data.factors import Factors
 from irl_lightning.data.increments import Increments
 from irl_lightning.data.labels import plain_label
 from irl_lightning.dp import FiniteMDP, Transitions, as_transitions
@@ -16,8 +17,8 @@ def transitions_to_plain(spec: Any) -> Any:
     """Tensors and plain values only. Of a FiniteMDP, the reward and discount are left out."""
     if spec is None or isinstance(spec, str):
         return spec
-    if isinstance(spec, Increments):
-        return {"kind": "Increments", **asdict(spec)}
+    if isinstance(spec, Increments | Factors):
+        return {"kind": type(spec).__name__, **asdict(spec)}
     if not isinstance(spec, FiniteMDP):
         return as_transitions(spec).to_plain()
     states: Any = spec.states
@@ -41,6 +42,8 @@ def transitions_from_plain(plain: Any) -> Any:
         return plain
     if plain["kind"] == "Increments":
         return Increments(plain["column"], plain["n_states"], plain["reset_on"], plain["probabilities"])
+    if plain["kind"] == "Factors":
+        return Factors(plain["exogenous"], plain["given"])
     if plain["kind"] != "FiniteMDP":
         return Transitions.from_plain(plain)
     return FiniteMDP(
@@ -56,7 +59,7 @@ def transitions_from_plain(plain: Any) -> Any:
 
 def transitions_from_config(config: dict[str, Any]) -> Any:
     """From YAML such as `{Increments: {column: mileage, n_states: 90}}`."""
-    kinds = {kind.__name__: kind for kind in (Increments,)}
+    kinds = {kind.__name__: kind for kind in (Increments, Factors)}
     if "class_path" in config:
         config = {str(config["class_path"]).rpartition(".")[2]: config.get("init_args", {})}
     if len(config) != 1 or next(iter(config)) not in kinds:
@@ -66,6 +69,6 @@ def transitions_from_config(config: dict[str, Any]) -> Any:
         )
     [(name, arguments)] = config.items()
     try:
-        return kinds[name](**arguments)
+        return kinds[name](**(arguments or {}))
     except TypeError as error:
         raise ValueError(f"`transitions` gives {name} the wrong arguments: {error}") from None

@@ -10,12 +10,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from irl_lightning.data.factors import Factors
 from irl_lightning.data.frequency import observed_moves
 from irl_lightning.data.increments import Increments
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.data.rows import Rows, distinct, sort_keys
 from irl_lightning.data.schema import Schema
-from irl_lightning.dp import Dense, FiniteMDP, Sparse, Transitions, as_transitions
+from irl_lightning.dp import Dense, FiniteMDP, Kronecker, Sparse, Transitions, as_transitions
 from irl_lightning.dp.transitions import SMALL
 
 MAX_STATES = 200_000
@@ -57,17 +58,19 @@ class Grid:
 
 
 def build_grid(transitions: Any, schema: Schema, rows: Rows) -> Grid:
-    """The grid for "frequency", an `Increments`, one matrix per action, or a `FiniteMDP`."""
+    """The grid for "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`."""
     rows = rows.to("cpu")
     if isinstance(transitions, str):
         if transitions != "frequency":
             raise ValueError(
-                "`transitions` must be 'frequency', an Increments, one matrix per action or a FiniteMDP; "
-                f"got {transitions!r}.{suggest(transitions, ['frequency'])}"
+                "`transitions` must be 'frequency', an Increments, a Factors, one matrix per action or a "
+                f"FiniteMDP; got {transitions!r}.{suggest(transitions, ['frequency'])}"
             )
         return _from_frequencies(schema, rows)
     if isinstance(transitions, Increments):
         return _from_increments(transitions, schema, rows)
+    if isinstance(transitions, Factors):
+        return _from_factors(transitions, schema, rows)
     if isinstance(transitions, FiniteMDP):
         return _from_mdp(transitions, schema, rows)
     return _from_matrices(as_transitions(transitions), schema, rows)
@@ -97,6 +100,23 @@ def _from_increments(spec: Increments, schema: Schema, rows: Rows) -> Grid:
     return Grid(schema, states, available, operator, torch.zeros_like(available), probabilities.tolist())
 
 
+def _from_factors(spec: Factors, schema: Schema, rows: Rows) -> Grid:
+    levels = spec.levels(schema, rows.states)
+    factors, borrowed = zip(*(spec.estimate(schema, rows, *each) for each in enumerate(levels)), strict=True)
+    states = torch.cartesian_prod(*levels).reshape(-1, len(levels))
+    position = _locate(schema, states, rows.states)
+    available, survival = (
+        _availability(schema, rows, states, position),
+        _survival(rows, position, len(states)),
+    )
+    operator = Kronecker([[factor[a].clone() for factor in factors] for a in range(len(schema.actions))])
+    unobserved = torch.zeros_like(available[:1])
+    for unseen in borrowed:
+        unobserved = (unobserved[:, None] | unseen.T).flatten(0, 1)
+    operator = operator if (survival == 1).all() else operator.scale_rows(survival)
+    return Grid(schema, states, available, operator, unobserved & available & (survival > 0))
+
+
 def _from_matrices(operator: Transitions, schema: Schema, rows: Rows) -> Grid:
     _check_action_count(operator.n_actions, schema)
     states = _implied_states(operator.n_states, schema, rows)
@@ -122,8 +142,8 @@ def _from_mdp(mdp: FiniteMDP, schema: Schema, rows: Rows) -> Grid:
     if mdp.actions is not None:
         places = [schema.action_index(label, "transitions") for label in mdp.actions]
         if places != sorted(places):
-            order, matrices = np.argsort(places), operator.matrices()
-            operator, available = _operator([matrices[a] for a in order]), available[:, order]
+            order = np.argsort(places).tolist()
+            operator, available = _reordered(operator, order), available[:, order]
     if mdp.states is None:
         states = _implied_states(mdp.n_states, schema, rows)
     else:
@@ -146,6 +166,14 @@ def _from_mdp(mdp: FiniteMDP, schema: Schema, rows: Rows) -> Grid:
         )
     available = available & _availability(schema, rows, states, position)
     return Grid(schema, states, available, operator, torch.zeros_like(available))
+
+
+def _reordered(operator: Transitions, order: list[int]) -> Transitions:
+    if isinstance(operator, Kronecker):  # its matrices may not fit in memory
+        weight = operator.row_weight
+        return Kronecker([operator.factors[a] for a in order], None if weight is None else weight[:, order])
+    matrices = operator.matrices()
+    return _operator([matrices[a] for a in order])
 
 
 def _operator(matrices: list[sp.csr_array]) -> Transitions:

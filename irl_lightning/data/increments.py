@@ -54,7 +54,7 @@ class Increments:
             if name != self.column and (values != values[0]).any():
                 raise ValueError(
                     f"`Increments` says how {self.column!r} moves, but not the state column {name!r}. "
-                    "Drop that from `state`, or use transitions='frequency'."
+                    "Drop that from `state`, or use `Factors` or transitions='frequency'."
                 )
         off = seen[~np.isin(seen[:, d], np.arange(self.n_states)), d]
         if len(off):

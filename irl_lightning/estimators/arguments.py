@@ -10,6 +10,7 @@ import numpy as np
 from torch import nn
 
 from irl_lightning.data import (
+    Factors,
     Increments,
     suggest,
     transitions_from_config,
@@ -77,7 +78,7 @@ def plain(argument: Any) -> Any:
         return argument
     if isinstance(argument, Mapping) or hasattr(argument, "to_dict"):
         return {plain(key): plain(item) for key, item in argument.items()}
-    if isinstance(argument, Increments):
+    if isinstance(argument, Increments | Factors):
         return {type(argument).__name__: plain(asdict(argument))}
     if isinstance(argument, list | tuple):
         return [plain(item) for item in argument]
