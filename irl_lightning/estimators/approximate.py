@@ -1,0 +1,52 @@
+"""What the methods share that carry a V of their own, in place of solving for it at each θ."""
+
+import torch
+from torch import Tensor
+
+from irl_lightning.estimators.likelihood import contrasts, logit_derivatives, solve_information
+from irl_lightning.estimators.parametric import Inference
+from irl_lightning.estimators.problem import Problem
+from irl_lightning.estimators.structural import Structural
+
+EVEN_SHARE = 0.01
+TOLERATED_ERRORS = 1.0
+
+
+def unsaturated(problem: Problem, start: Tensor) -> Tensor:
+    """`start`, or zero if that fits better at V = 0: choices that seem certain leave no slope to follow."""
+    zero = torch.zeros_like(start)
+    fits = [problem.log_likelihood(problem.reward(theta)) for theta in (start, zero)]
+    return zero if problem.utility.linear and not fits[0] > fits[1] else start
+
+
+def relevance(problem: Problem) -> Tensor:
+    """How much each state's Bellman equation counts, [S], summing to one.
+
+    The likelihood reads V wherever an action, taken or not, leads from a visited state. Every other state
+    keeps a little weight, since V there matters in later periods.
+    """
+    assert problem.transitions is not None
+    visits = problem.counts.sum(1)
+    near = visits + problem.transitions.push(visits[:, None] * problem.available / problem.available.shape[1])
+    return (1 - EVEN_SHARE) * near / near.sum() + EVEN_SHARE / len(near)
+
+
+class Approximate(Structural):
+    """A method whose V is approximate. The one exact solve at θ̂, behind Q and the errors, also checks it."""
+
+    remedy: str
+
+    def infer(self) -> Inference:
+        inference, problem = super().infer(), self.problem(self.grid, self.counts)
+        slopes = contrasts(problem.under(problem.log_policy(self.q_table)).slopes(self.theta))
+        gradient, information = logit_derivatives(
+            self.q_table, slopes, self.counts, problem.available, self.scale
+        )
+        distance = float((gradient @ solve_information(information, gradient)).abs().sqrt())
+        self._details["Standard errors from maximum likelihood"] = round(distance, 3)
+        if distance > TOLERATED_ERRORS:
+            inference.warnings.append(
+                f"The approximation of V leaves the estimate about {distance:.1f} standard errors from the "
+                f"maximum of the exact likelihood, which the errors do not allow for. {self.remedy}"
+            )
+        return inference

@@ -1,0 +1,165 @@
+"""Sieve-based efficient estimation: Luo and Sang (2024). The Bellman equation as a penalty on a sieve V_φ.
+
+    max_{θ,φ} Σ log π(a|s) − λN · mean_s ((σ log Σ_a exp(Q/σ) − V_φ(s)) / σ)²        Q = r(θ) + βFV_φ
+
+λ rises tenfold until θ settles.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.dp import soft_value
+from irl_lightning.estimators import likelihood
+from irl_lightning.estimators.approximate import Approximate, relevance, unsaturated
+from irl_lightning.estimators.arguments import TransitionsArgument, UtilityArgument, check_option
+from irl_lightning.estimators.likelihood import Maximum, contrasts, logit_derivatives, outer
+from irl_lightning.estimators.problem import Problem
+from irl_lightning.nets.basis import KNOTS_IN_ALL, KNOTS_PER_COLUMN, Splines
+from irl_lightning.nets.inputs import Standardise
+
+PENALTIES = [10.0**power for power in range(-1, 9)]
+# Moves of θ from one λ to the next, in standard errors.
+STILL, SETTLED = 1e-3, 1.0
+MAX_TABLE = 2_000
+
+
+class Penalised:
+    """The objective over x = (θ, φ), for V = basis [S, p] @ φ."""
+
+    def __init__(self, problem: Problem, basis: Tensor) -> None:
+        self.problem, self.basis, self.later = problem, basis, problem.future(basis)
+        self.weight, self.size = relevance(problem), len(problem.utility.names)
+
+    def q_and_residual(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        problem, theta, phi = self.problem, x[: self.size], x[self.size :]
+        q = problem.reward(theta) + self.later @ phi
+        return q, (soft_value(q, problem.available, problem.scale) - self.basis @ phi) / problem.scale
+
+    def maximise(self, penalty: float, start: Tensor) -> tuple[Maximum, Tensor]:
+        """Gauss-Newton steps; also returns the information on θ once φ is profiled out."""
+        problem, k = self.problem, self.size
+        weight = penalty * problem.counts.sum() * self.weight
+
+        def objective(x: Tensor) -> Tensor:
+            q, residual = self.q_and_residual(x)
+            return problem.log_likelihood(q) - weight @ residual.square()
+
+        def derivatives(x: Tensor) -> tuple[Tensor, Tensor]:
+            q, residual = self.q_and_residual(x)
+            slopes = torch.cat([problem.features(x[:k]), self.later], 2)
+            gradient, information = logit_derivatives(
+                q, contrasts(slopes), problem.counts, problem.available, problem.scale
+            )
+            jacobian = (problem.log_policy(q).exp()[..., None] * slopes).sum(1)
+            jacobian[:, k:] -= self.basis
+            jacobian /= problem.scale
+            return gradient - 2 * (weight * residual) @ jacobian, information + 2 * outer(weight, jacobian)
+
+        fit = likelihood.maximise(objective, derivatives, start)
+        joint = derivatives(fit.theta)[1]
+        return fit, joint[:k, :k] - joint[:k, k:] @ torch.linalg.solve_ex(joint[k:, k:], joint[k:, :k])[0]
+
+
+def sieve_estimate(problem: Problem, basis: Tensor, start: Tensor) -> tuple[Maximum, float, float]:
+    """θ̂, the root mean square of the Bellman residual, and the final λ."""
+    penalised, k = Penalised(problem, basis), len(start)
+    x = torch.cat([unsaturated(problem, start), start.new_zeros(basis.shape[1])])
+    previous, iterations, path = torch.inf, 0, []
+    for penalty in PENALTIES:
+        fit, information = penalised.maximise(penalty, x)
+        change, x, iterations = (fit.theta - x)[:k], fit.theta, iterations + fit.iterations
+        residual = float(penalised.weight @ penalised.q_and_residual(x)[1].square()) ** 0.5
+        if penalty > PENALTIES[0]:
+            move = float((change @ information @ change).abs().sqrt())
+            path.append((move, penalty, residual, fit))
+            if move < STILL or residual > 0.7 * previous:
+                break
+        previous = residual
+    # Once the residual is as small as the sieve allows, more λ only bends θ toward a V that it can hold.
+    # The estimate is therefore taken where θ moved least.
+    move, penalty, residual, fit = min(path, key=lambda point: point[0])
+    maximum = Maximum(fit.theta[:k], fit.converged and move < SETTLED, iterations)
+    return maximum, problem.scale * residual, penalty
+
+
+def orthonormal(features: Tensor, weight: Tensor) -> Tensor:
+    """A basis for the span of the features and a constant.
+
+    The constant moves the residual by only 1 − β. It stands alone, so that it can have a scale of its own.
+    """
+    features = features[:, features.amax(0) > features.amin(0)]
+    centred = features - weight @ features
+    centred = centred / (weight @ centred.square()).sqrt()
+    _, sizes, axes = torch.linalg.svd(weight.sqrt()[:, None] * centred, full_matrices=False)
+    kept = sizes > 1e-8
+    return torch.cat([torch.ones_like(weight[:, None]), centred @ axes[kept].T / sizes[kept]], 1)
+
+
+class SEES(Approximate):
+    """Close to NFXP's estimate, with no linear solve over the states while θ is sought.
+
+    Args:
+        discount: β, at least 0 and below 1.
+        utility: An expression per action; or a module from raw states to utilities.
+        parameters: The parameters' names and start values.
+        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
+        sieve: "splines" (cubic, with products of columns, and the utility's terms); a number of knots per
+            column for those splines; or "table", a free value for each state.
+        fixed: Parameters to hold at given values.
+        bins: For each continuous column, a number of cells or their edges.
+        errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
+        draws: How many times the bootstrap resamples the ids.
+        scale: σ, the scale of the shocks.
+    """
+
+    remedy = "Give sieve more knots or 'table', or use NFXP."
+
+    def __init__(
+        self,
+        *,
+        discount: float,
+        utility: UtilityArgument,
+        parameters: dict[str, float] | None = None,
+        transitions: TransitionsArgument = "frequency",
+        sieve: str | int = "splines",
+        fixed: dict[str, float] | None = None,
+        bins: dict[str, int | list[float]] | None = None,
+        errors: str = "bhhh",
+        draws: int = 200,
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__(locals())
+        if isinstance(sieve, str):
+            check_option("sieve", sieve, ["splines", "table"])
+        elif not isinstance(sieve, int) or sieve < 0:
+            raise ValueError(f"sieve must be 'splines', 'table' or a whole number of knots, not {sieve!r}.")
+
+    def _features(self, problem: Problem, rows: Rows) -> Tensor:
+        sieve, states = self.given["sieve"], problem.states
+        if sieve == "table":
+            if len(states) > MAX_TABLE:
+                raise ValueError(
+                    f"sieve='table' takes at most {MAX_TABLE:,} states, and the model has {len(states):,}. "
+                    "Use sieve='splines', or NFXP."
+                )
+            return torch.eye(len(states), dtype=torch.float64)
+        products = Splines(Standardise(self.schema), hinges=False)
+        products.prepare(replace(rows, states=states))  # V is needed on the whole grid, visited or not
+        parts = [products(states), problem.features(self.theta).flatten(1)]
+        curved = [column for column in products.inputs(states).T if len(column.unique()) > 3]
+        knots = min(KNOTS_PER_COLUMN, KNOTS_IN_ALL // max(len(curved), 1)) if sieve == "splines" else sieve
+        # Cubic, because the kinks of a linear spline leave a residual that a large λ turns into bias.
+        for column in curved:
+            levels = column.unique()
+            places = torch.linspace(0, len(levels) - 1, min(knots + 2, len(levels))).round().long()
+            parts.append((column[:, None] - levels[places[:-1]]).clamp(min=0.0) ** 3)
+        return torch.cat(parts, 1)
+
+    def maximise(self, problem: Problem, rows: Rows) -> Maximum:
+        basis = orthonormal(self._features(problem, rows), relevance(problem))
+        maximum, residual, penalty = sieve_estimate(problem, basis, self.theta)
+        self._details |= {"Sieve terms": basis.shape[1], "Bellman residual": residual, "Penalty": penalty}
+        return maximum
