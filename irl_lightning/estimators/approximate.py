@@ -13,10 +13,18 @@ TOLERATED_ERRORS = 1.0
 
 
 def unsaturated(problem: Problem, start: Tensor) -> Tensor:
-    """`start`, or zero if that fits better at V = 0: choices that seem certain leave no slope to follow."""
-    zero = torch.zeros_like(start)
-    fits = [problem.log_likelihood(problem.reward(theta)) for theta in (start, zero)]
-    return zero if problem.utility.linear and not fits[0] > fits[1] else start
+    """`start`, drawn toward zero if it fits badly at V = 0: choices that seem certain leave no slope."""
+
+    def fit(theta: Tensor) -> Tensor:
+        return problem.log_likelihood(problem.reward(theta))
+
+    if problem.utility.linear:
+        return start if fit(start) > fit(0 * start) else 0 * start
+    # Zero itself may be a saddle of a nonlinear utility, so stop once the fit is near that of even odds.
+    even = problem.log_likelihood(torch.zeros_like(problem.counts))
+    while fit(start) < 2 * even and fit(start / 2) > fit(start):
+        start = start / 2
+    return start
 
 
 def relevance(problem: Problem) -> Tensor:

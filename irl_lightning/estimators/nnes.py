@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows
-from irl_lightning.estimators.approximate import Approximate, relevance
+from irl_lightning.estimators.approximate import Approximate, relevance, unsaturated
 from irl_lightning.estimators.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.estimators.likelihood import Maximum, entropy
 from irl_lightning.estimators.problem import Following, Problem
@@ -158,6 +158,6 @@ class NNES(Approximate):
                 trunk.double().eval(),
                 inputs(problem.states),
                 self.first_policy(problem, rows),
-                self.theta,
+                unsaturated(problem, self.theta),
             )
         return maximum

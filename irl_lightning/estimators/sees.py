@@ -15,14 +15,16 @@ from irl_lightning.dp import soft_value
 from irl_lightning.estimators import likelihood
 from irl_lightning.estimators.approximate import Approximate, relevance, unsaturated
 from irl_lightning.estimators.arguments import TransitionsArgument, UtilityArgument, check_option
-from irl_lightning.estimators.likelihood import Maximum, contrasts, logit_derivatives, outer
+from irl_lightning.estimators.likelihood import Maximum, contrasts, entropy, logit_derivatives, outer
 from irl_lightning.estimators.problem import Problem
 from irl_lightning.nets.basis import KNOTS_IN_ALL, KNOTS_PER_COLUMN, Splines
 from irl_lightning.nets.inputs import Standardise
 
-PENALTIES = [10.0**power for power in range(-1, 9)]
+PENALTIES = [10.0**power for power in range(-3, 9)]
+LOOK_AHEAD = 4
 # Moves of θ from one λ to the next, in standard errors.
 STILL, SETTLED = 1e-3, 1.0
+MAX_STEPS = 50  # for one λ
 MAX_TABLE = 2_000
 
 
@@ -58,21 +60,44 @@ class Penalised:
             jacobian /= problem.scale
             return gradient - 2 * (weight * residual) @ jacobian, information + 2 * outer(weight, jacobian)
 
-        fit = likelihood.maximise(objective, derivatives, start)
+        fit = likelihood.maximise(objective, derivatives, start, MAX_STEPS)
         joint = derivatives(fit.theta)[1]
         return fit, joint[:k, :k] - joint[:k, k:] @ torch.linalg.solve_ex(joint[k:, k:], joint[k:, :k])[0]
 
 
-def sieve_estimate(problem: Problem, basis: Tensor, start: Tensor) -> tuple[Maximum, float, float]:
+def coming_flows(problem: Problem, theta: Tensor, q: Tensor) -> Tensor:
+    """The expected flow under Q's policy, and its slopes in θ, in each of the next few periods.
+
+    Their sum is the start of V, with the interactions between columns that splines lack.
+    """
+    log_policy = problem.log_policy(q)
+    policy = log_policy.exp()[..., None]
+    flow = problem.reward(theta) + problem.scale * entropy(log_policy)[:, None]
+    flows = [(policy * torch.cat([flow[..., None], problem.features(theta)], 2)).sum(1)]
+    for _ in range(LOOK_AHEAD):
+        flows.append((policy * problem.future(flows[-1])).sum(1))
+    return torch.cat(flows, 1)
+
+
+def sieve_estimate(
+    problem: Problem, features: Tensor, start: Tensor, adapt: bool
+) -> tuple[Maximum, float, float]:
     """θ̂, the root mean square of the Bellman residual, and the final λ."""
-    penalised, k = Penalised(problem, basis), len(start)
-    x = torch.cat([unsaturated(problem, start), start.new_zeros(basis.shape[1])])
+    theta, weight, k = unsaturated(problem, start), relevance(problem), len(start)
+    value = torch.zeros_like(weight)
     previous, iterations, path = torch.inf, 0, []
     for penalty in PENALTIES:
-        fit, information = penalised.maximise(penalty, x)
-        change, x, iterations = (fit.theta - x)[:k], fit.theta, iterations + fit.iterations
-        residual = float(penalised.weight @ penalised.q_and_residual(x)[1].square()) ** 0.5
-        if penalty > PENALTIES[0]:
+        q = problem.reward(theta) + problem.future(value)
+        basis = orthonormal(
+            torch.cat([features, coming_flows(problem, theta, q)], 1) if adapt else features, weight
+        )
+        penalised, level = Penalised(problem, basis), weight @ value
+        phi = torch.cat([level[None], (weight * (value - level)) @ basis[:, 1:]])
+        fit, information = penalised.maximise(penalty, torch.cat([theta, phi]))
+        change, theta, value = fit.theta[:k] - theta, fit.theta[:k], basis @ fit.theta[k:]
+        residual = float(weight @ penalised.q_and_residual(fit.theta)[1].square()) ** 0.5
+        iterations += fit.iterations
+        if penalty >= 1:  # the lighter penalties only lead the way: θ can stand still there too
             move = float((change @ information @ change).abs().sqrt())
             path.append((move, penalty, residual, fit))
             if move < STILL or residual > 0.7 * previous:
@@ -90,7 +115,7 @@ def orthonormal(features: Tensor, weight: Tensor) -> Tensor:
 
     The constant moves the residual by only 1 − β. It stands alone, so that it can have a scale of its own.
     """
-    features = features[:, features.amax(0) > features.amin(0)]
+    features = features[:, features.amax(0) - features.amin(0) > 1e-10 * features.abs().amax(0)]
     centred = features - weight @ features
     centred = centred / (weight @ centred.square()).sqrt()
     _, sizes, axes = torch.linalg.svd(weight.sqrt()[:, None] * centred, full_matrices=False)
@@ -106,8 +131,9 @@ class SEES(Approximate):
         utility: An expression per action; or a module from raw states to utilities.
         parameters: The parameters' names and start values.
         transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
-        sieve: "splines" (cubic, with products of columns, and the utility's terms); a number of knots per
-            column for those splines; or "table", a free value for each state.
+        sieve: "splines": cubic splines, products of columns, the utility's terms, and the next few periods'
+            expected flows, which are renewed with each λ. A number: a fixed sieve with that many knots per
+            column. "table": a free value for each state.
         fixed: Parameters to hold at given values.
         bins: For each continuous column, a number of cells or their edges.
         errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
@@ -115,7 +141,7 @@ class SEES(Approximate):
         scale: σ, the scale of the shocks.
     """
 
-    remedy = "Give sieve more knots or 'table', or use NFXP."
+    remedy = "Use a richer sieve, or NFXP."
 
     def __init__(
         self,
@@ -159,7 +185,7 @@ class SEES(Approximate):
         return torch.cat(parts, 1)
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
-        basis = orthonormal(self._features(problem, rows), relevance(problem))
-        maximum, residual, penalty = sieve_estimate(problem, basis, self.theta)
-        self._details |= {"Sieve terms": basis.shape[1], "Bellman residual": residual, "Penalty": penalty}
+        features, adapt = self._features(problem, rows), self.given["sieve"] == "splines"
+        maximum, residual, penalty = sieve_estimate(problem, features, self.theta, adapt)
+        self._details |= {"Bellman residual": residual, "Penalty": penalty}
         return maximum

@@ -53,7 +53,7 @@ def test_an_approximate_value_comes_close_to_nfxp(madison, discount, method, opt
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_nonlinear_utility(madison, method):
-    result = madison(method, 0.9999, (0, 1), cost="exp(theta)")
+    result = madison(method, 0.9999, (5.3, -30), cost="exp(theta)")
     assert result.converged and np.exp(result.params["theta"]) == pytest.approx(NFXP[0.9999][0], abs=2e-3)
 
 
@@ -75,9 +75,21 @@ def test_a_saved_run_predicts_the_same(method, tmp_path):
     pd.testing.assert_frame_equal(irl.load(tmp_path).predict(STATES), result.predict(STATES))
 
 
+def test_the_default_sieve_holds_interactions_between_many_columns():
+    env = irl.envs.FirmEntry(points=3, width=2.0)
+    data = irl.PanelDataModule(env.simulate(2000, 2, 0), **env.columns)
+    options = {
+        "utility": env.utility,
+        "parameters": dict.fromkeys(env.parameters, 0.0),
+        "transitions": env.mdp,
+    }
+    ours, exact = (fit(method(discount=0.95, **options), data) for method in (irl.SEES, irl.NFXP))
+    assert ours.converged and ours.params.tolist() == pytest.approx(exact.params.tolist(), abs=0.02)
+
+
 def test_too_small_a_sieve_is_reported():
     result = fit(irl.SEES(**UTILITY, sieve=0), bus_data(irl.envs.Bus().simulate(2000, 50, 0)))
-    assert "Give sieve more knots" in " ".join(result.model.findings["warnings"])
+    assert "richer sieve" in " ".join(result.model.findings["warnings"])
 
 
 @pytest.mark.parametrize(
