@@ -18,6 +18,17 @@ CASES = {
     "IQLearn linear": UTILITY | {"q": "linear"},
     "IQLearn tabular": ANCHOR | {"q": "tabular", "transitions": "frequency"},
     "TDCCP": UTILITY,
+    "TDCCP robust": UTILITY | {"robust": True},
+    "Logit": UTILITY | {"discount": 0.0},
+    "NFXP": UTILITY,
+    "NFXP horizon": UTILITY | {"horizon": 50, "bins": {"mileage": [0.5, 1.5, 2.5, 3.5, 5.5, 9.5]}},
+    "MPEC": UTILITY,
+    "CCP": UTILITY | {"first_stage": "network"},
+    "NPL": UTILITY | {"transitions": irl.Factors()},
+    "UFXP": UTILITY | {"projections": 5},
+    "SEES": UTILITY,
+    "NNES": UTILITY,
+    "SAmQ": UTILITY | ANCHOR,
     "TDCCP avi": UTILITY | {"method": "avi", "first_stage": "network"},
 }
 STATES = pd.DataFrame({"mileage": [3, 1, 5, 2]}, index=list("wxyz"))
