@@ -13,6 +13,7 @@ _HOMES = {
     "Increments": "data",
     "Factors": "data",
     "ExactDP": "callbacks",
+    "Rollouts": "callbacks",
     "Result": "results",
     "load": "results",
     "fit": "training",
@@ -21,6 +22,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from irl_lightning import envs as envs
     from irl_lightning.callbacks import ExactDP as ExactDP
+    from irl_lightning.callbacks import Rollouts as Rollouts
     from irl_lightning.data import Factors as Factors
     from irl_lightning.data import Increments as Increments
     from irl_lightning.data import PanelDataModule as PanelDataModule

@@ -84,6 +84,9 @@ class PanelDataModule(LightningDataModule):
             "transitions": int((self.panel.has_next & (self.panel.weight > 0)).sum()),
         }
         self.batch_size = None if batch_size is None else int(batch_size)
+        # An estimator sets these three afresh for each fit.
+        self.train_rows = self.rows  # less any columns that it screens out
+        self.default_batch_size: int | None = None
         self.shuffle_seed = 0
         self._settings = {
             "path": _plain_path(path),
@@ -126,9 +129,9 @@ class PanelDataModule(LightningDataModule):
 
     @property
     def local_rows(self) -> Rows:
-        """This process's share of `rows`, the same object on every call."""
-        if self._shard is None or self._shard[0] is not self.rows or self._shard[1] != self._place:
-            self._shard = (self.rows, self._place, self.rows.shard(*self._place))
+        """This process's share of `train_rows`, the same object on every call."""
+        if self._shard is None or self._shard[0] is not self.train_rows or self._shard[1] != self._place:
+            self._shard = (self.train_rows, self._place, self.train_rows.shard(*self._place))
         return self._shard[2]
 
     def train_dataloader(self) -> "Batches":
@@ -146,7 +149,8 @@ class PanelDataModule(LightningDataModule):
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
 
     def _n_train_batches(self) -> int:
-        return 1 if self.batch_size is None else -(-len(self.rows) // self.batch_size)
+        size = self.batch_size or self.default_batch_size
+        return 1 if size is None else -(-len(self.train_rows) // size)
 
     def _train_batches(self) -> Iterator[Rows]:
         n_batches = self._n_train_batches()
@@ -155,10 +159,10 @@ class PanelDataModule(LightningDataModule):
             return
         rank, world = self._place
         epoch = 0 if self.trainer is None else self.trainer.current_epoch
-        order = np.random.default_rng([self.shuffle_seed % 2**64, epoch]).permutation(len(self.rows))
+        order = np.random.default_rng([self.shuffle_seed % 2**64, epoch]).permutation(len(self.train_rows))
         # Even batches: a last one of a few rows would end each epoch on a noisy step.
         for batch in np.array_split(order, n_batches):
-            yield self.rows.take(torch.from_numpy(batch[rank::world]))
+            yield self.train_rows.take(torch.from_numpy(batch[rank::world]))
 
     def _val_batches(self) -> Iterator[Rows]:
         if self.val_rows is not None:

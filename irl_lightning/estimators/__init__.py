@@ -1,5 +1,6 @@
 """The estimators, one file each."""
 
+from irl_lightning.estimators.behavior_cloning import BehaviorCloning
 from irl_lightning.estimators.ccp import CCP
 from irl_lightning.estimators.deep_pqr import DeepPQR
 from irl_lightning.estimators.gladius import GLADIUS
@@ -24,6 +25,7 @@ __all__ = [
     "SEES",
     "TDCCP",
     "UFXP",
+    "BehaviorCloning",
     "DeepPQR",
     "IQLearn",
     "Logit",

@@ -60,6 +60,7 @@ class Estimator(LightningModule):
         self.register_buffer("seen_counts", torch.empty(0, 0, dtype=torch.float64))
         self._stages: list[Stage] = []
         self._stage = 0
+        self._columns: list[str] | None = None  # those that passed a screening
 
     # ---- What a method defines
 
@@ -110,6 +111,13 @@ class Estimator(LightningModule):
                 "devices=1 and accelerator='cpu', or an estimator that distributes, such as GLADIUS or TDCCP."
             )
 
+    def train_on(self, columns: list[int]) -> Rows:
+        """Train on these state columns alone, which lets more rows collapse into one."""
+        self._columns = [self.schema.state[column] for column in columns]
+        if len(columns) < len(self.schema.state):
+            self.data.train_rows = self.data.rows.merge(columns)
+        return self.data.train_rows
+
     def keep_observed(self, rows: Rows) -> None:
         """Keep the transitions, or an even sample of them that stays within some 20 MB."""
         most = min(OBSERVED_ROWS, 1_000_000 // rows.states.shape[1])
@@ -143,7 +151,7 @@ class Estimator(LightningModule):
 
     @property
     def full_batch(self) -> bool:
-        return self.data.batch_size is None or self.data.batch_size >= len(self.data.rows)
+        return len(self.data.train_dataloader()) == 1
 
     # ---- Lightning's hooks
 
@@ -154,7 +162,8 @@ class Estimator(LightningModule):
         self.check_devices(self.trainer)
         self.schema = data.schema
         seed = self.trainer.strategy.broadcast(torch.initial_seed())
-        data.shuffle_seed = seed % 2**31
+        data.train_rows, data.default_batch_size, data.shuffle_seed = data.rows, None, seed % 2**31
+        self._columns = None
         # Weights count observations; shares that sum to one still stand for a row each.
         self.mass = float(data.rows.weight.sum())
         self.size = max(self.mass, len(data.rows))
@@ -164,8 +173,8 @@ class Estimator(LightningModule):
             self.build()
             self.prepare(data.rows)
         self._stages, self._stage, self.findings = self.stages(), 0, {}
-        if data.batch_size is None and self._descents() and len(data.rows) > FULL_BATCH_ROWS:
-            data.batch_size = min(max(512, len(data.rows) // 64), 8192)
+        if self._descents() and len(data.train_rows) > FULL_BATCH_ROWS:
+            data.default_batch_size = min(max(512, len(data.train_rows) // 64), 8192)
         counts = data.rows.counts()
         visits = counts.sum(1)
         most = visits.argsort(descending=True, stable=True)[
@@ -318,6 +327,8 @@ class Estimator(LightningModule):
             "converged": converged and own.get("converged", True),
             "warnings": list(own.get("warnings", [])),
         }
+        if self._columns is not None:
+            self.findings["columns"] = self._columns
         if not self.findings["converged"]:
             self.findings["warnings"].append(
                 "The fit stopped before it converged; treat the result as rough."

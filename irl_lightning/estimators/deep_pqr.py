@@ -33,7 +33,7 @@ class DeepPQR(FreeForm):
         scale: σ, the scale of the shocks.
         q: "neural", "linear", "tabular", or your own module from the standardised state to features.
         shrink: End a neural fit by shrinking the reward toward a linear one, as far as the data allow.
-            False gives the paper's estimator.
+        screen: Leave the state columns that show no sign of mattering out of a neural fit.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class DeepPQR(FreeForm):
         scale: float = 1.0,
         q: str | nn.Module = "neural",
         shrink: bool = True,
+        screen: bool = True,
     ) -> None:
         super().__init__(locals())
         if anchor_action is None:

@@ -14,7 +14,7 @@ from irl_lightning.estimators.free_form import choice_loss
 from irl_lightning.estimators.likelihood import fit_basis_logit
 from irl_lightning.estimators.stages import Descent, Player, Stage
 from irl_lightning.nets.basis import Splines
-from irl_lightning.nets.functions import LINEAR_PRIOR_STD, Network, multilayer_perceptron, pseudo_counts
+from irl_lightning.nets.functions import LINEAR_PRIOR_STD, Network, Perceptron, pseudo_counts
 from irl_lightning.nets.inputs import Standardise
 
 LogPolicy = Callable[[Tensor, Tensor], Tensor]  # states [n, D] and availability [n, A] -> log π̂ [n, A]
@@ -33,7 +33,7 @@ class FirstStage(nn.Module):
         self.splines = Splines(inputs) if kind == "logit" else None
         self.network = None
         if kind not in ("logit", "frequency"):
-            trunk = kind if isinstance(kind, nn.Module) else multilayer_perceptron(inputs.size)
+            trunk = kind if isinstance(kind, nn.Module) else Perceptron(inputs.size)
             self.network = Network(inputs, len(schema.actions), trunk)
 
     def prepare(self, rows: Rows) -> None:

@@ -11,21 +11,20 @@ from copy import deepcopy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from irl_lightning.data import Rows
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.arguments import check_option
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.likelihood import fit_basis_logit
 from irl_lightning.estimators.next_value import NextValue, at_next, regression_descent
 from irl_lightning.estimators.projection import Projection, check_transitions
+from irl_lightning.estimators.q_function import make_q, prepare_q
 from irl_lightning.estimators.shrinkage import Shrinkage
 from irl_lightning.estimators.stages import ClosedForm, Descent, Loss, Player, Stage
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.expression import StateFunction
-from irl_lightning.nets.functions import Network, Table, multilayer_perceptron
-from irl_lightning.nets.inputs import OneHot, Standardise
+from irl_lightning.nets.functions import Network, Table
 
 RARE_ANCHOR = 0.001
 SAMPLE_ROWS = 8_000
@@ -34,17 +33,6 @@ SAMPLE_ROWS = 8_000
 def choice_loss(q: Tensor, rows: Rows, share: Tensor, scale: float) -> Tensor:
     """−E[log π(a|s)], for q [S, A] on the rows' states."""
     return -share @ log_policy(q, rows.available, scale)[rows.index, rows.action]
-
-
-def start_at_logit(network: Network, rows: Rows, rescale: float) -> None:
-    """Set the network's linear part to a static logit, so that training has only the rest to learn."""
-    stride = 1 + len(rows) // SAMPLE_ROWS
-    rows = rows.take(slice(None, None, stride))
-    inputs = network.inputs(rows.states)
-    basis = torch.cat([torch.ones_like(inputs[:, :1]), inputs], 1)
-    counts = rows.counts(rows.weight - rows.held) * rescale
-    weights = fit_basis_logit(basis, counts, rows.available, torch.ones_like(basis[0])).float()
-    network.bias.data, network.direct.data = weights[0].clone(), weights[1:].contiguous()
 
 
 class FreeForm(Estimator):
@@ -60,46 +48,36 @@ class FreeForm(Estimator):
         check_option("q", self.given["q"], ["neural", "linear", "tabular"], module=True)
         self.kind = self.given["q"] if isinstance(self.given["q"], str) else "neural"
         self.tabular = self.kind == "tabular"
+        self.screen = self.given.get("screen", True)
 
     def build(self) -> None:
         n_actions, anchor = len(self.schema.actions), self.given["anchor_action"]
         self.anchor = None if anchor is None else self.schema.action_index(anchor, "anchor_action")
         self.anchor_reward = StateFunction(self.given["anchor_reward"], self.schema, "anchor_reward")
+        q_net = self.q_net = make_q(self.given["q"], self.schema)
+        self.fixed = q_net.inputs if isinstance(q_net, Table) else Splines(q_net.inputs)
         self.ev_net: NextValue | None = None
-        self.fixed: OneHot | Splines
-        if self.tabular:
-            self.fixed = OneHot()
-            self.q_net = Table(self.fixed)
-        else:
-            inputs = Standardise(self.schema)
-            self.fixed = Splines(inputs)
-            trunk = self.given["q"] if isinstance(self.given["q"], nn.Module) else None
-            if self.kind == "neural" and trunk is None:
-                trunk = multilayer_perceptron(inputs.size)
-            self.q_net = Network(inputs, n_actions, trunk)
-            if trunk is not None:
-                self.ev_net = NextValue(inputs, n_actions, 1, deepcopy(trunk))
+        if isinstance(q_net, Network) and q_net.trunk is not None:
+            self.ev_net = NextValue(q_net.inputs, n_actions, 1, deepcopy(q_net.trunk))
         self.register_buffer("gain", torch.ones((), dtype=torch.float64))
         for name in ("q_weights", "ev_weights"):
             self.register_buffer(name, torch.empty(0, n_actions, dtype=torch.float64))
 
     def prepare(self, rows: Rows) -> None:
         check_transitions(rows)
-        self.keep_observed(rows)
         if self.anchor is not None:
             self._check_anchor(rows)
+        if isinstance(self.q_net, Network | Table):
+            rows = prepare_q(self, self.q_net, rows, screen=self.screen, needed=self.anchor_reward.columns)
         self.fixed.prepare(rows)
-        if isinstance(self.q_net, Table):
-            self.q_net.prepare(rows, at_frequencies=True)
-        elif isinstance(self.q_net, Network) and self.kind == "neural":
-            start_at_logit(self.q_net, rows, self.size / self.mass)
+        self.keep_observed(rows)
         self._projection: Projection | None = None
         self._sample: Rows | None = None
         self._shrunk: dict[str, Any] = {}
 
     def begin(self) -> None:
         self._projection, self._sample = None, None
-        if not self.full_batch and len(rows := self.data.rows) > 2 * SAMPLE_ROWS:
+        if not self.full_batch and len(rows := self.data.train_rows) > 2 * SAMPLE_ROWS:
             by_action = [(rows.has_next & (rows.action == a)).nonzero()[:, 0] for a in rows.action.unique()]
             spread = [chosen[:: 1 + len(chosen) * len(by_action) // SAMPLE_ROWS] for chosen in by_action]
             sample = rows.take(torch.cat(spread))
@@ -171,7 +149,9 @@ class FreeForm(Estimator):
         if self._projection is None or self.ev_net is not None:
             rows = self.model_rows()
             weight = rows.weight * self.size / self.mass
-            self._projection = Projection(self.basis(rows.states), rows, weight, self.total, exact=self.tabular)
+            self._projection = Projection(
+                self.basis(rows.states), rows, weight, self.total, exact=self.tabular
+            )
         return self._projection
 
     def _anchor_weights(self, basis: Tensor) -> Tensor:
@@ -213,9 +193,8 @@ class FreeForm(Estimator):
         rows, projection = self.rows, self._projection
         assert projection is not None
         groups = [slice(1, 2), *self.fixed.groups(start=2)]
-        if self.ev_net is not None:
-            size, width = projection.basis.shape[1], self.ev_net.network.width
-            groups += [slice(size - 2 * width, size - width), slice(size - width, size)]
+        assert self.ev_net is not None
+        size, width = projection.basis.shape[1], self.ev_net.network.width
         origin = self.basis(torch.zeros_like(self.seen_states[:1]))[0]
         problem = Shrinkage(
             projection,
@@ -226,12 +205,15 @@ class FreeForm(Estimator):
             origin=origin if origin.isfinite().all() and not self.schema.categories else None,
             linear=groups[: 1 + len(self.fixed.linear)],
             nonlinear=groups[1 + len(self.fixed.linear) :],
+            learned=[slice(size - 2 * width, size - width), slice(size - width, size)],
+            held=rows.counts(rows.held) * self.size / self.mass,
+            network_held=self._policy_descent.progress.held,
             discount=self.discount,
             total=self.total,
         )
         fit = problem.fit(self._read(rows.states, projection.basis)[0] / self.scale)
         if fit is None:
-            self._shrunk = {"Shrinkage": "did not settle, so the reward is the plain estimator's"}
+            self._shrunk = {"Shrinkage": "not used; the network alone does better"}
             return {}
         q_weights, reward_weights, freedom = fit
         self.q_weights = self.scale * q_weights.contiguous()
@@ -265,7 +247,8 @@ class FreeForm(Estimator):
     def q_descent(self, name: str, players: list[Player], **options: Any) -> Descent:
         if self.kind != "neural":  # a convex problem: nothing to overfit by training on
             options |= {"hold_out": False, "tolerance": 1e-11 * self.size, "max_epochs": 100}
-        return Descent(name, players, self.choice_score, self.refresh, **options)
+        self._policy_descent = Descent(name, players, self.choice_score, self.refresh, **options)
+        return self._policy_descent
 
     def ev_descent(self, name: str, loss: Loss | None = None) -> list[Stage]:
         if self.ev_net is None:

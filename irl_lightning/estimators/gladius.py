@@ -42,7 +42,7 @@ class GLADIUS(FreeForm):
         q: "neural", "linear", "tabular", or your own module from the standardised state to features.
         bellman_weight: λ, in units of the inverse variance of the TD error.
         shrink: End a neural fit by shrinking the reward toward a linear one, as far as the data allow.
-            False gives the paper's estimator.
+        screen: Leave the state columns that show no sign of mattering out of a neural fit.
     """
 
     def __init__(
@@ -55,6 +55,7 @@ class GLADIUS(FreeForm):
         q: str | nn.Module = "neural",
         bellman_weight: float = 0.5,
         shrink: bool = True,
+        screen: bool = True,
     ) -> None:
         super().__init__(locals())
         self.bellman_weight = check_positive("bellman_weight", bellman_weight)
@@ -64,7 +65,7 @@ class GLADIUS(FreeForm):
     def stages(self) -> list[Stage]:
         players = [Player("q", self.q_net, self.q_loss)]
         if self.ev_net is not None:
-            players.append(Player("ev", self.ev_net, self.ev_loss))
+            players.append(Player("ev", self.ev_net, self.ev_loss, iterations=8))
         return [self.q_descent("min-max", players, min_epochs=4), *self.finish(shrink=self.given["shrink"])]
 
     def q_loss(self, batch: Rows, share: Tensor) -> Tensor:

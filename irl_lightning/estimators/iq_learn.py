@@ -52,6 +52,7 @@ class IQLearn(FreeForm):
         utility: An expression per action, linear in `parameters`, on which the reward is projected.
         parameters: The utility's parameters, by name.
         transitions: Known transitions to take expectations with; by default, the observed next states.
+        screen: Leave the state columns that show no sign of mattering out of a neural fit.
         scale: σ, the scale of the shocks.
     """
 
@@ -69,10 +70,12 @@ class IQLearn(FreeForm):
         utility: UtilityArgument | None = None,
         parameters: dict[str, float] | None = None,
         transitions: Any = None,
+        screen: bool = True,
         scale: float = 1.0,
     ) -> None:
         super().__init__(locals())
         check_option("objective", objective, ["chi2", "simple"])
+        self.screen = screen and utility is None and transitions is None  # those speak of every column
         self.simple = objective == "simple"
         self.alpha = None if alpha is None else check_positive("alpha", alpha)
         if self.simple and self.kind == "tabular":
@@ -225,7 +228,7 @@ class IQLearn(FreeForm):
         return solve_information(self.total(outer(counts, features)), self.total(moment))
 
     def _coverage(self) -> dict[str, float]:
-        rows, grid = self.data.rows.to(self.device), self._grid
+        rows, grid = self.data.train_rows.to(self.device), self._grid
         counts, available = (
             (rows.counts(), rows.available) if grid is None else (grid.counts(rows), grid.available)
         )

@@ -45,6 +45,7 @@ class Logit(Parametric):
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)
         self.utility.check(rows.states)
+        self.keep_observed(rows)
 
     def _problem(self, rows: Rows) -> Problem:
         return Problem(self.utility, rows.states, rows.available, rows.counts(), None, 0.0, self.scale)

@@ -20,7 +20,7 @@ from irl_lightning.estimators.approximate import Approximate, relevance, unsatur
 from irl_lightning.estimators.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.estimators.likelihood import Maximum, entropy
 from irl_lightning.estimators.problem import Following, Problem
-from irl_lightning.nets.functions import Network, multilayer_perceptron
+from irl_lightning.nets.functions import Network, Perceptron
 from irl_lightning.nets.inputs import Standardise
 
 MAX_ROUNDS = 200
@@ -150,7 +150,7 @@ class NNES(Approximate):
         inputs, own = Standardise(self.schema), self.given["network"]
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.data.shuffle_seed)
-            trunk = multilayer_perceptron(inputs.size) if own is None else deepcopy(own).float()
+            trunk = Perceptron(inputs.size) if own is None else deepcopy(own).float()
             Network(inputs, 1, trunk)  # refuses a module of the wrong shape
             # The last layer takes differences of nearly equal features, which float32 would drown.
             maximum, self._details["Policy-evaluation residual"] = neural_pseudo_likelihood(

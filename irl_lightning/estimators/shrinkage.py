@@ -21,6 +21,7 @@ from irl_lightning.estimators.stages import Total
 CONSTANT_VARIANCE = 1e6
 LINEAR_MARGIN = 1.0  # nats of evidence
 NONLINEAR_MARGIN = 3.0  # a Bayes factor of 20
+PREDICTABLE = 0.25  # the share of the choices' entropy that the state leaves unexplained
 SELECTIONS = 6  # iterations in which the prior may change
 MAX_ITERATIONS = 30
 
@@ -37,47 +38,84 @@ class Shrinkage:
     origin: Tensor | None  # [p]: the basis where the state is zero, if zero means something
     linear: list[slice]  # the features that are columns of the state
     nonlinear: list[slice]  # runs of other features that stand or fall together
+    learned: list[slice]  # the networks' features
+    held: Tensor  # [S, A]: the counts that were held out while the networks trained
+    network_held: float  # the policy network's negative log-likelihood of those, at the time
     discount: float
     total: Total
 
     def fit(self, q: Tensor) -> tuple[Tensor, Tensor, float] | None:
         """From a first q [S, A]: the weights [p, A] of Q and of the reward, and the effective parameters.
 
-        None if the iteration does not settle.
+        None if the iteration does not settle, or the first q predicts better.
         """
+        self.first_loss, shares = -self._fit(q, self.counts), self.total(self.counts.sum(0))
+        # Choices that the state all but determines leave the reward's scale open, and the evidence with it.
+        if self.first_loss < PREDICTABLE * -torch.xlogy(shares, shares / shares.sum()).sum():
+            return None
         n_actions, size = self.counts.shape[1], len(self.anchor_weights)
-        constants = [action * size for action in range(n_actions) if action != self.anchor]
-        linear, nonlinear = (
-            [slice(first + group.start, first + group.stop) for first in constants for group in groups]
-            for groups in (self.linear, self.nonlinear)
-        )
+        self.constants = [action * size for action in range(n_actions) if action != self.anchor]
         self.known = self.anchor_weights.new_zeros(n_actions * size)
         self.known.view(n_actions, size)[self.anchor] = self.anchor_weights
-        variance = torch.zeros_like(self.known)
-        variance[constants] = CONSTANT_VARIANCE
-        plain = variance.clone()  # the prior of the best linear reward, on which the rest builds
+        self.plain = torch.zeros_like(self.known)  # the prior of the best linear reward
+        self.plain[self.constants] = CONSTANT_VARIANCE
+        self.strong = self.plain.clone()  # that, with the terms for which the evidence is strong
+        self.offered = self._for_each_action(self.nonlinear)
 
         for iteration in range(MAX_ITERATIONS):
-            choosing = iteration < SELECTIONS
-            if choosing:
+            if iteration < SELECTIONS:
                 self.projection.tune(soft_value(q, self.available, 1.0))
             self._evaluate_policy(q)
             information, moment = self._expand(q)
-            if choosing:
-                plain = select(information, moment, linear, plain, LINEAR_MARGIN)
-                others = [group for group in linear + nonlinear if plain[group.start] == 0]
-                variance = torch.where(plain > 0, 10 * plain, variance)
-                variance = select(information, moment, others, variance, NONLINEAR_MARGIN)
-                zeros = plausible_zeros(information, moment, variance, self._origins(nonlinear, variance))
+            if iteration < SELECTIONS:
+                variance = self._choose_prior(information, moment, first=iteration == 0)
+                zeros = plausible_zeros(information, moment, variance, self._origins(self.offered, variance))
             weights, covariance = posterior(information, moment, variance, zeros)
             q_weights = self.base + self.resolvent @ weights
             q, distance = self._approach(q, self._logits(q_weights))
             if distance < 1e-3:
                 break
-        if not distance < 0.5:
+        freedom = float((covariance * information).sum())
+        if not distance < 0.5 or self._network_wins(q, freedom):
             return None
-        q_weights, reward_weights = (w.view(n_actions, size).T for w in (q_weights, self.known + weights))
-        return q_weights, reward_weights, float((covariance * information).sum())
+        return q_weights.view(n_actions, size).T, (self.known + weights).view(n_actions, size).T, freedom
+
+    def _for_each_action(self, groups: list[slice]) -> list[slice]:
+        return [
+            slice(first + group.start, first + group.stop) for first in self.constants for group in groups
+        ]
+
+    def _choose_prior(self, information: Tensor, moment: Tensor, first: bool) -> Tensor:
+        """The weights' prior variances: linear terms first, and the rest on top of them."""
+        linear = self._for_each_action(self.linear)
+        self.plain = select(information, moment, linear, self.plain, LINEAR_MARGIN)
+        spare = [group for group in linear if self.plain[group.start] == 0]
+        start = torch.where(self.plain > 0, 10 * self.plain, self.strong)
+        self.strong = select(information, moment, spare + self.offered, start, NONLINEAR_MARGIN)
+        if first:
+            # The networks' features were fitted to these very choices, so the evidence would flatter them.
+            weights, covariance = posterior(information, moment, self.strong, information[:0])
+            draft = self._logits(self.base + self.resolvent @ weights)
+            if self._network_wins(draft, float((covariance * information).sum())):
+                self.offered += self._for_each_action(self.learned)
+                return self._choose_prior(information, moment, first=False)
+        if not any(self.strong[group.start] > 0 for group in self.offered):
+            return self.strong
+        # The reward is not linear, and a polynomial is only a guess at it, which the splines may correct.
+        wide = [group for group in self.offered if group.stop - group.start > 1]
+        return select(information, moment, wide, self.strong, margin=0.0)
+
+    def _fit(self, q: Tensor, counts: Tensor) -> Tensor:
+        return self.total(log_likelihood(q, counts, self.available, 1.0))
+
+    def _network_wins(self, q: Tensor, freedom: float) -> bool:
+        """Whether the network predicted its hold-out better than q would have, had it not seen those rows."""
+        held, everything = self.total(torch.stack([self.held.sum(), self.counts.sum()]))
+        if not held > 0:
+            return bool(-self._fit(q, self.counts) > self.first_loss + 10)
+        excess = freedom * held / everything - self._fit(q, self.held) - self.network_held
+        # Both scores are noisy, and the network's is its best of several looks.
+        return bool(excess > 3 and -self._fit(q, self.counts) > self.first_loss + 10)
 
     def _logits(self, weights: Tensor) -> Tensor:
         return self.projection.basis @ weights.view(self.counts.shape[1], -1).T
@@ -119,9 +157,9 @@ class Shrinkage:
         centred = change - (policy * change).sum(1, keepdim=True)
         slope = self.total((self.counts * centred).sum())
         distance = 0.5 * self.total(self.counts.sum(1) @ (policy * centred.square()).sum(1))
-        start, length = self.total(log_likelihood(q, self.counts, self.available, 1.0)), 1.0
+        start, length = self._fit(q, self.counts), 1.0
         for _ in range(30):
-            gain = self.total(log_likelihood(q + length * change, self.counts, self.available, 1.0)) - start
+            gain = self._fit(q + length * change, self.counts) - start
             if gain > length * slope - 1.5 * length**2 * distance - 1.0:
                 break
             length /= 2

@@ -14,10 +14,10 @@ Total = Callable[[Tensor], Tensor]  # sums a tensor over the ranks
 # (batch, each row's share of the mean) -> this rank's part of the mean loss
 Loss = Callable[[Rows, Tensor], Tensor]
 
-LBFGS_ITERATIONS = 20
 LEARNING_RATE = 8e-3
 OVERFIT_NATS = 3.0
 DECAYS = 3  # of the learning rate, before minibatches stop
+FINAL_EPOCHS = 2  # on all rows, while the learning rate falls again
 STEPS_PER_VERDICT = 60
 MAX_EPOCHS = 250  # of one descent, so that a fit stays within a plain Trainer's 1000
 
@@ -33,17 +33,22 @@ class Player:
     name: str
     network: nn.Module
     loss: Loss
+    iterations: int = 20  # of L-BFGS, in a step
     optimizer: Any = None
 
     def trainable(self) -> list[nn.Parameter]:
-        return [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+        return [
+            parameter
+            for parameter in self.network.parameters()
+            if parameter.requires_grad and parameter.numel()
+        ]
 
     def make_optimizer(self, full_batch: bool) -> torch.optim.Optimizer:
         if not full_batch:
             return torch.optim.Adam(self.trainable(), lr=LEARNING_RATE, fused=True)
         return torch.optim.LBFGS(
             self.trainable(),
-            max_iter=LBFGS_ITERATIONS,
+            max_iter=self.iterations,
             history_size=30,
             line_search_fn="strong_wolfe",
             tolerance_grad=1e-12,
@@ -107,9 +112,9 @@ class Descent:
     players: list[Player]
     score: Callable[[Tensor], Tensor]
     after_epoch: Callable[[], object]
-    max_epochs: int = 40
+    max_epochs: int = 25
     min_epochs: int = 1
-    tolerance: float = 0.02  # nats in all, per epoch
+    tolerance: float = 0.05  # nats in all, per epoch
     hold_out: bool = True
     progress: Progress = field(default_factory=Progress)
 
@@ -124,7 +129,7 @@ class Descent:
         if progress.all_rows:
             progress.epochs_left -= 1
             if steps > 1:
-                self._set_learning_rate(DECAYS - progress.epochs_left)
+                self._set_learning_rate(DECAYS * (1 - progress.epochs_left / FINAL_EPOCHS))
             return progress.epochs_left <= 0 or (
                 steps == 1 and self._gain(weight / mass, size) < self.tolerance
             )
@@ -146,7 +151,7 @@ class Descent:
         at_limit = progress.epoch >= min(self.max_epochs * epochs, MAX_EPOCHS)
         if steps == 1:
             stalled = progress.since_best >= (2 if overfit else 8)
-            progress.settled = gain < self.tolerance or stalled or (at_limit and gain < 0.02)
+            progress.settled = gain < self.tolerance or stalled or (at_limit and gain < 0.5)
         else:
             if progress.since_best >= epochs * (1 if progress.decays else 2):
                 progress.since_best, progress.decays = 0, progress.decays + 1
@@ -177,10 +182,10 @@ class Descent:
             for player in self.players:
                 player.optimizer.state.clear()
         else:
-            progress.epochs_left = 2
-            self._set_learning_rate(DECAYS - 2)
+            progress.epochs_left = FINAL_EPOCHS
+            self._set_learning_rate(0)
 
-    def _set_learning_rate(self, decays: int) -> None:
+    def _set_learning_rate(self, decays: float) -> None:
         for player in self.players:
             for group in player.optimizer.param_groups:
                 group["lr"] = LEARNING_RATE * 0.25 ** min(decays, DECAYS)

@@ -7,12 +7,15 @@ With e = −σ log π̂ from a first stage, temporal-difference learning gives
 and θ maximises the likelihood of π ∝ exp((hᵀθ + g)/σ). The next action a′ is averaged out under π̂.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows
 from irl_lightning.estimators.arguments import UtilityArgument, check_option
 from irl_lightning.estimators.covariance import Diagnosis, clustered, diagnose, sandwiches
+from irl_lightning.estimators.exogenous import LastAction, find_last_action
 from irl_lightning.estimators.first_stage import FirstStage, LogPolicy, check_first_stage
 from irl_lightning.estimators.likelihood import Maximum, alone, outer
 from irl_lightning.estimators.next_value import NextValue, at_next, regression_descent
@@ -21,7 +24,7 @@ from irl_lightning.estimators.projection import check_transitions
 from irl_lightning.estimators.stages import ClosedForm, Player, Stage
 from irl_lightning.estimators.td_moments import Terms, with_one
 from irl_lightning.nets.basis import Splines
-from irl_lightning.nets.functions import multilayer_perceptron
+from irl_lightning.nets.functions import Perceptron
 from irl_lightning.nets.inputs import OneHot, Standardise
 
 FOLDS = 5
@@ -42,6 +45,8 @@ class TDCCP(Parametric):
         first_stage: "logit", "frequency", "network", or your own module from the standardised state to
             features. By default "frequency" with a tabular basis, and otherwise "logit".
         network: Your own module for "avi", from the standardised state to features.
+        detect_exogenous: If the state is a record of the last action plus columns that, by a test, no action
+            moves, use each row's next state for every action. False gives the paper's estimator.
         fixed: Parameters to hold at given values.
         errors: "corrected" (the default if robust, and only then), "bhhh", "hessian", "cluster" or
             "bootstrap".
@@ -50,6 +55,8 @@ class TDCCP(Parametric):
     """
 
     linear_only = True
+    record_columns: Tensor  # of a `LastAction`, if the state has one
+    record_values: Tensor
     future_weights: Tensor  # [A, p, K + 1]: h − φ and g are β · basis @ future_weights
     feature_units: Tensor  # [2, A·K]: centre and inverse spread of the utility's features in the basis
 
@@ -64,6 +71,7 @@ class TDCCP(Parametric):
         basis: str = "splines",
         first_stage: str | nn.Module | None = None,
         network: nn.Module | None = None,
+        detect_exogenous: bool = True,
         fixed: dict[str, float] | None = None,
         errors: str | None = None,
         draws: int = 200,
@@ -95,9 +103,10 @@ class TDCCP(Parametric):
         self.network = None
         if self.given["method"] == "avi":
             trunk = self.given["network"]
-            trunk = multilayer_perceptron(inputs.size) if trunk is None else trunk
+            trunk = Perceptron(inputs.size) if trunk is None else trunk
             self.network = NextValue(inputs, len(self.schema.actions), len(self.theta) + 1, trunk)
-        for name in ("future_weights", "feature_units"):
+        self.register_buffer("record_columns", torch.empty(0, dtype=torch.long))
+        for name in ("future_weights", "feature_units", "record_values"):
             self.register_buffer(name, torch.empty(0, dtype=torch.float64))
 
     def prepare(self, rows: Rows) -> None:
@@ -106,8 +115,13 @@ class TDCCP(Parametric):
         self.keep_observed(rows)
         self.utility.check(rows.states)
         self.first_stage.prepare(rows)
-        self.fixed.prepare(rows)
-        features = self._utility(rows.states)[..., :-1].flatten(1)
+        wanted = self.given["detect_exogenous"] and not self.tabular
+        if record := find_last_action(rows, self.schema, self.size / self.mass) if wanted else None:
+            self.record_columns, self.record_values = record.columns, record.values
+            others = [name for i, name in enumerate(self.schema.state) if i not in record.columns]
+            self._details["Found not to depend on actions"] = ", ".join(others)
+        self.fixed.prepare(replace(rows, states=self._market(rows.states)))
+        features = self._utility(self._market(rows.states))[..., :-1].flatten(1)
         spread = features.std(0, correction=0)
         varies = spread > 1e-12 * features.abs().amax(0)
         self.feature_units = torch.stack([features.mean(0), torch.where(varies, 1 / spread, 0.0)])
@@ -120,12 +134,20 @@ class TDCCP(Parametric):
         offset, features = self.utility.linearise(states)
         return torch.cat([features, offset[..., None]], 2)
 
-    def basis(self, states: Tensor, utility: Tensor | None = None) -> Tensor:
+    def _market(self, states: Tensor) -> Tensor:
+        """The states as far as they bear on the future."""
+        return (
+            LastAction(self.record_columns, self.record_values).forget(states)
+            if len(self.record_columns)
+            else states
+        )
+
+    def basis(self, states: Tensor) -> Tensor:
+        states = self._market(states)
         parts = [torch.ones_like(states[:, :1]), self.fixed(states)]
         if not self.tabular:
             centre, gain = self.feature_units
-            features = (self._utility(states) if utility is None else utility)[..., :-1].flatten(1)
-            parts.append(((features - centre) * gain)[:, gain > 0])
+            parts.append(((self._utility(states)[..., :-1].flatten(1) - centre) * gain)[:, gain > 0])
         if self.network is not None:
             parts.append(self.network.network.hidden(states))
         return torch.cat(parts, 1)
@@ -143,9 +165,21 @@ class TDCCP(Parametric):
     def terms(self, rows: Rows, policy: LogPolicy | None = None) -> Terms:
         if policy is None:
             policy = self._policy = self._policy or self.first_stage.fit(self.data.rows.to(self.device))
-        rows = rows.to(self.device)
-        utility, log_policy = self._utility(rows.states), policy(rows.states, rows.available)
-        return Terms(rows, self.basis(rows.states, utility), utility, log_policy, self.discount, self.scale)
+        rows = moves = rows.to(self.device)
+        source = torch.arange(len(rows), device=self.device)
+        if len(self.record_columns):
+            rows, moves, source = LastAction(self.record_columns, self.record_values).every_action(rows)
+        basis, utility = self.basis(rows.states), self._utility(rows.states)
+        return Terms(
+            rows,
+            basis,
+            utility,
+            policy(rows.states, rows.available),
+            self.discount,
+            self.scale,
+            moves,
+            source,
+        )
 
     def stages(self) -> list[Stage]:
         stages = [*self.first_stage.descents(self), ClosedForm("td", self.solve)]
@@ -166,17 +200,24 @@ class TDCCP(Parametric):
         self.future_weights, fit, _ = terms.fixed_point(self.size / self.mass, self.total, self.tabular)
         self.adopt(fit)
         if self.network is not None:
-            self._values = terms.values(self.future_weights)
-            self.network.rescale(self._values, self.rows, self.total)
+            values = terms.values(self.future_weights)
+            self.network.rescale(values, terms.moves, self.total)
             self.freeze_target()
+            self._targets = terms, values
         return {}
 
     def avi_loss(self, batch: Rows, share: Tensor) -> Tensor:
         """Regress the previous round's h and e + g at s′ on (s,a)."""
         assert self.network is not None
-        with torch.no_grad():
-            values = self._values if self.full_batch else self.target.terms(batch).values(self.future_weights)
-        return self.network.loss(at_next(values, batch), batch, share)
+        terms, values = self._targets
+        if not self.full_batch:
+            with torch.no_grad():
+                terms = self.target.terms(batch)
+                values = terms.values(self.future_weights)
+        # Only the states that moves start from pass through the network.
+        starts, index = terms.moves.index.unique(return_inverse=True)
+        moves = replace(terms.moves, states=self._market(terms.moves.states[starts]), index=index)
+        return self.network.loss(at_next(values, terms.moves), moves, share[terms.source])
 
     def estimate(self, times: Tensor | None = None) -> Maximum:
         rows = self.data.panel.collapse(times).to(self.device)

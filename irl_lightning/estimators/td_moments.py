@@ -32,6 +32,8 @@ class Terms:
     log_policy: Tensor  # [S, A], of the first stage
     discount: float
     scale: float
+    moves: Rows  # on the same states: the rows themselves, or each row under every action
+    source: Tensor  # the row behind each move
 
     def flows(self) -> Tensor:
         """φ and e averaged under π̂: [S, K + 1]."""
@@ -58,11 +60,14 @@ class Terms:
 
     def fixed_point(self, rescale: float, total: Total, exact: bool) -> tuple[Tensor, Maximum, Projection]:
         """The weights [A, p, K + 1] of the futures, and θ. `rescale` turns weights into counts."""
-        projection = Projection(self.basis, self.rows, self.rows.weight * rescale, total, exact=exact)
+        projection = Projection(self.basis, self.moves, self.moves.weight * rescale, total, exact=exact)
         # The ridge is chosen for V, which needs θ: the static logit's serves at first.
         values, fit = self.flows(), self.pseudo_likelihood(self.utility, total)
         for _ in range(1 if exact else 2):
             projection.tune(values @ with_one(fit.theta))
+            if self.moves is not self.rows:  # errors cancel between actions only if all are smoothed alike
+                for regression in projection.regressions:
+                    regression.ridge, regression.persistent = projection.regressions[0].ridge, False
             weights = projection.evaluate(self.log_policy.exp(), self.flows(), self.discount)
             values, fit = self.values(weights), self.pseudo_likelihood(self.q(weights), total)
         return weights, fit, projection
@@ -83,9 +88,11 @@ class Terms:
 
     def robust_moment(self, weights: Tensor, correction: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's corrected score [N, K], and minus the derivative [K, K] of their weighted sum."""
-        rows, (policy, score) = self.rows, self.score(weights, theta)
-        td_error = at_next(self.values(weights), rows) - self.futures(weights)[rows.index, rows.action]
-        effect = self.futures(correction)[rows.index, rows.action] * rows.has_next[:, None]
-        moment = score[rows.index, rows.action] - effect * (td_error @ with_one(theta))[:, None]
+        rows, moves, (policy, score) = self.rows, self.moves, self.score(weights, theta)
+        td_error = at_next(self.values(weights), moves) - self.futures(weights)[moves.index, moves.action]
+        effect = self.futures(correction)[moves.index, moves.action] * moves.has_next[:, None]
+        moment = score[rows.index, rows.action].index_add(
+            0, self.source, -effect * (td_error @ with_one(theta))[:, None]
+        )
         slope = outer(rows.counts().sum(1, keepdim=True) * policy, score)
-        return moment, slope + effect.T @ (rows.weight[:, None] * td_error[:, :-1])
+        return moment, slope + effect.T @ (moves.weight[:, None] * td_error[:, :-1])

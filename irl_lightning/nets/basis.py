@@ -1,6 +1,6 @@
 """Fixed features of the state, on which last layers are solved in closed form."""
 
-from itertools import accumulate, combinations_with_replacement, compress, pairwise
+from itertools import accumulate, combinations_with_replacement, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -58,17 +58,10 @@ class Splines(nn.Module):
         return torch.cat(parts, 1)
 
     def groups(self, start: int) -> list[slice]:
-        """The runs of features that a reward may take or leave: an input, a product of two, a spline.
-
-        Squares are not on offer. A spline bends as well, and does not turn back beyond the data.
-        """
+        """The runs of features that a reward may take or leave: an input, a product, a column's spline."""
         splines = self.bent.unique_consecutive(return_counts=True)[1].tolist()
         sizes = [1] * (len(self.linear) + self.pairs.shape[1]) + splines
-        offered = (
-            [True] * len(self.linear) + (self.pairs[0] != self.pairs[1]).tolist() + [True] * len(splines)
-        )
-        runs = pairwise(accumulate(sizes, initial=start))
-        return [slice(*run) for run in compress(runs, offered)]
+        return [slice(*run) for run in pairwise(accumulate(sizes, initial=start))]
 
 
 def _spread(levels: Tensor, count: int) -> list[float]:

@@ -12,12 +12,50 @@ from irl_lightning.nets.inputs import OneHot, Standardise
 from irl_lightning.nets.utility import Utility
 
 WIDTHS = (64, 32)
+RAMPS_PER_INPUT, RAMPS_IN_ALL, ROWS_FOR_RAMPS = 24, 192, 20_000
 LINEAR_PRIOR_STD = 10.0
 
 
-def multilayer_perceptron(n_inputs: int) -> nn.Module:
-    first, second = WIDTHS
-    return nn.Sequential(nn.Linear(n_inputs, first), nn.Tanh(), nn.Linear(first, second), nn.Tanh())
+class Perceptron(nn.Module):
+    """The default trunk: two tanh layers.
+
+    Given many rows, each continuous input also comes as ramps between its quantiles (Gorishniy, Rubachev and
+    Babenko 2022), which let a network of this size follow sharp changes.
+    """
+
+    source: Tensor  # [ramps]: the input of each ramp
+    middle: Tensor
+    slope: Tensor
+
+    def __init__(self, n_inputs: int) -> None:
+        super().__init__()
+        self.first, self.second = nn.Linear(n_inputs, WIDTHS[0]), nn.Linear(*WIDTHS)
+        self.ramps = nn.Parameter(torch.zeros(0, WIDTHS[0]))
+        self.register_buffer("source", torch.empty(0, dtype=torch.long))
+        for name in ("middle", "slope"):
+            self.register_buffer(name, torch.empty(0))
+
+    def prepare(self, inputs: Tensor) -> None:
+        """Place the ramps, from the inputs [n, F] at the training states."""
+        inputs = inputs[:: 1 + len(inputs) // 100_000].float()
+        continuous = [i for i, column in enumerate(inputs.T) if len(column.unique()) > 4 * RAMPS_PER_INPUT]
+        count = min(RAMPS_PER_INPUT, RAMPS_IN_ALL // max(len(continuous), 1))
+        if len(inputs) < ROWS_FOR_RAMPS or not continuous or count < 2:
+            return
+        edges = [inputs[:, i].quantile(torch.linspace(0, 1, count + 1)).unique() for i in continuous]
+        self.source = torch.tensor(
+            [i for i, each in zip(continuous, edges, strict=True) for _ in each[1:]]
+        ).long()
+        self.middle = torch.cat([(each[1:] + each[:-1]) / 2 for each in edges])
+        self.slope = torch.cat([1 / each.diff() for each in edges])
+        self.ramps.data = torch.zeros(len(self.source), WIDTHS[0])
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        hidden = self.first(inputs)
+        if self.source.numel():
+            ramps = ((inputs[:, self.source] - self.middle) * self.slope).clamp(-0.5, 0.5)
+            hidden = hidden + ramps @ self.ramps
+        return self.second(hidden.tanh()).tanh()
 
 
 class Network(nn.Module):

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
@@ -90,6 +91,22 @@ class Result:
     @property
     def converged(self) -> bool:
         return bool(self.model.findings.get("converged"))
+
+    @property
+    def columns(self) -> list[str]:
+        """The state columns that the fit used: all, less those that it screened out."""
+        return list(self.model.findings.get("columns", self.model.schema.state))
+
+    def act(self, observation: Any) -> Any:
+        """The most likely action at one observation: the state's values in order, or a mapping."""
+        named = isinstance(observation, Mapping | pd.Series)
+        values = dict(observation) if named else np.ravel(observation)
+        if not named and len(values) != len(state := self.model.schema.state):
+            raise ValueError(
+                f"An observation holds the {len(state)} values of {list(state)}; got {len(values)}."
+            )
+        frame = pd.DataFrame([values], columns=None if named else list(self.model.schema.state))
+        return self.model.schema.actions[int(self.q(frame).to_numpy().argmax())]
 
     def reward(self, states: pd.DataFrame) -> pd.DataFrame:
         return self._by_action(self._evaluate(states)["reward"], states)

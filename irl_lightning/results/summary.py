@@ -19,6 +19,9 @@ class Summary:
         )
         fit = {
             "state": ", ".join(map(str, model.schema.state)),
+            "columns that matter": ", ".join(findings["columns"])
+            if len(model.schema.state) > 1 and "columns" in findings
+            else None,
             "actions": ", ".join(map(str, model.schema.actions)),
             "discount": model.discount,
             "horizon": getattr(model, "horizon", None),

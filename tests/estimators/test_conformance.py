@@ -19,6 +19,7 @@ CASES = {
     "IQLearn tabular": ANCHOR | {"q": "tabular", "transitions": "frequency"},
     "TDCCP": UTILITY,
     "TDCCP robust": UTILITY | {"robust": True},
+    "BehaviorCloning": {},
     "Logit": UTILITY | {"discount": 0.0},
     "NFXP": UTILITY,
     "NFXP horizon": UTILITY | {"horizon": 50, "bins": {"mileage": [0.5, 1.5, 2.5, 3.5, 5.5, 9.5]}},

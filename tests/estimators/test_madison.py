@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from rust_table_ix import fit_as_rust_did
 
 import irl_lightning as irl
-from scripts.rust_table_ix import fit_as_rust_did
 from tests.estimators.problems import fit
 
 RUST = {

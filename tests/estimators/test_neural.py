@@ -43,7 +43,8 @@ def test_three_actions_terminal_states_and_a_varying_anchor(name):
 def test_minibatches_on_a_continuous_state(name):
     frame = bus_frame(60, 40).copy()
     frame["weather"] = np.random.default_rng(0).normal(size=len(frame))
-    result = fit(CORE[name](), bus_data(frame, state=["mileage", "weather"], batch_size=600))
+    model = CORE[name]() if name == "TDCCP" else CORE[name](screen=False)
+    result = fit(model, bus_data(frame, state=["mileage", "weather"], batch_size=600))
     truth = irl.solve(irl.envs.Bus().mdp).policy[:5]
     np.testing.assert_allclose(result.policy(LOW.assign(weather=0.1)), truth, atol=0.08)
     np.testing.assert_allclose(result.reward(LOW.assign(weather=0.1))["keep"], -LOW.mileage, atol=1.0)
