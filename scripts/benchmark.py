@@ -6,7 +6,9 @@ from importlib import import_module
 from pathlib import Path
 
 NAMES = sorted(
-    file.stem for file in (Path(__file__).parent / "benchmarks").glob("*.py") if file.stem != "shared"
+    file.stem
+    for file in (Path(__file__).parent / "benchmarks").glob("*.py")
+    if file.stem not in ("shared", "machines")
 )
 
 

@@ -1,9 +1,9 @@
 """How often 95% intervals hold the truth, over simulated bus panels of 100 ids and 100 periods."""
 
 import numpy as np
+from benchmarks import shared
 
 import irl_lightning as irl
-from benchmarks import shared
 
 CASES = {
     "NFXP": {},

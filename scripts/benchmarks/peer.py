@@ -5,8 +5,9 @@ import os
 import resource
 import subprocess
 
-import irl_lightning as irl
 from benchmarks.shared import DATA, fit, header, row, timed
+
+import irl_lightning as irl
 
 FILE = DATA / "bus/madison_groups_1_4.csv"
 MEMORY_CAP, TIMEOUT = 12 * 2**30, 300
@@ -59,7 +60,11 @@ def ours(name: str) -> None:
         return fit(model, irl.PanelDataModule(FILE, id="bus", time="t", state=["mileage"], action="decision"))
 
     results, seconds = zip(timed(job), timed(job), strict=True)
-    row(f"irl-lightning {name}", *(f"{each:.2f}" for each in seconds), *(f"{x:.4f}" for x in results[0].params))
+    row(
+        f"irl-lightning {name}",
+        *(f"{each:.2f}" for each in seconds),
+        *(f"{x:.4f}" for x in results[0].params),
+    )
 
 
 def run(seeds: int = 1) -> None:

@@ -41,10 +41,12 @@ def _start_worker() -> None:
 
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
+    irl.fit, irl.GLADIUS  # noqa: B018 (these names load on first use, which is not to be timed)
 
 
 def in_parallel(job: Callable[..., Any], cases: Iterable[tuple]) -> list[Any]:
     """One single-threaded process per core."""
+    os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=_start_worker) as pool:
         return list(pool.map(job, *zip(*cases, strict=True)))
 
@@ -75,3 +77,19 @@ def header(*names: str) -> None:
 
 def row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def by_case(job: Callable[..., Any], cases: list[tuple], seeds: int) -> list[tuple[tuple, np.ndarray]]:
+    """Each case with its figures: one row per figure that `job(*case, seed)` returns, one column per seed."""
+    figures = in_parallel(job, [(*case, seed) for case in cases for seed in range(seeds)])
+    return [(case, np.array(figures[i * seeds : (i + 1) * seeds]).T) for i, case in enumerate(cases)]
+
+
+def tabular_error(
+    train: pd.DataFrame, test: pd.DataFrame, truth: pd.DataFrame, state: list[str], anchor: dict
+) -> float:
+    """Of the Hotz-Miller inversion, over the test rows whose state it has seen."""
+    data = irl.PanelDataModule(train, id="id", time="t", state=state, action="action")
+    seen = pd.MultiIndex.from_frame(test[state]).isin(pd.MultiIndex.from_frame(train[state]))
+    estimate = fit(irl.DeepPQR(q="tabular", **anchor), data).reward(test[seen])
+    return percentage_error(estimate, truth[seen], test.action[seen])

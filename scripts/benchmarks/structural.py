@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
+from benchmarks.shared import DATA, fit, header, peak_gigabytes, row, timed
 
 import irl_lightning as irl
-from benchmarks.shared import DATA, fit, header, peak_gigabytes, row, timed
 from irl_lightning.dp import log_policy
 
 
