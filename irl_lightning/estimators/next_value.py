@@ -60,4 +60,12 @@ def regression_descent(player: Player, model: Estimator, after_epoch: Callable[[
         # The normal log-likelihood; the floor ends the pursuit of transitions that are deterministic.
         return 0.5 * (model.total(player.loss(model.rows, share)) + 1e-3).log()
 
-    return Descent(player.name, [player], score, after_epoch, max_epochs=15, tolerance=5e-3 * model.size)
+    return Descent(
+        player.name,
+        [player],
+        score,
+        after_epoch,
+        max_epochs=15,
+        max_minibatch_epochs=3,
+        tolerance=5e-3 * model.size,
+    )

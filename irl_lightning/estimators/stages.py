@@ -113,6 +113,7 @@ class Descent:
     score: Callable[[Tensor], Tensor]
     after_epoch: Callable[[], object]
     max_epochs: int = 25
+    max_minibatch_epochs: int = 25
     min_epochs: int = 1
     tolerance: float = 0.05  # nats in all, per epoch
     hold_out: bool = True
@@ -148,7 +149,9 @@ class Descent:
 
         # Minibatches are judged every so many steps, however few make an epoch.
         epochs = 1 if steps == 1 else math.ceil(STEPS_PER_VERDICT / steps)
-        at_limit = progress.epoch >= min(self.max_epochs * epochs, MAX_EPOCHS)
+        at_limit = progress.epoch >= (
+            self.max_epochs if steps == 1 else min(self.max_minibatch_epochs * epochs, MAX_EPOCHS)
+        )
         if steps == 1:
             stalled = progress.since_best >= (2 if overfit else 8)
             progress.settled = gain < self.tolerance or stalled or (at_limit and gain < 0.5)
@@ -156,7 +159,7 @@ class Descent:
             if progress.since_best >= epochs * (1 if progress.decays else 2):
                 progress.since_best, progress.decays = 0, progress.decays + 1
                 self._set_learning_rate(progress.decays)
-            progress.settled = progress.decays >= DECAYS
+            progress.settled = progress.decays >= DECAYS or (at_limit and gain < self.tolerance)
         if not may_stop or progress.epoch < self.min_epochs or not (progress.settled or at_limit):
             return False
         if held_mass:

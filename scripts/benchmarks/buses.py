@@ -20,7 +20,7 @@ def measure(trajectories: int, seed: int) -> list[float]:
     return [*errors, shared.tabular_error(train, test, truth, ["mileage"], ANCHOR)]
 
 
-def run(seeds: int = 20) -> None:
+def run(seeds: int = 40) -> None:
     shared.header("trajectories", "paper", "GLADIUS", "slope-only maximum likelihood", "tabular inversion")
     for (size,), errors in shared.by_case(measure, [(size,) for size in PAPER], seeds):
         shared.row(size, PAPER[size], *map(shared.mean_and_error, errors))
