@@ -20,7 +20,7 @@ class BehaviorCloning(Estimator):
     Args:
         q: "neural", "linear", "tabular", or your own module from the standardised state to features.
         screen: Leave out the state columns that show no sign of mattering.
-        discount: Not used in the fit; `ExactDP` and `compare` solve the model with it.
+        discount: Not used in the fit; `ExactDP` solves the model with it.
         scale: σ, the scale of the shocks.
     """
 
