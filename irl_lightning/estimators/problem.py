@@ -115,6 +115,12 @@ class Following:
         moved = torch.stack([self.problem.transitions.push(part) for part in mass.unbind(2)], 1)
         return self.problem.discount * self.resolvent.solve_transposed(moved)
 
+    def transition_weight(self, score: Tensor) -> Tensor:
+        """How the summed score moves with each E[V(s′) | s,a], for the score [S, A, K] of each choice."""
+        problem = self.problem
+        direct = (problem.counts.sum(1, keepdim=True) * self.policy)[..., None] * score / problem.scale
+        return -problem.discount * (direct + self.policy[..., None] * self.visits(direct)[:, None])
+
     def q(self, theta: Tensor) -> Tensor:
         reward = self.problem.reward(theta)
         return reward + self.later((self.policy * reward).sum(1) + self.shocks)

@@ -163,8 +163,7 @@ class SAmQ(DeepPQR, Parametric):
         score = scores(optimal.policy, contrasts(slopes) / self.scale)
         row_scores = score[problem.member[panel.index], panel.action]
         covariances = sandwiches(diagnosis, optimal.hessian(self.theta, slopes), row_scores, panel)
-        direct = (problem.counts.sum(1, keepdim=True) * optimal.policy)[..., None] * score / self.scale
-        weight = -self.discount * (direct + optimal.policy[..., None] * optimal.visits(direct)[:, None])
+        weight = optimal.transition_weight(score)
         moved = influence("frequency", grid, lumped, weight, soft_value(q, problem.available, self.scale))
         covariances["corrected"] = clustered(covariances["hessian"], row_scores + moved, panel)
         if grid.unobserved.any():

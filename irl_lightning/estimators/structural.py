@@ -137,8 +137,7 @@ class Structural(Parametric):
 
     def transition_influence(self, optimal: Following, score: Tensor) -> Tensor:
         """How each row of the panel moves the summed score [K] through the estimated transitions."""
-        direct = (self.counts.sum(1, keepdim=True) * optimal.policy)[..., None] * score / self.scale
-        weight = -self.discount * (direct + optimal.policy[..., None] * optimal.visits(direct)[:, None])
+        weight = optimal.transition_weight(score)
         value = soft_value(self.q_table, optimal.problem.available, self.scale)
         rows = replace(self.data.panel.as_rows(), states=self.bins(self.data.panel.states))
         if self.horizon is None:
