@@ -8,9 +8,9 @@ from irl_lightning.data import Rows
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.arguments import check_option
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.free_form import choice_loss
+from irl_lightning.estimators.free_form import policy_descent
 from irl_lightning.estimators.q_function import make_q, prepare_q
-from irl_lightning.estimators.stages import Descent, Player, Stage
+from irl_lightning.estimators.stages import Stage
 from irl_lightning.nets.functions import Table
 
 
@@ -37,16 +37,8 @@ class BehaviorCloning(Estimator):
         prepare_q(self, self.q_net, rows, screen=self.given["screen"])
 
     def stages(self) -> list[Stage]:
-        def loss(batch: Rows, share: Tensor) -> Tensor:
-            return choice_loss(self.q_net(batch.states), batch, share, 1.0)
-
-        def score(share: Tensor) -> Tensor:
-            return self.total(loss(self.rows, share))
-
         convex = self.given["q"] in ("linear", "tabular")
-        return [
-            Descent("policy", [Player("policy", self.q_net, loss)], score, lambda: None, hold_out=not convex)
-        ]
+        return [policy_descent("policy", self, self.q_net, hold_out=not convex)]
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
         q = self.scale * log_policy(self.q_net(states))

@@ -10,9 +10,9 @@ from irl_lightning.data.rows import distinct
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.arguments import check_option
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.free_form import choice_loss
+from irl_lightning.estimators.free_form import policy_descent
 from irl_lightning.estimators.likelihood import fit_basis_logit
-from irl_lightning.estimators.stages import Descent, Player, Stage
+from irl_lightning.estimators.stages import Stage
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.functions import LINEAR_PRIOR_STD, Network, Perceptron, pseudo_counts
 from irl_lightning.nets.inputs import Standardise
@@ -41,16 +41,7 @@ class FirstStage(nn.Module):
             self.splines.prepare(rows)
 
     def descents(self, model: Estimator) -> list[Stage]:
-        if (network := self.network) is None:
-            return []
-
-        def loss(batch: Rows, share: Tensor) -> Tensor:
-            return choice_loss(network(model.encode(batch.states)), batch, share, 1.0)
-
-        def score(share: Tensor) -> Tensor:
-            return model.total(loss(model.rows, share))
-
-        return [Descent("first stage", [Player("policy", network, loss)], score, lambda: None)]
+        return [] if self.network is None else [policy_descent("first stage", model, self.network)]
 
     def _basis(self, states: Tensor) -> tuple[Tensor, int]:
         """The features, and how many of them are the constant and the linear terms."""

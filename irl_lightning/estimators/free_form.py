@@ -35,6 +35,20 @@ def choice_loss(q: Tensor, rows: Rows, share: Tensor, scale: float) -> Tensor:
     return -share @ log_policy(q, rows.available, scale)[rows.index, rows.action]
 
 
+def policy_descent(
+    name: str, model: Estimator, network: Network | Table, *, hold_out: bool = True
+) -> Descent:
+    """Train a network's outputs as the logits of the choices."""
+
+    def loss(batch: Rows, share: Tensor) -> Tensor:
+        return choice_loss(network(model.encode(batch.states)), batch, share, 1.0)
+
+    def score(share: Tensor) -> Tensor:
+        return model.total(loss(model.rows, share))
+
+    return Descent(name, [Player("policy", network, loss)], score, lambda: None, hold_out=hold_out)
+
+
 class FreeForm(Estimator):
     """Q = gain · (the Q-network) + basis @ q_weights, and EV = basis @ ev_weights."""
 
