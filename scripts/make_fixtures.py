@@ -1,38 +1,47 @@
-"""Store a small run for each estimator that has none in the current format.
+"""Store each run of tests/stored_runs.py that the current format lacks: `python -m scripts.make_fixtures`.
 
-Existing fixtures stay as they are. They stand for what users have saved, which every later version must open.
+Existing files stay as they are. They stand for what users have saved, which every later version must open.
 """
 
-import inspect
+import signal
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import irl_lightning as irl
-from irl_lightning import estimators
 from irl_lightning.estimators.file_format import FORMAT
+from tests import stored_runs
+from tests.estimators.problems import fit, streamed
+from tests.training.problem import Before, send
 
 FOLDER = Path(__file__).parents[1] / f"tests/fixtures/format_{FORMAT}"
 
 
+def store(run: str) -> None:
+    model = stored_runs.make_model(run)
+    if "unfinished" in run:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        stop = Before(8, send(signal.SIGINT))
+        with suppress(KeyboardInterrupt):
+            irl.fit(model, stored_runs.make_data(run), out=FOLDER / run, logger=False, callbacks=[stop])
+    elif "stream" in run:
+        table, columns = stored_runs.make_table(run)
+        with tempfile.TemporaryDirectory() as folder:
+            table.to_parquet(f"{folder}/all.parquet")
+            result = fit(model, streamed(folder, 600, **columns, batch_size=400))
+        result._config["data"]["path"] = "buses"  # and not a folder of this machine
+        result.save(FOLDER / run)
+    else:
+        fit(model, stored_runs.make_data(run)).save(FOLDER / run)
+
+
 def main() -> None:
-    env = irl.envs.Bus()
-    data = irl.PanelDataModule(env.simulate(40, 30, seed=0), **env.columns)
-    known = {
-        "discount": 0.95,
-        "anchor_action": env.anchor_action,
-        "anchor_reward": env.anchor_reward,
-        "utility": env.utility,
-        "parameters": dict.fromkeys(env.parameters, 0.5),
-    }
-    for name in estimators.__all__:
-        if (FOLDER / name).exists():
-            continue
-        accepted = inspect.signature(getattr(irl, name)).parameters
-        arguments = {key: value for key, value in known.items() if key in accepted}
-        if accepted["discount"].default is not inspect.Parameter.empty:
-            del arguments["discount"]
-        result = irl.fit(getattr(irl, name)(**arguments), data, logger=False, enable_checkpointing=False)
-        result.save(FOLDER / name)
-        result.predict(env.mdp.states.head(5)).to_csv(FOLDER / name / "expected.csv", index=False)
+    for run in stored_runs.SETTINGS:
+        if not (FOLDER / run).exists():
+            store(run)
+        for name, table in stored_runs.answers(stored_runs.load(FOLDER / run, run), run).items():
+            if not (FOLDER / run / name).exists():
+                table.to_csv(FOLDER / run / name, index=False)
 
 
 if __name__ == "__main__":

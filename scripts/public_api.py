@@ -26,6 +26,14 @@ TRAINER_FLAGS = {"accelerator", "devices", "num_nodes", "strategy", "logger", "p
 PARSERS_OWN = re.compile(r"[+:]|shtab|completion")
 # Users make these and hand them to a fit, which is what calls their methods.
 HANDED_OVER = (LightningModule, LightningDataModule, Callback, irl.Increments, irl.Factors)
+# Of those, the members that users call or read themselves.
+USED_DIRECTLY = {
+    "irl.PanelDataModule": {"from_arrays", "val_ids"},
+    "irl.BayesianIRL": {"posterior_draws"},
+    "irl.MaxMargin": {"mixed_policy"},
+    "irl.ExactDP": {"latest"},
+    "irl.Rollouts": {"returns"},
+}
 
 Listing = dict[str, list[str]]
 
@@ -38,10 +46,12 @@ def current() -> Listing:
     for name, thing in pending:
         if not isinstance(thing, type):
             found = _classes(thing.__annotations__.get("return"))
-        elif issubclass(thing, HANDED_OVER):
-            continue
         else:
-            members = {f"{name}.{key}": member for key, member in _members(thing).items()}
+            members = _members(thing)
+            if issubclass(thing, HANDED_OVER):
+                members = {key: members[key] for key in USED_DIRECTLY.get(name, ())}
+            members = {f"{name}.{key}": member for key, member in members.items()}
+            members |= {key: m.__func__ for key, m in members.items() if isinstance(m, classmethod)}
             methods = {key: member for key, member in members.items() if inspect.isfunction(member)}
             listing |= {key: [] for key in members if key not in methods}
             listing |= {f"{key}()": arguments(method) for key, method in methods.items()}
@@ -60,7 +70,7 @@ def arguments(function: Any) -> list[str]:
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind is parameter.KEYWORD_ONLY and not any(line[0] == "*" for line in lines):
             lines.append("*")
-        if name != "self":
+        if name not in ("self", "cls"):
             lines.append(str(parameter.replace(annotation=parameter.empty)))
     return lines
 

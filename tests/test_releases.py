@@ -7,25 +7,25 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning import estimators
 from irl_lightning.estimators.file_format import CHECKPOINT_KEY, FORMAT
-from tests import examples
+from tests import examples, stored_runs
 
 ROOT = Path(__file__).parents[1]
 RUNS = sorted(ROOT.glob("tests/fixtures/format_*/*"))
 
 
-def test_every_estimator_has_a_stored_run():
-    assert {run.name for run in RUNS if run.parent.name == f"format_{FORMAT}"} == set(estimators.__all__)
+def test_every_setting_has_a_stored_run():
+    assert {run.name for run in RUNS if run.parent.name == f"format_{FORMAT}"} == set(stored_runs.SETTINGS)
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
-def test_a_stored_run_predicts_as_it_did(run):
-    expected = pd.read_csv(run / "expected.csv")
-    for path in (run, run / "checkpoints/last.ckpt"):
-        pd.testing.assert_frame_equal(
-            irl.load(path).predict(expected[["mileage"]]), expected, atol=1e-3, rtol=0
-        )
+def test_a_stored_run_answers_as_it_did(run, tmp_path):
+    stored_runs.load(run, run.name).save(tmp_path)
+    for path in (run, tmp_path / "checkpoints/last.ckpt"):
+        found = stored_runs.answers(stored_runs.load(path, run.name), run.name)
+        for file in run.glob("*.csv"):
+            expected = pd.read_csv(file)
+            pd.testing.assert_frame_equal(found[file.name], expected, atol=1e-3, rtol=0, obj=file.name)
 
 
 def test_a_newer_format_is_refused(tmp_path):
