@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators.file_format import CHECKPOINT_KEY, FORMAT
+from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, FORMAT
 from tests import examples, stored_runs
 
 ROOT = Path(__file__).parents[1]

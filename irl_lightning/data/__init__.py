@@ -1,15 +1,19 @@
 """From files, tables and transition arrays to checked, encoded and collapsed transitions."""
 
-from irl_lightning.data.dynamics import transitions_from_config, transitions_from_plain, transitions_to_plain
-from irl_lightning.data.factors import Factors
-from irl_lightning.data.files import ReadOptions, read_table, write_table
-from irl_lightning.data.grid import Grid, build_grid
-from irl_lightning.data.increments import Increments
+from irl_lightning.data.io.files import ReadOptions, read_table, write_table
 from irl_lightning.data.labels import suggest
 from irl_lightning.data.module import PanelDataModule
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.schema import Schema
+from irl_lightning.data.transitions.dynamics import (
+    transitions_from_config,
+    transitions_from_plain,
+    transitions_to_plain,
+)
+from irl_lightning.data.transitions.factors import Factors
+from irl_lightning.data.transitions.grid import Grid, build_grid
+from irl_lightning.data.transitions.increments import Increments
 
 __all__ = [
     "Factors",

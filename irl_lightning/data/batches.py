@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ class Cursor:
     batch: int = 0
 
 
-class Share:
+class Shard:
     """Every `world`-th distinct transition, and for sums by id, every `world`-th id."""
 
     def __init__(self, rows: Rows, panel: Panel, val_rows: Rows | None, rank: int, world: int) -> None:
@@ -48,11 +49,11 @@ class Share:
 class Batches:
     """A sized iterable of ready batches, which Lightning leaves alone: no sampler, no collation."""
 
-    def __init__(self, batches: Callable[[], Iterator[Rows]], length: Callable[[], int]) -> None:
+    def __init__(self, batches: Callable[[], Iterator[Any]], length: Callable[[], int]) -> None:
         self._batches = batches
         self._length = length
 
-    def __iter__(self) -> Iterator[Rows]:
+    def __iter__(self) -> Iterator[Any]:
         return self._batches()
 
     def __len__(self) -> int:

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from lightning.pytorch import LightningDataModule
 
-from irl_lightning.data.batches import Batches, Cursor, NoValidation, Share
-from irl_lightning.data.layout import check_layout, plain_layout
-from irl_lightning.data.memory import Memory
+from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard
+from irl_lightning.data.ingest.layout import check_layout, plain_layout
+from irl_lightning.data.ingest.memory import Memory
+from irl_lightning.data.ingest.sources import Reading, files_to_stream, plain_path
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
-from irl_lightning.data.sources import Reading, files_to_stream, plain_path
 
 STREAM_ROWS = 2_000_000
 
@@ -238,7 +238,7 @@ class PanelDataModule(LightningDataModule):
         self.shuffle_seed, self.cursor, self._guided = seed, Cursor(), True
         self.default_batch_size: int | None = None
         self._train_rows: Rows | None = None
-        self._share: Share | None = None
+        self._shard: Shard | None = None
 
     @property
     def train_rows(self) -> Rows:
@@ -246,48 +246,48 @@ class PanelDataModule(LightningDataModule):
         return self.rows if self._train_rows is None else self._train_rows
 
     def train_on(self, columns: list[int]) -> None:
-        self._train_rows, self._share = self.rows.merge(columns), None
+        self._train_rows, self._shard = self.rows.merge(columns), None
 
     @property
-    def share(self) -> Share:
+    def shard(self) -> Shard:
         place = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        if self._share is None or (self._share.rank, self._share.world) != place:
-            self._share = Share(self.train_rows, self.panel, self.val_rows, *place)
-        return self._share
+        if self._shard is None or (self._shard.rank, self._shard.world) != place:
+            self._shard = Shard(self.train_rows, self.panel, self.val_rows, *place)
+        return self._shard
 
     @property
     def local_rows(self) -> Rows:
-        return self.share.rows
+        return self.shard.rows
 
-    def keep_share(self) -> Share:
+    def keep_shard(self) -> Shard:
         """With several processes, move the others' rows to disk, where a later fit finds them again."""
-        share = self.share
-        if share.world > 1 and self._memory is not None:
+        shard = self.shard
+        if shard.world > 1 and self._memory is not None:
             with suppress(OSError):  # with no room on disk, they stay in memory
                 file = tempfile.TemporaryFile()  # noqa: SIM115
                 pickle.dump(self._memory, file, pickle.HIGHEST_PROTOCOL)
                 file.flush()
                 self._memory, self._train_rows, self._spill = None, None, file
-        return share
+        return shard
 
     def panels(self) -> Iterator[Panel]:
         """This process's share of all the training rows, in pieces of whole ids."""
-        share = self.share
-        return iter([share.panel]) if self._stream is None else self._stream.panels(share.rank, share.world)
+        shard = self.shard
+        return iter([shard.panel]) if self._stream is None else self._stream.panels(shard.rank, shard.world)
 
     def val_pieces(self) -> Iterator[Rows]:
         """This process's share of all the validation rows."""
-        share = self.share
+        shard = self.shard
         if self._stream is None:
-            return iter([] if share.val_rows is None else [share.val_rows])
-        return (part.as_rows() for part in self._stream.panels(share.rank, share.world, validation=True))
+            return iter([] if shard.val_rows is None else [shard.val_rows])
+        return (part.as_rows() for part in self._stream.panels(shard.rank, shard.world, validation=True))
 
     @property
     def n_train_rows(self) -> int:
         """The rows of an epoch, over all processes."""
         if self._stream is not None and self.sampled:
             return len(self._stream)
-        return len(self.train_rows) if self._share is None else self._share.rows_in_all
+        return len(self.train_rows) if self._shard is None else self._shard.rows_in_all
 
     @property
     def n_batches(self) -> int:
@@ -306,17 +306,17 @@ class PanelDataModule(LightningDataModule):
 
     def _train_batches(self) -> Iterator[Rows]:
         # A generator, so that the cursor is read only once a checkpoint has restored it.
-        share, cursor = self.share, self.cursor
+        shard, cursor = self.shard, self.cursor
         if not self._guided and self.trainer is not None:  # a module that is not ours moves no cursor
             cursor = Cursor(self.trainer.current_epoch)
         where = {"seed": self.shuffle_seed, "epoch": cursor.epoch, "start": cursor.batch}
         if self._stream is None or not self.sampled:
-            yield from share.batches(self.n_batches, **where)
+            yield from shard.batches(self.n_batches, **where)
         elif self.n_batches > 1:
-            yield from self._stream.batches(self.n_batches, rank=share.rank, world=share.world, **where)
+            yield from self._stream.batches(self.n_batches, rank=shard.rank, world=shard.world, **where)
         else:  # only closed forms are left, which read the rows themselves
-            yield share.rows
+            yield shard.rows
 
     def _val_batches(self) -> Iterator[Rows]:
-        if (rows := self.share.val_rows) is not None:
+        if (rows := self.shard.val_rows) is not None:
             yield rows

@@ -90,6 +90,12 @@ class Rows:
         return collapse(merged).to(self.index.device)
 
 
+def at_next(values: Tensor, rows: Rows) -> Tensor:
+    """Values [S] or [S, k] at each row's next state; zero after a terminal row."""
+    after = values[rows.next_index]
+    return after * (rows.continues if after.dim() == 1 else rows.continues[:, None])
+
+
 def _in_pieces(function: Callable[[Tensor, Tensor], Tensor], states: Tensor, available: Tensor) -> Tensor:
     if torch.is_grad_enabled() or len(states) <= PIECE_ROWS or not states.is_cpu:
         return function(states, available)

@@ -1,5 +1,6 @@
 """What a fitted model must remember of the table: columns, labels and scaling."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +10,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from irl_lightning.data.batch import Observations
 from irl_lightning.data.columns import Where, by_index, factorise, flags, numbers, require_columns
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.labels import Label, find_label, listing, suggest
+
+
+@dataclass(frozen=True)
+class Part:
+    """One tensor of an observation."""
+
+    name: str | None  # its key, if the observation is a dict
+    shape: tuple[int, ...]  # of one observation
+    uint8: bool  # networks then get it divided by 255
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,9 @@ class Schema:
     mean: tuple[float, ...]
     std: tuple[float, ...]
     time: str = field(default="", compare=False)  # how the time column was read, in words
+    # If observations are tensors, and not a table's rows. A state is then all their cells, part after part,
+    # in the user's units (0 to 255 for uint8), and `state`, `mean` and `std` have an entry for each cell.
+    parts: tuple[Part, ...] = ()
 
     def encode(self, frame: Any) -> Tensor:
         """States [n, D] in float64 and raw units, categories as codes.
@@ -40,6 +58,25 @@ class Schema:
             read = self._codes if name in self.categories else numbers
             states[d] = read(frame[name], where)
         return torch.from_numpy(states.T.copy())
+
+    def flatten(self, observations: Observations) -> Tensor:
+        """The states [n, D], in float64, of tensors laid out as `parts` says. Nothing is checked."""
+        if isinstance(observations, Tensor):
+            return observations.reshape(observations.shape[0], len(self.state)).double()
+        tensors = ((observations[str(part.name)], part.size) for part in self.parts)
+        return torch.cat([tensor.reshape(tensor.shape[0], size).double() for tensor, size in tensors], 1)
+
+    def unflatten(self, states: Tensor) -> Observations:
+        """The inverse of `flatten`, but for the dtype, which stays that of the states."""
+        if not self.parts:
+            return states
+        cells = states.split([part.size for part in self.parts], 1)
+        shaped = [
+            each.reshape(states.shape[0], *part.shape) for part, each in zip(self.parts, cells, strict=True)
+        ]
+        if self.parts[0].name is None:
+            return shaped[0]
+        return {str(part.name): each for part, each in zip(self.parts, shaped, strict=True)}
 
     def availability(self, frame: Any) -> Tensor:
         """Which actions are open in each row, [n, A]. A column that is absent means all are."""
@@ -69,6 +106,7 @@ class Schema:
         return action_index(label, self.actions, self.action, argument)
 
     def to_plain(self) -> dict[str, Any]:
+        parts = [{"name": part.name, "shape": list(part.shape), "uint8": part.uint8} for part in self.parts]
         return {
             "state": list(self.state),
             "categories": {name: list(labels) for name, labels in self.categories.items()},
@@ -78,7 +116,7 @@ class Schema:
             "mean": list(self.mean),
             "std": list(self.std),
             "time": self.time,
-        }
+        } | ({"parts": parts} if parts else {})
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Schema":
@@ -91,6 +129,9 @@ class Schema:
             mean=tuple(plain["mean"]),
             std=tuple(plain["std"]),
             time=plain.get("time", ""),
+            parts=tuple(
+                Part(each["name"], tuple(each["shape"]), each["uint8"]) for each in plain.get("parts", [])
+            ),
         )
 
     def as_frame(self, data: Any) -> pd.DataFrame:

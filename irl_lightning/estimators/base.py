@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from irl_lightning.data import PanelDataModule, Rows, Schema
 from irl_lightning.dp import log_policy
-from irl_lightning.estimators.arguments import check_discount, check_positive, plain, recall, store
-from irl_lightning.estimators.course import Course
-from irl_lightning.estimators.file_format import CHECKPOINT_KEY, FORMAT, own_entry, reading_checkpoint
-from irl_lightning.estimators.findings import Recorder
-from irl_lightning.estimators.on_devices import OnDevices
-from irl_lightning.estimators.stages import DivergenceError, Stage
+from irl_lightning.estimators.common.arguments import check_discount, check_positive, plain, recall, store
+from irl_lightning.estimators.common.course import Course
+from irl_lightning.estimators.common.devices import DeviceAware
+from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, FORMAT, own_entry, reading_checkpoint
+from irl_lightning.estimators.common.findings import Recorder
+from irl_lightning.estimators.common.stages import DivergenceError, Stage
 
 __all__ = ["DivergenceError", "Estimator"]
 
@@ -25,7 +25,7 @@ OBSERVED_ROWS = 20_000
 WATCHED_ROWS = 20_000
 
 
-class Estimator(OnDevices):
+class Estimator(DeviceAware):
     """An estimator of the reward behind a table of decisions.
 
     A subclass passes its constructor's `locals()` and writes four methods: `build` makes its modules from
@@ -141,7 +141,7 @@ class Estimator(OnDevices):
             )
             fit = rows.weight @ log_p.gather(1, rows.action[:, None])[:, 0].where(rows.weight > 0, 0.0)
             sums += torch.stack([fit, rows.weight.sum()])
-        fit, mass = self.total(sums)
+        fit, mass = self.all_reduce(sums)
         return fit / mass
 
     def frozen(self) -> Self:
@@ -170,6 +170,21 @@ class Estimator(OnDevices):
     def course(self) -> Course:
         assert self._course is not None
         return self._course
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, by name."""
+        return self.given
+
+    @property
+    def stage_name(self) -> str:
+        """What the fit is doing, in a word or two."""
+        return "done" if (stage := self.course.current) is None else stage.name
+
+    @property
+    def planned_steps(self) -> int:
+        """The optimiser steps that the whole fit is now expected to take."""
+        return max(self.trainer.global_step + 1, 25 * self.data.n_batches)
 
     # ---- Lightning's hooks
 
@@ -222,14 +237,14 @@ class Estimator(OnDevices):
 
     def transfer_batch_to_device(self, batch: Rows, device: torch.device, dataloader_idx: int) -> Rows:
         # A full batch is already there, and being the same object lets a method keep what it computed on it.
-        return self.rows if batch is self.data.share.rows else batch.to(self.device)
+        return self.rows if batch is self.data.shard.rows else batch.to(self.device)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         own = [player.make_optimizer(self.full_batch) for player in self.course.players]
         return [torch.optim.SGD([self.clock], lr=0.0), *own]
 
     def on_train_start(self) -> None:
-        share = self.data.keep_share()
+        share = self.data.keep_shard()
         self.rows = share.rows.to(self.device)
         self.recorder.few_rows = self.rows if self.full_batch else share.at_most(WATCHED_ROWS).to(self.device)
         optimizers = self.optimizers()

@@ -10,11 +10,11 @@ import pandas as pd
 
 from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.markov import LEVEL, MIN_PAIRS
-from irl_lightning.estimators.parametric import Parametric
-from irl_lightning.estimators.rare_anchor import FEW_IN_ALL
+from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.inference.states import named_states
 from irl_lightning.inference.support import number, outside
+from irl_lightning.stats.markov import LEVEL, MIN_PAIRS
+from irl_lightning.stats.rare_anchor import FEW_IN_ALL
 
 WIDTH = 88
 MAX_REASONS = 5
@@ -82,7 +82,7 @@ def _pinned_by(model: Estimator) -> str:
         return model.findings["pinned_by"]
     if isinstance(model, Parametric):
         return "utility"
-    return "nothing" if model.given.get("anchor_action") is None else "anchor"
+    return "nothing" if model.arguments.get("anchor_action") is None else "anchor"
 
 
 def _identification(model: Estimator, pinned_by: str, unidentified: list[str]) -> Finding:
@@ -100,7 +100,7 @@ def _identification(model: Estimator, pinned_by: str, unidentified: list[str]) -
 
 
 def _anchor(model: Estimator, warnings: list[str]) -> Finding:
-    found, name = model.findings.get("anchor"), f"The anchor {model.given.get('anchor_action')!r}"
+    found, name = model.findings.get("anchor"), f"The anchor {model.arguments.get('anchor_action')!r}"
     advice = "Use a more common anchor, more data, or a utility with named parameters."
     if found and found["regions"]:
         places = "; and ".join(

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.on_grid import OnGrid
-from irl_lightning.estimators.parametric import Parametric
+from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.utility import Utility
@@ -82,8 +82,8 @@ def _mapping(given: Any, argument: str, example: str) -> dict[Any, Any]:
     return {} if given is None else dict(given.items())
 
 
-def _has_utility(model: Estimator) -> TypeGuard[Parametric | OnGrid]:
-    return isinstance(model, Parametric | OnGrid) and isinstance(model.utility, Utility)
+def _has_utility(model: Estimator) -> TypeGuard[Parametric | GridEstimator]:
+    return isinstance(model, Parametric | GridEstimator) and isinstance(model.utility, Utility)
 
 
 def _check_parameters(model: Estimator, given: dict[str, Any]) -> dict[str, float]:
@@ -103,12 +103,12 @@ def _check_parameters(model: Estimator, given: dict[str, Any]) -> dict[str, floa
     return {name: float(number) for name, number in given.items()}
 
 
-def _utility(model: Parametric | OnGrid, parameters: dict[str, float]) -> Utility:
+def _utility(model: Parametric | GridEstimator, parameters: dict[str, float]) -> Utility:
     """Fixed parameters are built into a utility as numbers, so changing one takes a new utility."""
     fixed = {name: parameters.get(name, number) for name, number in model.utility.fixed.items()}
     if fixed == model.utility.fixed:
         return model.utility
-    utility = Utility(model.given["utility"], model.given["parameters"], model.schema, fixed)
+    utility = Utility(model.arguments["utility"], model.arguments["parameters"], model.schema, fixed)
     utility.load_state_dict(model.utility.state_dict())
     return utility
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators import IQLearn, Logit
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.on_grid import OnGrid
+from irl_lightning.estimators.common.grid import GridEstimator
 from irl_lightning.inference.change import Change, estimate
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
@@ -26,7 +26,7 @@ SIDES = ("baseline", "counterfactual", "change")
 
 def scenario_for(model: Estimator, change: Change) -> Scenario:
     name, rows = type(model).__name__, model.observed
-    if isinstance(model, OnGrid) and hasattr(model, "grid"):
+    if isinstance(model, GridEstimator) and hasattr(model, "grid"):
         return Exact(model, change)
     if not isinstance(model, Logit) and (rows is None or not hasattr(model, "basis")):
         raise ValueError(

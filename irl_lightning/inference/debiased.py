@@ -17,12 +17,13 @@ from torch import Tensor
 
 from irl_lightning.data import Rows
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators.free_form import FreeForm
-from irl_lightning.estimators.likelihood import alone, outer
-from irl_lightning.estimators.projection import Projection, identity_like
-from irl_lightning.estimators.regression import Regression
-from irl_lightning.estimators.shrinkage import expansion
+from irl_lightning.estimators.common.free_form import FreeForm
 from irl_lightning.inference.states import in_chunks
+from irl_lightning.refine.shrinkage import expansion
+from irl_lightning.stats.likelihood import outer
+from irl_lightning.stats.projection import Projection, identity_like
+from irl_lightning.stats.reduce import alone
+from irl_lightning.stats.regression import Regression
 
 MAX_WEIGHTS = 5_000
 # Of each weight, in units of σ. A network's basis builds a function from many features, the others from few.

@@ -28,7 +28,7 @@ def covariance(model: Estimator, errors: str | None = None) -> pd.DataFrame:
     computed, names = model.findings["covariances"], list(model.findings["params"])
     kind = model.findings["errors"] if errors is None else errors
     if not isinstance(kind, str) or kind not in computed:
-        refit = kind == "bootstrap" and "errors" in model.given
+        refit = kind == "bootstrap" and "errors" in model.arguments
         hint = " Fit with errors='bootstrap' to get them." if refit else suggest(kind, computed)
         raise ValueError(f"This fit has no {kind!r} errors; it has {listing(computed)}.{hint}")
     return pd.DataFrame(computed[kind], index=names, columns=names, dtype=float)

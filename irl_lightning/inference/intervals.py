@@ -10,9 +10,9 @@ from torch import Tensor
 
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.free_form import FreeForm
-from irl_lightning.estimators.parametric import Parametric
-from irl_lightning.estimators.structural import Structural
+from irl_lightning.estimators.common.free_form import FreeForm
+from irl_lightning.estimators.common.parametric import Parametric
+from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.inference.debiased import Debiased
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
@@ -39,7 +39,7 @@ class Intervals:
         model, name = self.model, type(self.model).__name__
         if has_errors(model):
             return None
-        if "errors" in model.given:
+        if "errors" in model.arguments:
             return f"This {name} stopped before it had standard errors. Let the fit run to its end."
         if isinstance(model, FreeForm) and model.anchor is not None and model.observed is not None:
             return None

@@ -11,11 +11,11 @@ from torch import Tensor
 from irl_lightning.data import Rows
 from irl_lightning.dp import ConvergenceError, log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.likelihood import alone
-from irl_lightning.estimators.projection import Projection, identity_like
 from irl_lightning.inference.change import Change, estimate
 from irl_lightning.inference.scenario import Outcome, Scenario
 from irl_lightning.inference.states import in_chunks
+from irl_lightning.stats.projection import Projection, identity_like
+from irl_lightning.stats.reduce import alone
 
 MAX_STEPS = 200
 TOLERANCE = 1e-9

@@ -7,7 +7,7 @@ from typing import Any
 from safetensors.torch import save
 from torch import Tensor
 
-from irl_lightning.data.files import is_parquet
+from irl_lightning.data.io.files import is_parquet
 from irl_lightning.estimators.base import Estimator
 
 FORMATS = ("csv", "parquet", "safetensors", "onnx")

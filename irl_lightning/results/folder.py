@@ -12,7 +12,7 @@ import yaml
 
 from irl_lightning import __version__
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.file_format import own_entry, require
+from irl_lightning.estimators.common.file_format import own_entry, require
 from irl_lightning.inference.audit import audit
 from irl_lightning.results.files import OVERWRITE_HINT, replacing
 

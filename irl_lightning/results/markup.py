@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from irl_lightning.data.formats.writing import without_formula
+from irl_lightning.data.io.writing import without_formula
 
 WIDTH = 88
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {

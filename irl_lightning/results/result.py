@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from irl_lightning.data import ReadOptions
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.checkpoint import restore, snapshot
+from irl_lightning.estimators.common.checkpoint import restore, snapshot
 from irl_lightning.inference.audit import Audit, audit
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.counterfactual import Counterfactual

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from irl_lightning.data import ReadOptions, Schema, write_table
 from irl_lightning.data.columns import require_columns
-from irl_lightning.data.files import find_files, is_parquet, partition_values, read_file, write_batches
-from irl_lightning.data.formats.request import Request
 from irl_lightning.data.frames import to_pandas
+from irl_lightning.data.io.files import find_files, is_parquet, partition_values, read_file, write_batches
+from irl_lightning.data.io.request import Request
 from irl_lightning.data.stream.parquet import ParquetTable, as_frame
 
 BATCH_ROWS = 2**17

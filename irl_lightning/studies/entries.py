@@ -89,7 +89,7 @@ def afresh(model: Estimator, seed: int) -> Estimator:
     """An estimator with the same settings that has learnt nothing, and shares nothing with `model`."""
     networks = {
         name: deepcopy(given)
-        for name, given in model.given.items()
+        for name, given in model.arguments.items()
         # A utility holds start values, which a fit leaves as they are.
         if model.findings and isinstance(given, nn.Module) and name != "utility"
     }

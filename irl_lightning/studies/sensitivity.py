@@ -40,7 +40,7 @@ def discount_sensitivity(
     model = result_or_model.model if isinstance(result_or_model, Result) else result_or_model
     if not isinstance(model, Estimator):
         raise TypeError(f"Give a result or an estimator, not {type(model).__name__}.")
-    if "discount" not in model.given:
+    if "discount" not in model.arguments:
         raise ValueError(f"{type(model).__name__} has no discount to vary.")
     if isinstance(discounts, str) or not isinstance(discounts, Iterable) or not (wanted := list(discounts)):
         raise ValueError(f"discounts must list one or more numbers, such as [0.9, 0.99]; got {discounts!r}.")

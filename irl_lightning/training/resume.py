@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from irl_lightning.data import PanelDataModule
-from irl_lightning.estimators.file_format import CHECKPOINT_KEY
+from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
 from irl_lightning.results.folder import CHECKPOINT, CONFIG, RUN_KEY, read_checkpoint
 from irl_lightning.training.identity import difference, identity
 

@@ -130,7 +130,7 @@ def _as_usual(signum: int) -> BaseException:
 
 def _own_module(model: Estimator) -> torch.nn.Module | None:
     """A copy of the user's network, for a checkpoint that could not store it."""
-    modules = [given for given in model.given.values() if isinstance(given, torch.nn.Module)]
+    modules = [given for given in model.arguments.values() if isinstance(given, torch.nn.Module)]
     return deepcopy(modules[0]) if len(modules) == 1 else None
 
 

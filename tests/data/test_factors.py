@@ -11,9 +11,9 @@ from irl_lightning.data import (
     transitions_from_plain,
     transitions_to_plain,
 )
-from irl_lightning.data.influence import influence
+from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import Kronecker
-from irl_lightning.estimators.arguments import plain
+from irl_lightning.estimators.common.arguments import plain
 from tests.data.test_grid import dense, grid_of, moves, through_a_file
 from tests.estimators.problems import fit
 

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from irl_lightning.data import ReadOptions
-from irl_lightning.data.dates import Spelling
-from irl_lightning.data.formats.delimited import read_delimited
-from irl_lightning.data.formats.request import Request
-from irl_lightning.data.formats.writing import without_formula
+from irl_lightning.data.ingest.dates import Spelling
+from irl_lightning.data.io.delimited import read_delimited
+from irl_lightning.data.io.request import Request
+from irl_lightning.data.io.writing import without_formula
 from tests.nets.test_fuzz import seeded
 
 NAMES = ["id", "x", "a"]

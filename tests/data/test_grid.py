@@ -74,7 +74,7 @@ def test_a_large_grid_borrows_from_the_nearest_state_in_standard_units():
 
 
 def test_too_many_states_name_the_way_out(data, monkeypatch):
-    monkeypatch.setattr("irl_lightning.data.grid.MAX_STATES", 2)
+    monkeypatch.setattr("irl_lightning.data.transitions.grid.MAX_STATES", 2)
     with pytest.raises(ValueError, match="Bin the state columns"):
         grid_of("frequency", data)
 

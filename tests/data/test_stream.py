@@ -15,7 +15,7 @@ import pytest
 import torch
 
 from irl_lightning.data import PanelDataModule, Rows
-from irl_lightning.data.files import find_files
+from irl_lightning.data.io.files import find_files
 from irl_lightning.data.stream import Stream, buckets, build, encoder, ordering, parquet_rows, reader
 
 PLAIN = {
@@ -353,7 +353,7 @@ def test_processes_share_one_build_and_clear_up_after_a_killed_one(tmp_path):
     write(tmp_path / "data", cut(plain_table()))
     script = f"""
 import os, sys
-from irl_lightning.data.files import find_files
+from irl_lightning.data.io.files import find_files
 from irl_lightning.data.stream import Stream, reader
 build = reader.build
 def announced(*args):

@@ -7,8 +7,8 @@ from benchmarks import buses, firm_entry, noise, shapes, shared
 from benchmarks.machines import Machines
 
 import irl_lightning as irl
-from irl_lightning.estimators.exogenous import find_last_action
-from irl_lightning.estimators.screening import relevant_columns
+from irl_lightning.stats.exogenous import find_last_action
+from irl_lightning.stats.screening import relevant_columns
 from tests.estimators.problems import ANCHOR, bus_data, first_only, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

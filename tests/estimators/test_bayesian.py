@@ -9,10 +9,10 @@ import torch
 from scipy import signal, stats
 
 import irl_lightning as irl
-from irl_lightning.estimators import metropolis
-from irl_lightning.estimators.bayesian_irl import BayesianIRL, log_posterior
-from irl_lightning.estimators.mixing import bulk_ess, r_hat, tail_ess
+from irl_lightning.estimators.structural.bayesian_irl import BayesianIRL, log_posterior
 from irl_lightning.inference.errors import coefficients
+from irl_lightning.stats import metropolis
+from irl_lightning.stats.mixing import bulk_ess, r_hat, tail_ess
 from tests.estimators.problems import UTILITY, bus_data, bus_frame, fit
 
 SHORT = {"chains": 2, "draws": 20, "warmup": 10}

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import irl_lightning as irl
-from irl_lightning.estimators import mpec, nnes
+from irl_lightning.estimators.structural import mpec, nnes
 from tests.estimators.problems import UTILITY, Population, bus_data, fit
 
 METHODS = ["MPEC", "SEES", "NNES"]

@@ -18,7 +18,7 @@ from torch import nn
 import irl_lightning as irl
 from irl_lightning.callbacks import ExactDP
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.stages import Descent
+from irl_lightning.estimators.common.stages import Descent
 from tests.devices import DeviceError, pretend_device, trainer_options
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, fit
 
@@ -241,7 +241,7 @@ def test_a_fit_on_the_pretend_device_is_the_fit_on_the_cpu(case, batches, tmp_pa
         assert tensor.device == device, "several GPUs cannot sum a CPU tensor"
         return tensor
 
-    with pretend_device(mistakes := []) as device, mock.patch.object(Estimator, "total", total):
+    with pretend_device(mistakes := []) as device, mock.patch.object(Estimator, "all_reduce", total):
         result, states = short_fit(case, batches, **trainer_options())
         assert result.model.rows.weight.device == device
         found = saved_answers(result, states, tmp_path)

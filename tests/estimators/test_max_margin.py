@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators.max_margin import MaxMargin, max_margin, nearest_mixture, widest_margin
+from irl_lightning.estimators.planning.max_margin import MaxMargin, max_margin, nearest_mixture, widest_margin
 from tests.estimators.problems import UTILITY, Population, bus_data, bus_frame, fit
 
 CORNERS = torch.tensor([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]], dtype=torch.float64)

@@ -6,9 +6,9 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning.dp import soft_value
-from irl_lightning.estimators.choices import choice_loss
-from irl_lightning.estimators.gladius import bellman_loss
-from irl_lightning.estimators.iq_learn import chi2_loss, simple_loss
+from irl_lightning.estimators.common.choices import choice_loss
+from irl_lightning.estimators.neural.gladius import bellman_loss
+from irl_lightning.estimators.neural.iq_learn import chi2_loss, simple_loss
 from tests.estimators.problems import Population, fit
 
 PROBLEMS = [{}, {"discount": 0.99, "scale": 2.0, "terminal": True}]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators import course, stages
+from irl_lightning.estimators.common import course, stages
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data
 
 pytestmark = pytest.mark.filterwarnings("ignore")

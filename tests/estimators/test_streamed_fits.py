@@ -7,7 +7,7 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning.data import module
-from irl_lightning.estimators.whole_pass import anchored_ev
+from irl_lightning.refine.whole_pass import anchored_ev
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, fit, streamed
 
 COLUMNS = irl.envs.Bus().columns

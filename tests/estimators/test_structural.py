@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators.likelihood import contrasts, scores
+from irl_lightning.stats.likelihood import contrasts, scores
 from tests.estimators.problems import UTILITY, Workshop, bus_data, bus_frame, fit
 
 CASES = [

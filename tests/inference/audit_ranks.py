@@ -8,7 +8,7 @@ from unittest import mock
 from benchmarks.audit import COLUMNS, simulate
 
 import irl_lightning as irl
-from irl_lightning.estimators import survey
+from irl_lightning.estimators.common import survey
 from tests.estimators.problems import fit
 
 

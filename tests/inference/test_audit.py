@@ -17,9 +17,9 @@ from benchmarks.audit import COLUMNS, MARKOV, linear_logit, simulate
 
 import irl_lightning as irl
 from irl_lightning.cli import main
-from irl_lightning.estimators import survey
-from irl_lightning.estimators.rare_anchor import thin_regions
+from irl_lightning.estimators.common import survey
 from irl_lightning.inference.errors import coefficients
+from irl_lightning.stats.rare_anchor import thin_regions
 from tests.estimators.problems import ANCHOR, UTILITY, Workshop, bus_data, bus_frame, fit, streamed
 from tests.inference import audit_ranks
 

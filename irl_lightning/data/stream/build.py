@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from irl_lightning.data.counts import account
-from irl_lightning.data.layout import used_columns
+from irl_lightning.data.ingest.layout import used_columns
+from irl_lightning.data.ingest.splits import HELD_SHARE, MIN_IDS_TO_HOLD
+from irl_lightning.data.ingest.times import one_period, warn_of_gaps
 from irl_lightning.data.schema import Schema
-from irl_lightning.data.splits import HELD_SHARE, MIN_IDS_TO_HOLD
 from irl_lightning.data.stream.buckets import spill
 from irl_lightning.data.stream.encoder import Encoder
 from irl_lightning.data.stream.ordering import sort_bucket
 from irl_lightning.data.stream.parquet import ParquetTable
 from irl_lightning.data.stream.records import Format
-from irl_lightning.data.stream.tallies import Distinct, Moments, Sample
-from irl_lightning.data.times import one_period, warn_of_gaps
+from irl_lightning.data.stream.tallies import Distinct, Moments, RowSample
 
 BUCKET_ROWS = 250_000
 PANEL_ROWS = 25_000
@@ -165,7 +165,7 @@ class _Part:
     def __init__(self, folder: Path, name: str, sample_rows: int, format: Format) -> None:
         self._path = folder / name
         self._path.touch()
-        self.sample = Sample(sample_rows, format.dtype)
+        self.sample = RowSample(sample_rows, format.dtype)
         self.rows = 0
         self.cuts: list[list[int]] = []
 

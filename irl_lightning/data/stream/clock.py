@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from irl_lightning.data import times
 from irl_lightning.data.columns import Where
-from irl_lightning.data.dates import Spelling
+from irl_lightning.data.ingest import times
+from irl_lightning.data.ingest.dates import Spelling
 
 
 class Clock:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from irl_lightning.data import columns, tables
+from irl_lightning.data import columns
 from irl_lightning.data.columns import Where
+from irl_lightning.data.ingest import tables
+from irl_lightning.data.ingest.layout import used_columns
 from irl_lightning.data.labels import Label
-from irl_lightning.data.layout import used_columns
 from irl_lightning.data.schema import Schema, action_index
 from irl_lightning.data.stream.clock import Clock
 from irl_lightning.data.stream.ids import hash_ids, read_id

@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from irl_lightning.data.ingest.tables import check_choices, repeated_rows
 from irl_lightning.data.schema import Schema, require_an_action
 from irl_lightning.data.stream.buckets import Bucket
 from irl_lightning.data.stream.encoder import Encoder
-from irl_lightning.data.tables import check_choices, repeated_rows
 
 # Preparing a bucket takes several times its size in memory.
 MAX_ID_BYTES = 96 * 2**20

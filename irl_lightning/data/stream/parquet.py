@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from irl_lightning.data.files import is_parquet, partition_values
 from irl_lightning.data.frames import matched_names
+from irl_lightning.data.io.files import is_parquet, partition_values
 
 
 def parquet_rows(files: Sequence[Path]) -> int | None:

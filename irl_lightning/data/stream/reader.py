@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from irl_lightning.data.columns import MissingValueError, by_index
+from irl_lightning.data.ingest.tables import read_ids
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows, collapse
 from irl_lightning.data.schema import Schema
@@ -19,7 +20,6 @@ from irl_lightning.data.stream.parquet import ParquetTable, as_frame
 from irl_lightning.data.stream.records import Format, read_into
 from irl_lightning.data.stream.slices import batch_slices, share
 from irl_lightning.data.stream.store import Store, fingerprint
-from irl_lightning.data.tables import read_ids
 
 
 class Stream:

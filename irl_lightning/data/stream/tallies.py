@@ -41,7 +41,7 @@ class Moments:
         return replace(schema, mean=tuple((self._origin + self._shift).tolist()), std=tuple(std.tolist()))
 
 
-class Sample:
+class RowSample:
     """The `size` records with the lowest hash of id and time, in the order in which they came."""
 
     def __init__(self, size: int, dtype: np.dtype) -> None:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.findings import SEEN_STATES
-from irl_lightning.estimators.on_grid import OnGrid
+from irl_lightning.estimators.common.findings import SEEN_STATES
+from irl_lightning.estimators.common.grid import GridEstimator
 from irl_lightning.inference.predictions import predictions
 from irl_lightning.inference.states import in_chunks
 
@@ -109,7 +109,7 @@ class Seen:
     def available(self, states: Tensor) -> Tensor:
         """[n, A]: an action is open unless the checkpoint shows it always closed in that state."""
         model = self.model
-        if isinstance(model, OnGrid):
+        if isinstance(model, GridEstimator):
             return model.grid.available[model.grid.locate(model.encode(states), strict=False)]
         available = torch.ones(len(states), len(self.schema.actions), dtype=torch.bool)
         if not any(self.schema.available):
@@ -132,7 +132,7 @@ class Seen:
     def choices(self) -> Choices:
         """Observed choices beside the policy that the model had for those very rows."""
         model, limited = self.model, [name for name in self.schema.available if name]
-        if isinstance(model, OnGrid) and model.horizon is not None:
+        if isinstance(model, GridEstimator) and model.horizon is not None:
             states, available = (
                 t.repeat(model.horizon, 1) for t in (model.grid.states, model.grid.available)
             )
@@ -146,7 +146,7 @@ class Seen:
             states, counts, available = kept.states[visited], kept.counts()[visited], kept.available[visited]
         else:
             available = self.available(states)
-            if not isinstance(model, OnGrid) and not set(limited) <= set(self.schema.state):
+            if not isinstance(model, GridEstimator) and not set(limited) <= set(self.schema.state):
                 caveat = (
                     "The checkpoint does not record which actions were open, so the prediction takes all "
                     "as open, and overstates those that often were not."

@@ -1,0 +1,188 @@
+"""What an estimator asks of a DataModule, whether that holds a table or tensors."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, Literal, Protocol, Self, runtime_checkable
+
+import pandas as pd
+from lightning.pytorch import LightningDataModule
+
+from irl_lightning.data.batch import Batch
+from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard
+from irl_lightning.data.panel import Panel
+from irl_lightning.data.rows import Rows
+from irl_lightning.data.schema import Schema
+
+Split = Literal["held", "val", "test", "predict"]
+
+
+@runtime_checkable
+class Adaptable(Protocol):
+    """A module that builds its networks from the data."""
+
+    def adapt(self, data: "DecisionData") -> None: ...
+
+
+class DecisionData(LightningDataModule):
+    """Transitions in two forms: `Batch`es for gradient steps, and `Rows` of flat states for closed forms.
+
+    No loader here needs a sampler from Lightning. Each gives a process its own part of every batch, so all
+    processes take the same number of steps, and a part may be empty.
+    """
+
+    schema: Schema
+    counts: dict[str, int]  # as `counts.account` gives them; "held_out" are the validation rows
+    batch_size: int | None  # the user's, over all processes
+
+    # ---- What a subclass defines
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments as plain values."""
+        raise NotImplementedError
+
+    def with_validation(self, val_fraction: float) -> Self:
+        """A module of the same rows that holds out this one's validation rows, or else this share of ids."""
+        raise NotImplementedError
+
+    @property
+    def sampled(self) -> bool:
+        """Whether `rows` and `panel` are only a sample, because all the rows would not fit as a table."""
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> Rows:
+        """The distinct training transitions."""
+        raise NotImplementedError
+
+    @property
+    def panel(self) -> Panel:
+        """The training rows one by one."""
+        raise NotImplementedError
+
+    @property
+    def val_panel(self) -> Panel | None:
+        raise NotImplementedError
+
+    @property
+    def val_rows(self) -> Rows | None:
+        raise NotImplementedError
+
+    @property
+    def val_ids(self) -> pd.DataFrame | None:
+        raise NotImplementedError
+
+    @property
+    def mass(self) -> float:
+        """The weight of all the training rows, sampled or not."""
+        raise NotImplementedError
+
+    @property
+    def always_available(self) -> list[bool]:
+        """For each action, whether it is open in every training state."""
+        raise NotImplementedError
+
+    @property
+    def n_train_rows(self) -> int:
+        """The rows of one pass of `train_batches`, over all processes."""
+        raise NotImplementedError
+
+    def load(self, needed_by: str) -> None:
+        """Stop sampling, for a method that needs every row at once; or refuse, naming that method."""
+        raise NotImplementedError
+
+    def panels(self) -> Iterator[Panel]:
+        """This process's part of all the training rows, sampled or not, in pieces of whole ids."""
+        raise NotImplementedError
+
+    def val_pieces(self) -> Iterator[Rows]:
+        """This process's part of all the validation rows."""
+        raise NotImplementedError
+
+    def train_batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Batch]:
+        """This process's part of each batch of one shuffle, from batch `start` on.
+
+        The same arguments give the same batches, on any number of processes.
+        """
+        raise NotImplementedError
+
+    def ordered_batches(self, split: Split) -> Batches:
+        """The rows of a split, unshuffled, in as many batches on every process; none if it has no rows.
+
+        "held" are the rows on which a fit chooses when to stop, with that part of the weight as `weights`.
+        "predict" are the test rows if there are any, and else the training rows, each in the user's order.
+        """
+        raise NotImplementedError
+
+    # ---- One fit
+
+    def setup(self, stage: str) -> None:
+        # Callbacks that copy the module, as weight averaging does, are set up after this hook and before
+        # the module's own. The networks must exist by then.
+        module = None if self.trainer is None else self.trainer.lightning_module
+        if stage == "fit" and isinstance(module, Adaptable):
+            module.adapt(self)
+
+    def start_fit(self, seed: int, *, guided: bool = True) -> None:
+        """Forget what the last fit's estimator set. Only a `guided` fit moves the cursor itself."""
+        self.shuffle_seed, self.cursor, self._guided = seed, Cursor(), guided
+        self.default_batch_size: int | None = None
+        self.passes = 1  # over the rows in an epoch; more where one pass is only a few steps
+        self._train_rows: Rows | None = None
+        self._shard: Shard | None = None
+
+    @property
+    def place(self) -> tuple[int, int]:
+        """This process's rank, and the number of processes."""
+        return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+
+    @property
+    def train_rows(self) -> Rows:
+        """`rows`, less any columns that the estimator has screened out."""
+        return self.rows if self._train_rows is None else self._train_rows
+
+    def train_on(self, columns: list[int]) -> None:
+        """Keep only these state columns in `train_rows`, which lets more rows collapse into one."""
+        self._train_rows, self._shard = self.rows.merge(columns), None
+
+    @property
+    def shard(self) -> Shard:
+        """This process's part of `train_rows`, `panel` and `val_rows`."""
+        if self._shard is None or (self._shard.rank, self._shard.world) != self.place:
+            self._shard = Shard(self.train_rows, self.panel, self.val_rows, *self.place)
+        return self._shard
+
+    def keep_shard(self) -> Shard:
+        """The shard, after which the other processes' rows need not stay in memory."""
+        return self.shard
+
+    @property
+    def n_batches(self) -> int:
+        """The batches of one pass over the rows."""
+        size = self.batch_size or self.default_batch_size
+        return 1 if size is None else max(-(-self.n_train_rows // size), 1 + self.sampled)
+
+    def train_dataloader(self) -> Batches:
+        return Batches(self._epoch, lambda: self.n_batches * self.passes)
+
+    def val_dataloader(self) -> Batches | NoValidation:
+        if self.counts["held_out"]:
+            return self.ordered_batches("val")
+        # Lightning warns of an empty loader and of a missing one alike; here, empty is meant.
+        warnings.filterwarnings("ignore", message="Total length of `NoValidation` across ranks is zero")
+        return NoValidation()
+
+    def test_dataloader(self) -> Batches:
+        return self.ordered_batches("test")
+
+    def predict_dataloader(self) -> Batches:
+        return self.ordered_batches("predict")
+
+    def _epoch(self) -> Iterator[Batch]:
+        # A generator, so that the cursor is read only once a checkpoint has restored it.
+        cursor, n_batches = self.cursor, self.n_batches
+        if not self._guided and self.trainer is not None:
+            cursor = Cursor(self.trainer.current_epoch)
+        first, start = divmod(cursor.batch, n_batches)
+        for epoch in range(cursor.epoch * self.passes + first, (cursor.epoch + 1) * self.passes):
+            yield from self.train_batches(n_batches, seed=self.shuffle_seed, epoch=epoch, start=start)
+            start = 0

@@ -1,0 +1,66 @@
+"""A batch of transitions: what a loader yields, and what a loss is computed on."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Observations = Tensor | dict[str, Tensor]  # [N, ...], or a dict of such
+
+
+def apply(function: Callable[..., Tensor], *observations: Any) -> Observations:
+    """A function of tensors, applied to observations of one layout, key by key if they are dicts."""
+    if isinstance(observations[0], Mapping):
+        return {key: function(*(each[key] for each in observations)) for key in observations[0]}
+    return function(*observations)
+
+
+@dataclass(eq=False)
+class Batch:
+    """N transitions. A table's observations are its states [N, D], in float64 and the user's units."""
+
+    observations: Observations
+    actions: Tensor  # [N] positions in `schema.actions`
+    next_observations: Observations  # finite, but without meaning where `continues` is false
+    continues: Tensor  # [N] bool: the next observation is known, and the process has not ended
+    has_next: Tensor  # [N] bool: the outcome is known, be it a next observation or the end
+    weights: Tensor  # [N] frequency weights
+    held: Tensor  # [N] the part of `weights` from the ids that are held out to choose when to stop
+    first: Tensor  # [N] the part of `weights` from rows that open an episode
+    available: Tensor | None = None  # [N, A] bool; None if every action is
+    next_available: Tensor | None = None
+
+    def __len__(self) -> int:
+        return self.actions.shape[0]
+
+    @classmethod
+    def of(
+        cls, *, observations: Any, actions: Any, next_observations: Any, terminals: Any, weights: Any = None
+    ) -> "Batch":
+        """From arrays or tensors under the names of `from_arrays`, with actions numbered from 0."""
+        actions = torch.as_tensor(actions).long().reshape(-1)
+        ones = torch.ones_like(actions, dtype=torch.float32)
+        weights = ones if weights is None else torch.as_tensor(weights).float().reshape(-1)
+        return cls(
+            observations=apply(torch.as_tensor, observations),
+            actions=actions,
+            next_observations=apply(torch.as_tensor, next_observations),
+            continues=~torch.as_tensor(terminals).bool().reshape(-1),
+            has_next=ones.bool(),
+            weights=weights,
+            held=0 * ones,
+            first=weights,
+        )
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
+        """The batch with a function applied to each of its tensors."""
+        parts = (getattr(self, field.name) for field in fields(self))
+        return Batch(*(None if part is None else apply(function, part) for part in parts))  # type: ignore[arg-type]
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Batch":
+        return self.map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
+
+    def pin_memory(self) -> "Batch":
+        return self.map(Tensor.pin_memory)

@@ -1,1 +1,0 @@
-"""One reader for each kind of file, and the writers. `data.files` is the way in."""

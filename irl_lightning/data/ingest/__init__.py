@@ -1,0 +1,1 @@
+"""From columns, times and arrays to a checked panel."""

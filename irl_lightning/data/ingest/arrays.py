@@ -1,0 +1,138 @@
+"""Transition arrays, as reinforcement learning libraries store them."""
+
+import warnings
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from irl_lightning.data import columns
+from irl_lightning.data.ingest.tables import read_actions, read_ids, read_states, unscaled_schema
+from irl_lightning.data.labels import listing, suggest
+from irl_lightning.data.panel import Panel
+from irl_lightning.data.rows import distinct
+
+_REQUIRED = ("observations", "actions", "next_observations")
+_PER_ROW = ("actions", "terminals", "dones", "timeouts", "episode_ids", "weights")
+
+
+def read_npz(path: Path) -> dict[str, Any]:
+    """The arrays of an .npz file. Those that are not used are listed, but not read."""
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} is not an .npz archive. Write it with numpy.savez.")
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            return {name: file[name] if name in _REQUIRED + _PER_ROW else None for name in file.files}
+    except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"Cannot read {path}: {error}. Save plain numeric or text arrays; pickled objects are not loaded."
+        ) from None
+
+
+def panel_from_arrays(
+    given: Mapping[str, Any], state: Sequence[str], categorical: Sequence[str]
+) -> tuple[Panel, pd.DataFrame]:
+    """The panel, not yet scaled or split, and the episode id of each id code."""
+    arrays = _checked(given)
+    n, width = arrays["observations"].shape
+    state = state or [f"x{d}" for d in range(width)]
+    if len(state) != width:
+        raise ValueError(f"`state` has {len(state)} names, but `observations` has {width} columns.")
+    table = pd.DataFrame({name: arrays[name] for name in _PER_ROW if name in arrays})
+    where = columns.by_index(table)
+    chosen, actions = read_actions(table["actions"], where)
+    weights = columns.weights(table["weights"], where) if "weights" in table else np.ones(n)
+    group, ids = read_ids(table, where, ["episode_ids"]) if "episode_ids" in table else (None, None)
+    ends = _terminals(table, group)
+
+    # What follows a terminal row is never used, and is often a placeholder such as NaN.
+    successors = np.where(ends[:, None], arrays["observations"], arrays["next_observations"])
+    states, categories = read_states(
+        pd.DataFrame(np.concatenate([arrays["observations"], successors]), columns=list(state)),
+        lambda row: f"row {row % n} of `{'observations' if row < n else 'next_observations'}`",
+        state,
+        categorical,
+    )
+    representative, position = distinct(states)
+    index, next_index = position[:n].numpy(), position[n:].numpy()
+
+    if group is None:
+        order = np.lexsort((weights, ends, next_index, chosen, index))
+        group, ids = np.arange(n), pd.DataFrame({"row": np.arange(n)})
+    else:
+        order = np.argsort(group, kind="stable")
+        group = group[order]
+    time = np.arange(n) - np.searchsorted(group, group)
+    panel = Panel(
+        schema=unscaled_schema(state, categories, actions, "actions", {}),
+        states=torch.from_numpy(states)[representative],
+        available=torch.ones(len(representative), len(actions), dtype=torch.bool),
+        index=torch.from_numpy(index[order]),
+        action=torch.from_numpy(chosen[order]),
+        next_index=torch.from_numpy(next_index[order]),
+        has_next=torch.ones(n, dtype=torch.bool),
+        continues=torch.from_numpy(~ends[order]),
+        weight=torch.from_numpy(weights[order]),
+        held=torch.zeros(n, dtype=torch.float64),
+        first=torch.from_numpy(weights[order] * (time == 0)),
+        group=torch.from_numpy(group),
+        key=torch.from_numpy(group),
+        time=torch.from_numpy(time).double(),
+    )
+    return panel, ids
+
+
+def _checked(given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    arrays = {
+        name: value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
+        for name, value in given.items()
+        if name in _REQUIRED + _PER_ROW and value is not None
+    }
+    for name in (*_REQUIRED, "dones" if "dones" in arrays else "terminals"):
+        if name not in arrays:
+            hint = suggest(name, set(given) - {*_REQUIRED, *_PER_ROW})
+            raise ValueError(
+                f"The transition arrays lack `{name}`; they have {listing(arrays) or 'none'}. They need "
+                f"`observations`, `actions`, `next_observations` and `terminals`.{hint}"
+            )
+    n = len(np.atleast_1d(arrays["observations"]))
+    if n == 0:
+        raise ValueError("`observations` has no rows.")
+    for name, array in arrays.items():
+        per_row = name in _PER_ROW
+        if array.ndim not in (1, 2) or len(array) != n or array.size == 0 or (per_row and array.size != n):
+            expected = f"({n},), one value per transition" if per_row else f"({n}, columns)"
+            raise ValueError(f"`{name}` has shape {array.shape}; it must have shape {expected}.")
+        arrays[name] = array.reshape(n) if per_row else array.reshape(n, -1)
+    if arrays["next_observations"].shape != arrays["observations"].shape:
+        raise ValueError(
+            f"`next_observations` has shape {arrays['next_observations'].shape}; "
+            f"it must match `observations`, {arrays['observations'].shape}."
+        )
+    return arrays
+
+
+def _terminals(table: pd.DataFrame, group: np.ndarray | None) -> np.ndarray:
+    where = columns.by_index(table)
+    if "terminals" in table:
+        return columns.flags(table["terminals"], where)
+    dones = columns.flags(table["dones"], where)
+    if "timeouts" in table:
+        return dones & ~columns.flags(table["timeouts"], where)
+    episode = np.cumsum(dones) - dones if group is None else group
+    lengths = np.bincount(episode)
+    longest = lengths.max()
+    # Several episodes of the same greatest length show a time limit; one alone may be chance.
+    if dones.any() and (lengths == longest).sum() == 1:
+        warnings.warn(
+            f"`dones` does not tell terminal states from time limits. The longest episode ({longest} steps) "
+            "is taken to be cut by a time limit, and any shorter one to end in a terminal state. "
+            "Give `terminals` or `timeouts` to say otherwise.",
+            stacklevel=2,
+        )
+    return dones & (lengths[episode] < longest)

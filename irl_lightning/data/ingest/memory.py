@@ -1,0 +1,43 @@
+"""All the rows, in memory."""
+
+from copy import copy
+from typing import Any
+
+import pandas as pd
+
+from irl_lightning.data.counts import account
+from irl_lightning.data.ingest.sources import Reading, load
+from irl_lightning.data.ingest.splits import split
+from irl_lightning.data.panel import Panel
+
+
+class Memory:
+    """The training and validation rows, each as a panel and collapsed."""
+
+    def __init__(self, path: Any, layout: dict[str, Any], reading: Reading, val_fraction: float) -> None:
+        whole, ids, self._left_out = load(path, layout, reading)
+        self._divide(whole, ids, val_fraction)
+
+    def with_validation(self, val_fraction: float) -> "Memory":
+        """The same rows with a share of the ids set aside. None may be set aside yet."""
+        assert self.val_panel is None
+        divided = copy(self)
+        divided._divide(self.panel, self._ids, val_fraction)
+        return divided
+
+    def _divide(self, whole: Panel, ids: pd.DataFrame, val_fraction: float) -> None:
+        self._ids = ids
+        self.panel, self.val_panel, self.val_ids = split(whole, ids, val_fraction)
+        self.schema = self.panel.schema
+        self.rows = self.panel.collapse()
+        self.val_rows = None if self.val_panel is None else self.val_panel.collapse()
+        panel, used = self.panel, self.panel.weight > 0
+        self.counts = account(
+            used=int(used.sum()),
+            held_out=len(whole) - len(panel),
+            zero_weight=int((~used).sum()),
+            ids=panel.n_groups,
+            transitions=int((panel.has_next & used).sum()),
+            gaps=int(((panel.group.diff() == 0) & ~panel.has_next[:-1]).sum()),
+            **self._left_out,
+        )

@@ -1,0 +1,109 @@
+"""From whatever `path` holds to a whole panel, or to the files to stream."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from irl_lightning.data.columns import MissingValueError, by_index
+from irl_lightning.data.counts import SKIPPED
+from irl_lightning.data.frames import to_pandas, with_names
+from irl_lightning.data.ingest.arrays import panel_from_arrays, read_npz
+from irl_lightning.data.ingest.dates import check_format
+from irl_lightning.data.ingest.layout import check_layout, used_columns
+from irl_lightning.data.ingest.tables import panel_from_table
+from irl_lightning.data.io.episodes import find_minari, read_minari
+from irl_lightning.data.io.files import ReadOptions, find_files, is_parquet, read_tables
+from irl_lightning.data.panel import Panel
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments that say how to read the cells."""
+
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    date_format: str | None = None
+    missing: str = "error"
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("error", "drop"):
+            raise ValueError(f'`missing` must be "error" or "drop"; got {self.missing!r}.')
+        if self.date_format is not None:
+            check_format(self.date_format)
+
+    def given(self) -> dict[str, Any]:
+        """Those that are not at their defaults."""
+        return {name: value for name, value in asdict(self).items() if value != getattr(Reading, name)}
+
+
+def load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, pd.DataFrame, dict[str, int]]:
+    """The panel, not yet scaled or split; the ids; and how many rows were left out, by reason."""
+    path, state = to_pandas(path), layout["state"]
+    if (dataset := find_minari(path)) is not None:
+        path, names = read_minari(dataset)
+        state = state or names
+    files = _files(path)
+    if any(file.suffix.lower() == ".npz" for file in files):
+        if len(files) > 1:
+            raise ValueError("`path` may name one .npz file, and no other beside it. Join the arrays first.")
+        path = read_npz(files[0])
+    if isinstance(path, Mapping):
+        for argument, value in (layout | reading.given()).items():
+            if value and argument not in ("state", "categorical"):
+                raise ValueError(
+                    f"`{argument}` applies to a table, but the data is transition arrays or Minari episodes. "
+                    "Leave it out, or pass a DataFrame."
+                )
+        return *panel_from_arrays(path, state, layout["categorical"]), {}
+
+    check_layout(layout)
+    used, skipped = used_columns(layout), {}
+    if isinstance(path, pd.DataFrame):
+        frame, where = path.rename(columns=str), by_index(path)
+        levels = [name for name in frame.index.names if name is not None and name not in frame]
+        frame = with_names(frame.reset_index(levels) if levels else frame, used)
+    else:
+        # As a number, 01022020 would lose its first digit.
+        texts = [*layout["id"], *([layout["time"]] if reading.date_format else [])]
+        options = ReadOptions(reading.decimal, reading.encoding, reading.sheet)
+        frame, where = read_tables(files, used, texts, [layout["action"], *layout["categorical"]], options)
+        skipped = {SKIPPED + reason: n for reason, n in frame.attrs.get("skipped", {}).items()}
+    try:
+        panel, ids, dropped = panel_from_table(
+            frame, where, layout, date_format=reading.date_format, drop=reading.missing == "drop"
+        )
+    except MissingValueError as error:
+        raise ValueError(f'{error} To leave out all such rows, set missing="drop".') from None
+    return panel, ids, skipped | dropped
+
+
+def files_to_stream(path: Any, stream: bool | None, most_rows: int) -> list[Path]:
+    """The files if they are to be streamed, or else none."""
+    if stream is False:
+        return []
+    files = (
+        _files(path) if isinstance(path, str | os.PathLike | list | tuple) and not find_minari(path) else []
+    )
+    if files and all(map(is_parquet, files)):
+        from irl_lightning.data.stream import parquet_rows
+
+        if stream or (parquet_rows(files) or 0) > most_rows:
+            return files
+    if stream:
+        raise ValueError("Only Parquet files can be streamed. Convert the data, or leave `stream` out.")
+    return []
+
+
+def plain_path(path: Any) -> Any:
+    if isinstance(path, str | os.PathLike):
+        return os.fspath(path)
+    return [plain_path(item) for item in path] if isinstance(path, Sequence) else None
+
+
+def _files(path: Any) -> list[Path]:
+    return [] if isinstance(path, pd.DataFrame | Mapping) else find_files(path)

@@ -1,0 +1,1 @@
+"""Models of the transitions, and the grids that they live on."""

@@ -1,0 +1,60 @@
+"""What the methods share that carry a V of their own, in place of solving for it at each θ."""
+
+import torch
+from torch import Tensor
+
+from irl_lightning.estimators.common.parametric import Inference
+from irl_lightning.estimators.common.problem import Problem
+from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.stats.likelihood import contrasts, logit_derivatives, solve_information
+
+EVEN_SHARE = 0.01
+TOLERATED_ERRORS = 1.0
+
+
+def unsaturated(problem: Problem, start: Tensor) -> Tensor:
+    """`start`, drawn toward zero if it fits badly at V = 0: choices that seem certain leave no slope."""
+
+    def fit(theta: Tensor) -> Tensor:
+        return problem.log_likelihood(problem.reward(theta))
+
+    if problem.utility.linear:
+        return start if fit(start) > fit(0 * start) else 0 * start
+    # Zero itself may be a saddle of a nonlinear utility, so stop once the fit is near that of even odds.
+    even = problem.log_likelihood(torch.zeros_like(problem.counts))
+    while fit(start) < 2 * even and fit(start / 2) > fit(start):
+        start = start / 2
+    return start
+
+
+def relevance(problem: Problem) -> Tensor:
+    """How much each state's Bellman equation counts, [S], summing to one.
+
+    The likelihood reads V wherever an action, taken or not, leads from a visited state. Every other state
+    keeps a little weight, since V there matters in later periods.
+    """
+    assert problem.transitions is not None
+    visits = problem.counts.sum(1)
+    near = visits + problem.transitions.push(visits[:, None] * problem.available / problem.available.shape[1])
+    return (1 - EVEN_SHARE) * near / near.sum() + EVEN_SHARE / len(near)
+
+
+class Approximate(Structural):
+    """A method whose V is approximate. The one exact solve at θ̂, behind Q and the errors, also checks it."""
+
+    remedy: str
+
+    def infer(self) -> Inference:
+        inference, problem = super().infer(), self.problem(self.grid, self.counts)
+        slopes = contrasts(problem.under(problem.log_policy(self.q_table)).slopes(self.theta))
+        gradient, information = logit_derivatives(
+            self.q_table, slopes, self.counts, problem.available, self.scale
+        )
+        distance = float((gradient @ solve_information(information, gradient)).abs().sqrt())
+        self._details["Standard errors from maximum likelihood"] = round(distance, 3)
+        if distance > TOLERATED_ERRORS:
+            inference.warnings.append(
+                f"The approximation of V leaves the estimate about {distance:.1f} standard errors from the "
+                f"maximum of the exact likelihood, which the errors do not allow for. {self.remedy}"
+            )
+        return inference

@@ -1,0 +1,57 @@
+"""Where an estimator may run, and how its processes share their sums."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, ClassVar, Self
+
+import torch
+from lightning import LightningModule, Trainer
+from torch import Tensor
+
+
+class DeviceAware(LightningModule):
+    distributes: ClassVar[bool] = True  # whether it trains on several processes, or off the CPU
+
+    def check_devices(self, trainer: Trainer) -> None:
+        if not self.distributes and (trainer.world_size > 1 or trainer.strategy.root_device.type != "cpu"):
+            raise ValueError(
+                f"{type(self).__name__} solves one small problem exactly, in one CPU process. Use "
+                "devices=1 and accelerator='cpu', or an estimator that distributes, such as GLADIUS or TDCCP."
+            )
+        if trainer.precision not in ("32-true", "bf16-mixed", "64-true"):
+            raise ValueError(
+                f"precision={trainer.precision!r} is too coarse for the last layers, which are solved in "
+                "float64. Use 'bf16-mixed', or leave precision out."
+            )
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        device = torch._C._nn._parse_to(*args, **kwargs)[0]
+        if device is not None and device.type == "mps":
+            warnings.warn("Apple's GPU has no float64, so the estimator stays on the CPU.", stacklevel=2)
+            return self
+        return super().to(*args, **kwargs)
+
+    def all_reduce(self, tensor: Tensor) -> Tensor:
+        """The sum of a tensor over the ranks."""
+        if self.trainer.world_size == 1:
+            return tensor
+        summed = tensor.detach().contiguous().clone()
+        torch.distributed.all_reduce(summed)  # the strategy's `reduce` would add a barrier to every step
+        return summed
+
+    def gather(self, tensor: Tensor) -> Tensor:
+        """The ranks' tensors end to end; they may differ in length."""
+        if self.trainer.world_size == 1:
+            return tensor
+        lengths = torch.zeros(self.trainer.world_size, dtype=torch.long, device=tensor.device)
+        lengths[self.global_rank] = len(tensor)
+        lengths = self.all_reduce(lengths)
+        whole = tensor.new_zeros(int(lengths.sum()), *tensor.shape[1:])
+        whole[int(lengths[: self.global_rank].sum()) :][: len(tensor)] = tensor
+        return self.all_reduce(whole)
+
+    def full_precision(self) -> AbstractContextManager[Any]:
+        """Suspend mixed precision."""
+        kind = self.device.type
+        mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        return torch.autocast(kind, enabled=False) if mixed else nullcontext()

@@ -1,0 +1,130 @@
+"""What the estimators of named parameters share: the utility, standard errors, and the bootstrap over ids."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.arguments import check_option
+from irl_lightning.estimators.common.stages import ClosedForm, Stage
+from irl_lightning.nets.utility import Utility
+from irl_lightning.stats.covariance import KINDS, NOT_PINNED, PINNED, Diagnosis, confounding, separation
+from irl_lightning.stats.likelihood import Maximum
+
+
+@dataclass
+class Inference:
+    diagnosis: Diagnosis
+    covariances: dict[str, Tensor]
+    warnings: list[str] = field(default_factory=list)
+
+
+class Parametric(Estimator):
+    """A subclass writes `estimate`, which the bootstrap repeats, and `infer`, which runs once at the end."""
+
+    linear_only: ClassVar[bool] = False
+    error_kinds: ClassVar[tuple[str, ...]] = KINDS
+    theta: Tensor  # [K]
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        super().__init__(arguments)
+        if self.given.get("errors") is not None:
+            check_option("errors", self.given["errors"], self.error_kinds)
+        if not isinstance(draws := self.given.get("draws", 2), int) or draws < 2:
+            raise ValueError(f"draws must be a whole number of 2 or more, not {draws!r}.")
+
+    def estimate(self, times: Tensor | None = None) -> Maximum:
+        """θ̂, starting at `self.theta`. In a bootstrap draw, `times` [N] multiplies this rank's panel."""
+        raise NotImplementedError
+
+    def infer(self) -> Inference:
+        """Bring the predictions in line with `self.theta`, and work out its covariances."""
+        raise NotImplementedError
+
+    def build(self) -> None:
+        given = self.given
+        self.utility = Utility(given["utility"], given["parameters"], self.schema, given["fixed"])
+        if not self.utility.names:
+            raise ValueError(
+                "The utility has no free parameter. Name at least one in parameters, and not in fixed."
+            )
+        if self.linear_only and not self.utility.linear:
+            raise ValueError(
+                f"{type(self).__name__} needs a utility that is linear in its parameters. Rewrite it, fix "
+                "the parameters that enter nonlinearly, or use NFXP."
+            )
+        self.register_buffer("theta", self.utility.start.clone())
+
+    def prepare(self, rows: Rows) -> None:
+        self._maximum: Maximum | None = None
+        self._inference: Inference | None = None
+        self._details: dict[str, Any] = {}
+
+    def stages(self) -> list[Stage]:
+        return [ClosedForm("estimate", self._estimate_and_infer)]
+
+    def _estimate_and_infer(self) -> dict[str, Tensor]:
+        self.adopt(self.estimate())
+        return self.conclude()
+
+    def adopt(self, maximum: Maximum) -> None:
+        self._maximum, self.theta = maximum, maximum.theta
+
+    def conclude(self) -> dict[str, Tensor]:
+        self._inference = self.infer()
+        if self.given["errors"] == "bootstrap":
+            self._bootstrap(self._inference)
+        return {}
+
+    def _bootstrap(self, inference: Inference) -> None:
+        key, n_ids = self.data.shard.panel.key, self.data.counts["ids"]
+        wanted, draws = self.given["draws"], []
+        rng, details = np.random.default_rng(self.data.shuffle_seed), dict(self._details)
+        for _ in range(wanted):
+            times = np.bincount(rng.integers(n_ids, size=n_ids), minlength=n_ids)
+            try:
+                draw = self.estimate(torch.from_numpy(times)[key])
+            except (ValueError, RuntimeError):  # such as a draw in which an action is never taken
+                continue
+            if draw.converged:
+                draws.append(draw.theta)
+        self._details = details | {"Bootstrap draws": len(draws)}
+        unknown = self.theta.new_full((len(self.theta),) * 2, torch.nan)
+        inference.covariances["bootstrap"] = (
+            torch.stack(draws).T.cov().view_as(unknown) if draws[1:] else unknown
+        )
+        if len(draws) < wanted:
+            inference.warnings.append(
+                f"{wanted - len(draws)} of {wanted} bootstrap draws failed and were left out, so the errors "
+                "may be too small."
+            )
+
+    def describe(self) -> dict[str, Any]:
+        names = self.utility.names
+        findings: dict[str, Any] = {
+            "identification": PINNED,
+            "params": dict(zip(names, self.theta.tolist(), strict=True)),
+            "fixed": dict(self.utility.fixed),
+            "converged": False,
+        }
+        if self._maximum is None or self._inference is None:
+            return findings
+        diagnosis, warnings = self._inference.diagnosis, list(self._inference.warnings)
+        if diagnosis.confounded.any():
+            findings["identification"] = NOT_PINNED
+            because = "other values fit as well, so they get no standard errors"
+            warnings.append(confounding(names, diagnosis.confounded, because))
+        if diagnosis.separated.any():
+            warnings.append(separation(names, diagnosis.separated))
+        covariances = self._inference.covariances
+        return findings | {
+            "converged": self._maximum.converged and not bool(diagnosis.separated.any()),
+            "covariances": {kind: diagnosis.blank(matrix).tolist() for kind, matrix in covariances.items()},
+            "errors": self.given["errors"] or next(iter(covariances)),
+            "details": {"Iterations": self._maximum.iterations} | self._details,
+            "warnings": warnings,
+        }

@@ -1,0 +1,155 @@
+"""A finite model with unknown parameters and the data's counts on it, under all structural methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from irl_lightning.dp import ConvergenceError, Transitions, log_policy, soft_fixed_point
+from irl_lightning.nets.utility import Utility
+from irl_lightning.stats import likelihood
+from irl_lightning.stats.likelihood import Maximum, contrasts, entropy, outer, scores
+
+
+@dataclass
+class Problem:
+    utility: Utility
+    states: Tensor  # [S, D]
+    available: Tensor  # [S, A]
+    counts: Tensor  # [S, A]
+    transitions: Transitions | None  # None for a static model
+    discount: float
+    scale: float
+    guess: Tensor | None = None  # the last V, from which the next solve starts
+
+    @cached_property
+    def _linear(self) -> tuple[Tensor, Tensor]:
+        return self.utility.linearise(self.states)
+
+    def reward(self, theta: Tensor) -> Tensor:
+        if not self.utility.linear:
+            return self.utility(self.states, theta)
+        offset, features = self._linear
+        return offset + features @ theta
+
+    def features(self, theta: Tensor) -> Tensor:
+        """∂r/∂θ [S, A, K]."""
+        return self._linear[1] if self.utility.linear else self.utility.linearise(self.states, theta)[1]
+
+    def future(self, values: Tensor) -> Tensor:
+        """βE[values(s′) | s,a], for values [S] or [S, k]."""
+        if self.transitions is None:
+            return values.new_zeros(*self.available.shape, *values.shape[1:])
+        return self.discount * self.transitions.expect(values)
+
+    def log_policy(self, q: Tensor) -> Tensor:
+        return log_policy(q, self.available, self.scale)
+
+    def log_likelihood(self, q: Tensor) -> Tensor:
+        return likelihood.log_likelihood(q, self.counts, self.available, self.scale)
+
+    def solve(self, theta: Tensor) -> Tensor:
+        """The exact Q at θ."""
+        reward = self.reward(theta)
+        if self.transitions is None:
+            return reward
+        solution = soft_fixed_point(
+            self.transitions,
+            reward,
+            self.discount,
+            scale=self.scale,
+            available=self.available,
+            start=self.guess,
+        )
+        self.guess = solution.value
+        return solution.q
+
+    def under(self, log_policy: Tensor) -> "PolicyEvaluation":
+        return PolicyEvaluation(self, log_policy)
+
+    def maximise(
+        self, q_of: Callable[[Tensor], Tensor], slopes_of: Callable[[Tensor, Tensor], Tensor], start: Tensor
+    ) -> Maximum:
+        """Fisher scoring of the likelihood of Q(θ); `slopes_of(θ, Q)` is ∂Q/∂θ [S, A, K]."""
+        last: dict[str, Tensor] = {}
+
+        def objective(theta: Tensor) -> Tensor:
+            try:
+                last.update(theta=theta, q=q_of(theta))
+            except ConvergenceError:
+                self.guess = None
+                return theta.new_tensor(-torch.inf)
+            return self.log_likelihood(last["q"]).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
+
+        def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
+            q = last["q"] if last and torch.equal(last["theta"], theta) else q_of(theta)
+            return likelihood.logit_derivatives(
+                q, contrasts(slopes_of(theta, q)), self.counts, self.available, self.scale
+            )
+
+        # Start values that make the choices all but certain leave no slope to follow.
+        if self.utility.linear and not objective(start) > objective(zero := torch.zeros_like(start)):
+            start = zero
+        return likelihood.maximise(objective, derivatives, start)
+
+
+class PolicyEvaluation:
+    """Q when a fixed policy is followed from the next period on. One factorisation serves every θ."""
+
+    def __init__(self, problem: Problem, log_policy: Tensor) -> None:
+        self.problem, self.policy = problem, log_policy.exp()
+        self.shocks = problem.scale * entropy(log_policy)
+        moves = problem.transitions
+        self.resolvent = None if moves is None else moves.resolvent(self.policy, problem.discount)
+
+    def later(self, flows: Tensor) -> Tensor:
+        """βF(I − βF_π)⁻¹ flows: what flows [S] or [S, k] are worth from the next period on."""
+        return self.problem.future(flows if self.resolvent is None else self.resolvent.solve(flows))
+
+    def visits(self, mass: Tensor) -> Tensor:
+        """The adjoint of `later`: discounted later visits [S, k] of a mass [S, A, k]."""
+        if self.resolvent is None or self.problem.transitions is None:
+            return torch.zeros_like(mass[:, 0])
+        moved = torch.stack([self.problem.transitions.push(part) for part in mass.unbind(2)], 1)
+        return self.problem.discount * self.resolvent.solve_transposed(moved)
+
+    def transition_weight(self, score: Tensor) -> Tensor:
+        """How the summed score moves with each E[V(s′) | s,a], for the score [S, A, K] of each choice."""
+        problem = self.problem
+        direct = (problem.counts.sum(1, keepdim=True) * self.policy)[..., None] * score / problem.scale
+        return -problem.discount * (direct + self.policy[..., None] * self.visits(direct)[:, None])
+
+    def q(self, theta: Tensor) -> Tensor:
+        reward = self.problem.reward(theta)
+        return reward + self.later((self.policy * reward).sum(1) + self.shocks)
+
+    def slopes(self, theta: Tensor) -> Tensor:
+        """∂Q/∂θ [S, A, K]. Under the optimal policy these are the slopes of the optimal Q."""
+        features = self.problem.features(theta)
+        return features + self.later((self.policy[..., None] * features).sum(1))
+
+    def fit(self, start: Tensor) -> Maximum:
+        """The maximum of the pseudo-likelihood."""
+        problem = self.problem
+        if not problem.utility.linear:
+            return problem.maximise(self.q, lambda theta, _: self.slopes(theta), start)
+        offset, features = self.q(torch.zeros_like(start)), self.slopes(start)
+        return likelihood.fit_logit(offset, features, problem.counts, problem.available, problem.scale)
+
+    def hessian(self, theta: Tensor, slopes: Tensor) -> Tensor:
+        """Minus the log-likelihood's second derivatives, when the policy is the optimal one at θ."""
+        problem = self.problem
+        visits = problem.counts.sum(1)
+        residual = problem.counts - visits[:, None] * self.policy
+        later = self.visits(residual[..., None])[:, 0]
+        hessian = outer(
+            (visits - later)[:, None] * self.policy, scores(self.policy, contrasts(slopes) / problem.scale)
+        )
+        if problem.utility.linear:
+            return hessian
+        weight = (residual + later[:, None] * self.policy) / problem.scale
+        with torch.enable_grad():
+            bend = torch.autograd.functional.hessian(lambda t: (weight * problem.reward(t)).sum(), theta)
+        return hessian - bend  # type: ignore[operator]

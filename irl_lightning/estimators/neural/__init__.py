@@ -1,0 +1,1 @@
+"""The estimators that train networks, and need no model of the transitions."""

@@ -1,0 +1,1 @@
+"""The inverse RL baselines that plan on a finite model."""

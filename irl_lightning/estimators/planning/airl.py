@@ -1,0 +1,95 @@
+"""Adversarial IRL: Fu, Luo and Levine (2018). A discriminator tells the expert's moves from a generator's.
+
+min_{g,h}  −Σ_expert log D − Σ_generator log(1 − D)        logit D = (g + βE[h(s′)|s,a] − h(s))/σ − log π(a|s)
+
+Then the generator π becomes soft-optimal for g, and so on until the discriminator has nothing left to gain.
+The reward is g. The generator's rollouts enter by their exact occupancy on the grid, which is their
+zero-variance form. Two things differ from the paper:
+
+- The rollouts restart at every row of the data and take one step. Both sides then visit the same states, so
+  a panel's time limit gives the discriminator no clue, and each round aims straight at the expert's policy.
+- h(s′) is averaged over the model's transitions, so that g can be the true reward when moves are random.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from irl_lightning.data import Rows
+from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
+from irl_lightning.estimators.common.problem import PolicyEvaluation
+from irl_lightning.estimators.planning.base import Objective, RewardSearch
+
+
+def discriminator_logit(
+    reward: Tensor,
+    potential: Tensor,
+    next_potential: Tensor,
+    log_policy: Tensor,
+    discount: float,
+    scale: float,
+) -> Tensor:
+    """The log-odds [S, A] that a move is the expert's; `potential` is h [S], and all else is [S, A]."""
+    return (reward + discount * next_potential - potential[:, None]) / scale - log_policy
+
+
+def discriminator_loss(logit: Tensor, expert: Tensor, generator: Tensor) -> Tensor:
+    """The cross-entropy, for each side's occupancy [S, A]."""
+    return (expert * softplus(-logit) + generator * softplus(logit)).sum()
+
+
+class AIRL(RewardSearch):
+    """Adversarial IRL with an exact generator, on a finite state space.
+
+    Args:
+        discount: β, at least 0 and below 1.
+        reward: "linear" (in the state and in bumps spread over it), "neural", or your own module from
+            the standardised state to features.
+        state_only: Whether the reward is the same for every action.
+        utility: An expression per action, in place of a free reward. It gets no standard errors.
+        parameters: The utility's parameters and their start values.
+        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
+        fixed: Parameters to hold at given values.
+        bins: For each continuous column, a number of cells or their edges.
+        scale: σ, the scale of the shocks.
+    """
+
+    def __init__(
+        self,
+        *,
+        discount: float,
+        reward: str | nn.Module = "linear",
+        state_only: bool = False,
+        utility: UtilityArgument | None = None,
+        parameters: dict[str, float] | None = None,
+        transitions: TransitionsArgument = "frequency",
+        fixed: dict[str, float] | None = None,
+        bins: dict[str, int | list[float]] | None = None,
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__(locals())
+
+    def prepare(self, rows: Rows) -> None:
+        super().prepare(rows)
+        self._correction = torch.zeros_like(self.counts[:, 0], requires_grad=True)
+
+    def objective(self, current: PolicyEvaluation) -> tuple[Objective, list[Tensor]]:
+        problem, resolvent = current.problem, current.resolvent
+        assert resolvent is not None
+        visits = problem.counts.sum(1)
+        generator = visits[:, None] * current.policy
+        # An unavailable action has no mass on either side, so any finite logit will do.
+        log_policy = problem.log_policy(self.q_table).masked_fill(~problem.available, 0.0)
+
+        def loss(reward: Tensor) -> Tensor:
+            # h is a free table, measured from the generator's own value of g. It then keeps pace with g,
+            # which it would otherwise trail by some 1/(1 − β) steps.
+            correction = self._correction * (1 + visits).rsqrt()
+            potential = resolvent.solve((current.policy * reward).sum(1) + current.shocks)
+            potential = potential + self.scale * correction
+            later = self.grid.transitions.expect(potential)
+            logit = discriminator_logit(reward, potential, later, log_policy, self.discount, self.scale)
+            # Near D = ½ the cross-entropy has half the likelihood's slope, which would double the priors.
+            return 2 * discriminator_loss(logit, problem.counts, generator) + correction.square().sum() / 2
+
+        return loss, [self._correction]

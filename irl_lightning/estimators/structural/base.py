@@ -1,0 +1,140 @@
+"""Named parameters of a finite model: their counts, bootstrap draws and standard errors."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Panel, Rows, build_grid
+from irl_lightning.data.transitions.influence import influence
+from irl_lightning.dp import soft_value
+from irl_lightning.dp.limits import check_horizon
+from irl_lightning.estimators.common.first_stage import FirstStage, check_first_stage
+from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.estimators.common.parametric import Inference, Parametric
+from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
+from irl_lightning.estimators.common.stages import Stage
+from irl_lightning.stats.covariance import clustered, diagnose, sandwiches
+from irl_lightning.stats.likelihood import Maximum, contrasts, scores
+
+
+def likelihood_inference(
+    optimal: PolicyEvaluation,
+    theta: Tensor,
+    panel: Panel,
+    position: Tensor,
+    moves: Callable[[Tensor], Tensor],
+) -> Inference:
+    """The covariances of maximum likelihood, for a panel whose rows lie at the states `position` [N].
+
+    `moves(score)` is how each row moves the summed score through the estimated transitions.
+    """
+    problem, slopes = optimal.problem, optimal.slopes(theta)
+    diagnosis = diagnose(slopes, optimal.policy, problem.counts, problem.available)
+    score = scores(optimal.policy, contrasts(slopes) / problem.scale)
+    row_scores = score[position, panel.action]
+    covariances = sandwiches(diagnosis, optimal.hessian(theta, slopes), row_scores, panel)
+    covariances["corrected"] = clustered(covariances["hessian"], row_scores + moves(score), panel)
+    return Inference(diagnosis, covariances)
+
+
+class Structural(Parametric, GridEstimator):
+    """A subclass writes `maximise`. Q is then the exact solution at θ̂, and the errors are the likelihood's.
+
+    The errors hold for every method here that is as efficient as maximum likelihood: at the true policy, a
+    small error in the policy or the value that a method plugs in has no effect on Q.
+    """
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        super().__init__(arguments)
+        self.horizon = self.given.get("horizon")
+        if self.horizon is not None and (not isinstance(self.horizon, int) or self.horizon < 1):
+            raise ValueError(f"horizon must be a whole number of periods, not {self.horizon!r}.")
+        if "first_stage" in self.given:
+            check_first_stage(self.given["first_stage"])
+
+    def maximise(self, problem: Problem, rows: Rows) -> Maximum:
+        """θ̂ from the counts in `problem`, starting at `self.theta`. `rows` are those behind the counts."""
+        raise NotImplementedError
+
+    def build(self) -> None:
+        Parametric.build(self)
+        GridEstimator.build(self)
+        self.first_stage = (
+            FirstStage(self.given["first_stage"], self.schema) if "first_stage" in self.given else None
+        )
+
+    def prepare(self, rows: Rows) -> None:
+        Parametric.prepare(self, rows)
+        GridEstimator.prepare(self, rows)
+        if self.horizon is not None:
+            check_horizon(self.horizon, *self.counts.shape)
+        self.utility.check(self.grid.states)
+        if self.first_stage is not None:
+            self.first_stage.prepare(self.binned(rows))
+        panel = self.data.panel
+        self._position = self.grid.locate(self.bins(panel.states), strict=False)[panel.index].clamp(min=0)
+        if self.horizon is not None:
+            self._position = self._position + len(self.grid) * self._periods()
+            self.counts = self._count(panel.weight)
+            self.q_table = torch.zeros_like(self.counts)
+
+    def _periods(self) -> Tensor:
+        """Each row's period, counted from the earliest time in the data."""
+        periods = self.data.panel.period_at(self.data.panel.time)
+        if self.horizon is not None and periods.max() >= self.horizon:
+            raise ValueError(
+                f"The data span {int(periods.max()) + 1} periods, more than horizon={self.horizon}. The time "
+                "column must give each agent's age or period, with the earliest as the first period."
+            )
+        return periods
+
+    def _count(self, weight: Tensor) -> Tensor:
+        counts = weight.new_zeros(len(self.grid) * (self.horizon or 1), len(self.schema.actions))
+        return counts.index_put_((self._position, self.data.panel.action), weight, accumulate=True)
+
+    def first_policy(self, problem: Problem, rows: Rows) -> Tensor:
+        """log π̂ on the grid."""
+        assert self.first_stage is not None
+        return self.first_stage.fit(rows)(problem.states, problem.available)
+
+    def stages(self) -> list[Stage]:
+        training = [] if self.first_stage is None else self.first_stage.descents(self)
+        return [*training, *super().stages()]
+
+    def estimate(self, times: Tensor | None = None) -> Maximum:
+        rows = self.binned(self.data.rows if times is None else self.data.panel.collapse(times))
+        if times is None:
+            return self.maximise(self.problem(self.grid, self.counts), rows)
+        grid = build_grid(self.given["transitions"], self.schema, rows)
+        if self.horizon is None:
+            return self.maximise(self.problem(grid, grid.counts(rows)), rows)
+        counts = self._count(self.data.panel.weight * times).unflatten(0, (self.horizon, -1))
+        return self.maximise(self.problem(grid, counts[:, self.grid.locate(grid.states)].flatten(0, 1)), rows)
+
+    def infer(self) -> Inference:
+        panel, problem = self.data.panel, self.problem(self.grid, self.counts)
+        self.q_table = problem.solve(self.theta)
+        optimal = problem.under(problem.log_policy(self.q_table))
+        moves = partial(self.transition_influence, optimal)
+        inference = likelihood_inference(optimal, self.theta, panel, self._position, moves)
+        return replace(inference, warnings=self._unobserved(optimal))
+
+    def transition_influence(self, optimal: PolicyEvaluation, score: Tensor) -> Tensor:
+        """How each row of the panel moves the summed score [K] through the estimated transitions."""
+        weight = optimal.transition_weight(score)
+        value = soft_value(self.q_table, optimal.problem.available, self.scale)
+        rows = replace(self.data.panel.as_rows(), states=self.bins(self.data.panel.states))
+        if self.horizon is None:
+            return influence(self.given["transitions"], self.grid, rows, weight, value)
+        periods = zip(weight.chunk(self.horizon), value.chunk(self.horizon)[1:], strict=False)
+        parts = (influence(self.given["transitions"], self.grid, rows, *period) for period in periods)
+        return sum(parts, score.new_zeros(len(rows), score.shape[2]))
+
+    def mean_log_likelihood(self, pieces: Iterable[Rows]) -> Tensor:
+        if self.horizon is not None and pieces == [self.rows]:
+            return self.problem(self.grid, self.counts).log_likelihood(self.q_table) / self.mass
+        return super().mean_log_likelihood(pieces)

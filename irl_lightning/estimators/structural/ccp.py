@@ -1,0 +1,48 @@
+"""Conditional choice probabilities: Hotz and Miller (1993). One linear solve at π̂, then a logit.
+
+V = (I − βF_π̂)⁻¹ Σ_a π̂_a (r_a − σ log π̂_a)        max_θ Σ log softmax((r + βFV)/σ)
+"""
+
+from torch import nn
+
+from irl_lightning.data import Rows
+from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
+from irl_lightning.estimators.common.problem import Problem
+from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.stats.likelihood import Maximum
+
+
+class CCP(Structural):
+    """The two-step estimator: as efficient as NFXP in large samples, if the first stage is right.
+
+    Args:
+        discount: β, at least 0 and below 1.
+        utility: An expression per action; or a module from raw states to utilities.
+        parameters: The parameters' names and start values.
+        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
+        first_stage: "logit" (smooth), "frequency", "network", or your own module.
+        fixed: Parameters to hold at given values.
+        bins: For each continuous column, a number of cells or their edges.
+        errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
+        draws: How many times the bootstrap resamples the ids.
+        scale: σ, the scale of the shocks.
+    """
+
+    def __init__(
+        self,
+        *,
+        discount: float,
+        utility: UtilityArgument,
+        parameters: dict[str, float] | None = None,
+        transitions: TransitionsArgument = "frequency",
+        first_stage: str | nn.Module = "logit",
+        fixed: dict[str, float] | None = None,
+        bins: dict[str, int | list[float]] | None = None,
+        errors: str = "bhhh",
+        draws: int = 200,
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__(locals())
+
+    def maximise(self, problem: Problem, rows: Rows) -> Maximum:
+        return problem.under(self.first_policy(problem, rows)).fit(self.theta)

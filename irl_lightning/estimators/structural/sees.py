@@ -1,0 +1,197 @@
+"""Sieve-based efficient estimation: Luo and Sang (2024). The Bellman equation as a penalty on a sieve V_φ.
+
+    max_{θ,φ} Σ log π(a|s) − λN · mean_s ((σ log Σ_a exp(Q/σ) − V_φ(s)) / σ)²        Q = r(θ) + βFV_φ
+
+λ rises tenfold until θ settles.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.dp import soft_value
+from irl_lightning.dp.limits import check_dense, check_unknowns
+from irl_lightning.estimators.common.approximate import Approximate, relevance, unsaturated
+from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument, check_option
+from irl_lightning.estimators.common.problem import Problem
+from irl_lightning.nets.basis import KNOTS_IN_ALL, KNOTS_PER_COLUMN, Splines
+from irl_lightning.nets.inputs import Standardise
+from irl_lightning.stats import likelihood
+from irl_lightning.stats.likelihood import Maximum, contrasts, entropy, logit_derivatives, outer
+
+PENALTIES = [10.0**power for power in range(-3, 9)]
+LOOK_AHEAD = 4
+# Moves of θ from one λ to the next, in standard errors.
+STILL, SETTLED = 1e-3, 1.0
+MAX_STEPS = 50  # for one λ
+MAX_TABLE = 2_000
+
+
+class Penalised:
+    """The objective over x = (θ, φ), for V = basis [S, p] @ φ."""
+
+    def __init__(self, problem: Problem, basis: Tensor) -> None:
+        self.problem, self.basis, self.later = problem, basis, problem.future(basis)
+        self.weight, self.size = relevance(problem), len(problem.utility.names)
+
+    def q_and_residual(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        problem, theta, phi = self.problem, x[: self.size], x[self.size :]
+        q = problem.reward(theta) + self.later @ phi
+        return q, (soft_value(q, problem.available, problem.scale) - self.basis @ phi) / problem.scale
+
+    def maximise(self, penalty: float, start: Tensor) -> tuple[Maximum, Tensor]:
+        """Gauss-Newton steps; also returns the information on θ once φ is profiled out."""
+        problem, k = self.problem, self.size
+        weight = penalty * problem.counts.sum() * self.weight
+
+        def objective(x: Tensor) -> Tensor:
+            q, residual = self.q_and_residual(x)
+            return problem.log_likelihood(q) - weight @ residual.square()
+
+        def derivatives(x: Tensor) -> tuple[Tensor, Tensor]:
+            q, residual = self.q_and_residual(x)
+            slopes = torch.cat([problem.features(x[:k]), self.later], 2)
+            gradient, information = logit_derivatives(
+                q, contrasts(slopes), problem.counts, problem.available, problem.scale
+            )
+            jacobian = (problem.log_policy(q).exp()[..., None] * slopes).sum(1)
+            jacobian[:, k:] -= self.basis
+            jacobian /= problem.scale
+            return gradient - 2 * (weight * residual) @ jacobian, information + 2 * outer(weight, jacobian)
+
+        fit = likelihood.maximise(objective, derivatives, start, MAX_STEPS)
+        joint = derivatives(fit.theta)[1]
+        return fit, joint[:k, :k] - joint[:k, k:] @ torch.linalg.solve_ex(joint[k:, k:], joint[k:, :k])[0]
+
+
+def coming_flows(problem: Problem, theta: Tensor, q: Tensor) -> Tensor:
+    """The expected flow under Q's policy, and its slopes in θ, in each of the next few periods.
+
+    Their sum is the start of V, with the interactions between columns that splines lack.
+    """
+    log_policy = problem.log_policy(q)
+    policy = log_policy.exp()[..., None]
+    flow = problem.reward(theta) + problem.scale * entropy(log_policy)[:, None]
+    flows = [(policy * torch.cat([flow[..., None], problem.features(theta)], 2)).sum(1)]
+    for _ in range(LOOK_AHEAD):
+        flows.append((policy * problem.future(flows[-1])).sum(1))
+    return torch.cat(flows, 1)
+
+
+def sieve_estimate(
+    problem: Problem, features: Tensor, start: Tensor, adapt: bool
+) -> tuple[Maximum, float, float]:
+    """θ̂, the root mean square of the Bellman residual, and the final λ."""
+    theta, weight, k = unsaturated(problem, start), relevance(problem), len(start)
+    value = torch.zeros_like(weight)
+    previous, iterations, path = torch.inf, 0, []
+    for penalty in PENALTIES:
+        q = problem.reward(theta) + problem.future(value)
+        basis = orthonormal(
+            torch.cat([features, coming_flows(problem, theta, q)], 1) if adapt else features, weight
+        )
+        penalised, level = Penalised(problem, basis), weight @ value
+        phi = torch.cat([level[None], (weight * (value - level)) @ basis[:, 1:]])
+        fit, information = penalised.maximise(penalty, torch.cat([theta, phi]))
+        change, theta, value = fit.theta[:k] - theta, fit.theta[:k], basis @ fit.theta[k:]
+        residual = float(weight @ penalised.q_and_residual(fit.theta)[1].square()) ** 0.5
+        iterations += fit.iterations
+        if penalty >= 1:  # the lighter penalties only lead the way: θ can stand still there too
+            move = float((change @ information @ change).abs().sqrt())
+            path.append((move, penalty, residual, fit))
+            if move < STILL or residual > 0.7 * previous:
+                break
+        previous = residual
+    # Once the residual is as small as the sieve allows, more λ only bends θ toward a V that it can hold.
+    # The estimate is therefore taken where θ moved least.
+    move, penalty, residual, fit = min(path, key=lambda point: point[0])
+    maximum = Maximum(fit.theta[:k], fit.converged and move < SETTLED, iterations)
+    return maximum, problem.scale * residual, penalty
+
+
+def orthonormal(features: Tensor, weight: Tensor) -> Tensor:
+    """A basis for the span of the features and a constant.
+
+    The constant moves the residual by only 1 − β. It stands alone, so that it can have a scale of its own.
+    """
+    features = features[:, features.amax(0) - features.amin(0) > 1e-10 * features.abs().amax(0)]
+    centred = features - weight @ features
+    centred = centred / (weight @ centred.square()).sqrt()
+    _, sizes, axes = torch.linalg.svd(weight.sqrt()[:, None] * centred, full_matrices=False)
+    kept = sizes > 1e-8
+    return torch.cat([torch.ones_like(weight[:, None]), centred @ axes[kept].T / sizes[kept]], 1)
+
+
+class SEES(Approximate):
+    """Close to NFXP's estimate, with no linear solve over the states while θ is sought.
+
+    Args:
+        discount: β, at least 0 and below 1.
+        utility: An expression per action; or a module from raw states to utilities.
+        parameters: The parameters' names and start values.
+        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
+        sieve: "splines": cubic splines, products of columns, the utility's terms, and the next few periods'
+            expected flows, which are renewed with each λ. A number: a fixed sieve with that many knots per
+            column. "table": a free value for each state.
+        fixed: Parameters to hold at given values.
+        bins: For each continuous column, a number of cells or their edges.
+        errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
+        draws: How many times the bootstrap resamples the ids.
+        scale: σ, the scale of the shocks.
+    """
+
+    remedy = "Use a richer sieve, or NFXP."
+
+    def __init__(
+        self,
+        *,
+        discount: float,
+        utility: UtilityArgument,
+        parameters: dict[str, float] | None = None,
+        transitions: TransitionsArgument = "frequency",
+        sieve: str | int = "splines",
+        fixed: dict[str, float] | None = None,
+        bins: dict[str, int | list[float]] | None = None,
+        errors: str = "bhhh",
+        draws: int = 200,
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__(locals())
+        if isinstance(sieve, str):
+            check_option("sieve", sieve, ["splines", "table"])
+        elif not isinstance(sieve, int) or sieve < 0:
+            raise ValueError(f"sieve must be 'splines', 'table' or a whole number of knots, not {sieve!r}.")
+
+    def _features(self, problem: Problem, rows: Rows) -> Tensor:
+        sieve, states = self.given["sieve"], problem.states
+        if sieve == "table":
+            if len(states) > MAX_TABLE:
+                raise ValueError(
+                    f"sieve='table' takes at most {MAX_TABLE:,} states, and the model has {len(states):,}. "
+                    "Use sieve='splines', or NFXP."
+                )
+            return torch.eye(len(states), dtype=torch.float64)
+        products = Splines(Standardise(self.schema), hinges=False)
+        products.prepare(replace(rows, states=states))  # V is needed on the whole grid, visited or not
+        parts = [products(states), problem.features(self.theta).flatten(1)]
+        curved = [column for column in products.inputs(states).T if len(column.unique()) > 3]
+        knots = min(KNOTS_PER_COLUMN, KNOTS_IN_ALL // max(len(curved), 1)) if sieve == "splines" else sieve
+        size = sum(part.shape[1] for part in parts) + sum(min(knots + 1, len(c.unique())) for c in curved)
+        remedy = "Use fewer knots in sieve, fewer states, or NFXP."
+        check_unknowns("The sieve", {"features": size}, remedy)
+        axes = {"states": len(states), "actions": len(self.schema.actions), "features": size}
+        check_dense("The sieve's expectations", axes, remedy)
+        # Cubic, because the kinks of a linear spline leave a residual that a large λ turns into bias.
+        for column in curved:
+            levels = column.unique()
+            places = torch.linspace(0, len(levels) - 1, min(knots + 2, len(levels))).round().long()
+            parts.append((column[:, None] - levels[places[:-1]]).clamp(min=0.0) ** 3)
+        return torch.cat(parts, 1)
+
+    def maximise(self, problem: Problem, rows: Rows) -> Maximum:
+        features, adapt = self._features(problem, rows), self.given["sieve"] == "splines"
+        maximum, residual, penalty = sieve_estimate(problem, features, self.theta, adapt)
+        self._details |= {"Bellman residual": residual, "Penalty": penalty}
+        return maximum

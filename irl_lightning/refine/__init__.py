@@ -1,0 +1,1 @@
+"""What follows training: last layers in closed form, and shrinkage toward a simple reward."""

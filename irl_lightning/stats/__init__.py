@@ -1,0 +1,1 @@
+"""Regressions, likelihoods, covariances, tests and clustering, on plain tensors."""

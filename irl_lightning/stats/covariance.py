@@ -1,0 +1,115 @@
+"""Covariances of an estimate, and the parameters for which none exists."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Panel
+from irl_lightning.stats.likelihood import contrasts, outer, scores
+from irl_lightning.stats.reduce import AllReduce, alone
+
+KINDS = ("bhhh", "hessian", "cluster", "corrected", "bootstrap")
+SINGULAR = 1e-11  # an eigenvalue of a correlation matrix
+SATURATED = 1e-9  # information left along a direction, of what even odds would give
+PINNED = "The utility's form pins the reward down."
+NOT_PINNED = "The utility's form does not pin all of its parameters down."
+
+
+def confounding(names: Sequence[str], which: Tensor, because: str = "other values fit as well") -> str:
+    return (
+        f"The data cannot identify {', '.join(compress(names, which))}: {because}. Drop one from the "
+        "utility, or set it in fixed."
+    )
+
+
+def separation(names: Sequence[str], which: Tensor) -> str:
+    return (
+        f"Perfect separation: the likelihood keeps rising as {', '.join(compress(names, which))} run off to "
+        "infinity, because some choices are predicted without error. Simplify the utility."
+    )
+
+
+@dataclass
+class Diagnosis:
+    confounded: Tensor  # [K] bool: the data cannot tell these apart
+    separated: Tensor  # [K] bool: these run off to infinity
+    directions: Tensor  # [K, r]: spans the changes of θ that the data do pin down
+
+    def inverse(self, matrix: Tensor) -> Tensor:
+        inner = torch.linalg.solve_ex(self.directions.T @ matrix @ self.directions, self.directions.T)[0]
+        return self.directions @ inner
+
+    def blank(self, covariance: Tensor) -> Tensor:
+        """NaN wherever a number would mislead."""
+        bad = self.confounded | self.separated | ~(covariance.diagonal() > 0)
+        return covariance.masked_fill(bad[:, None] | bad, torch.nan)
+
+
+def diagnose(
+    slopes: Tensor, policy: Tensor, counts: Tensor, available: Tensor, all_reduce: AllReduce = alone
+) -> Diagnosis:
+    """From ∂Q/∂θ [S, A, K] and the fitted policy."""
+    slopes, visits = contrasts(slopes), counts.sum(1, keepdim=True)
+    even = available / available.sum(1, keepdim=True).double()
+    design = all_reduce(outer(visits * even, scores(even, slopes)))
+    units = torch.where(design.diagonal() > 0, design.diagonal().sqrt(), 1.0)
+    sizes, axes = torch.linalg.eigh(design / units / units[:, None])
+    confounded = axes[:, sizes <= SINGULAR].square().sum(1) > 1e-8
+    whiten = axes[:, sizes > SINGULAR] / sizes[sizes > SINGULAR].sqrt() / units[:, None]
+    information = all_reduce(outer(visits * policy, scores(policy, slopes)))
+    left, axes = torch.linalg.eigh(whiten.T @ information @ whiten)
+    runaway = units[:, None] * (whiten @ axes[:, left <= SATURATED])
+    separated = (runaway.square() > 1e-4 * runaway.square().sum(0)).any(1)
+    return Diagnosis(confounded, separated & ~confounded, whiten @ axes[:, left > SATURATED])
+
+
+@dataclass
+class ScoreSums:
+    """What the sandwiches need of the rows' scores. It adds up over pieces of whole ids, and over ranks."""
+
+    by_row: Tensor  # [K, K]: the sum of outer products
+    by_id: Tensor  # [K, K]: that of each id's summed score
+    sizes: Tensor  # ids, and weight
+
+    @classmethod
+    def of(cls, row_scores: Tensor, panel: Panel) -> "ScoreSums":
+        weight = panel.weight.to(row_scores.device)
+        sums = row_scores.new_zeros(panel.n_groups, row_scores.shape[1])
+        sums.index_add_(0, panel.group.to(sums.device), weight[:, None] * row_scores)
+        sizes = weight.new_tensor([panel.n_groups, float(panel.weight.sum())])
+        return cls(outer(weight, row_scores), sums.T @ sums, sizes)
+
+    @classmethod
+    def zero(cls, theta: Tensor) -> "ScoreSums":
+        square = theta.new_zeros(len(theta), len(theta))
+        return cls(square, square, theta.new_zeros(2))
+
+    def __add__(self, other: "ScoreSums") -> "ScoreSums":
+        return ScoreSums(self.by_row + other.by_row, self.by_id + other.by_id, self.sizes + other.sizes)
+
+    def over_ranks(self, all_reduce: AllReduce) -> "ScoreSums":
+        return ScoreSums(all_reduce(self.by_row), all_reduce(self.by_id), all_reduce(self.sizes))
+
+    def clustered(self, bread: Tensor) -> Tensor:
+        """The sandwich over ids, with the small-sample factor of statsmodels and Stata."""
+        (groups, rows), size = self.sizes.tolist(), len(bread)
+        if groups <= size:
+            return torch.full_like(bread, torch.nan)
+        factor = groups / (groups - 1) * ((rows - 1) / (rows - size) if rows > 2 * size else 1.0)
+        return factor * bread @ self.by_id @ bread.T
+
+    def sandwiches(self, diagnosis: Diagnosis, hessian: Tensor) -> dict[str, Tensor]:
+        bread = diagnosis.inverse(hessian)
+        return {"bhhh": diagnosis.inverse(self.by_row), "hessian": bread, "cluster": self.clustered(bread)}
+
+
+def clustered(bread: Tensor, row_scores: Tensor, panel: Panel) -> Tensor:
+    return ScoreSums.of(row_scores, panel).clustered(bread)
+
+
+def sandwiches(diagnosis: Diagnosis, hessian: Tensor, row_scores: Tensor, panel: Panel) -> dict[str, Tensor]:
+    """From minus the Hessian and the score [N, K] of each row of the panel."""
+    return ScoreSums.of(row_scores, panel).sandwiches(diagnosis, hessian)
