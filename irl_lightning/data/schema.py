@@ -1,6 +1,7 @@
 """What a fitted model must remember of the table: columns, labels and scaling."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ from irl_lightning.data.batch import Observations
 from irl_lightning.data.columns import Where, by_index, factorise, flags, numbers, require_columns
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.labels import Label, find_label, listing, suggest
+from irl_lightning.data.tensors.observations import as_observations, named, part_name, require_finite
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,13 @@ class Part:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def cells(self) -> list[str]:
+        """A name for each cell, in row-major order: x0, x1, ..., or key_0, key_1, ... in a dict."""
+        if self.name is None:
+            return [f"x{k}" for k in range(self.size)]
+        return [self.name] if self.size == 1 else [f"{self.name}_{k}" for k in range(self.size)]
 
 
 @dataclass(frozen=True)
@@ -48,8 +57,15 @@ class Schema:
     def encode(self, frame: Any) -> Tensor:
         """States [n, D] in float64 and raw units, categories as codes.
 
-        `frame` is a DataFrame, or a 2-D array of the state columns in order.
+        `frame` is a DataFrame, or a 2-D array of the state columns in order. With `parts`, it may also be
+        n observations in their own shape: an array, a tensor or a dict of them.
         """
+        if self.parts:
+            frame = to_pandas(frame)
+            if self._are_observations(frame):
+                return self._encode_observations(frame)
+            if (cells := self._plain_cells(frame)) is not None:
+                return cells
         frame = self.as_frame(frame)
         require_columns(frame, self.state, "state")
         where = by_index(frame)
@@ -80,6 +96,9 @@ class Schema:
 
     def availability(self, frame: Any) -> Tensor:
         """Which actions are open in each row, [n, A]. A column that is absent means all are."""
+        if self.parts and self._are_observations(frame := to_pandas(frame)):
+            n = len(next(iter(named(self._shaped(frame)).values())))
+            return torch.ones(n, len(self.actions), dtype=torch.bool)
         frame = self.as_frame(frame)
         return torch.from_numpy(read_availability(frame, self.available, by_index(frame)))
 
@@ -98,7 +117,11 @@ class Schema:
 
     def describe(self, state: Tensor) -> str:
         """One state [D] in the user's terms, for messages."""
-        cells = [f"{name}={column.tolist()[0]!r}" for name, column in self.decode(state[None]).items()]
+        if self.parts:
+            first = zip(self.state, state[:9].tolist(), strict=False)
+            cells = [f"{name}={value:g}" for name, value in first]
+        else:
+            cells = [f"{name}={column.tolist()[0]!r}" for name, column in self.decode(state[None]).items()]
         return ", ".join(cells[:8]) + (", ..." if len(cells) > 8 else "")
 
     def action_index(self, label: object, argument: str) -> int:
@@ -135,7 +158,10 @@ class Schema:
         )
 
     def as_frame(self, data: Any) -> pd.DataFrame:
+        """A table of the state columns, from whatever `encode` takes."""
         data = to_pandas(data)
+        if self.parts and self._are_observations(data):
+            return pd.DataFrame(self._encode_observations(data).numpy(), columns=list(self.state))
         if isinstance(data, Mapping):
             data = pd.DataFrame({name: np.atleast_1d(values) for name, values in data.items()})
         if isinstance(data, pd.DataFrame):
@@ -147,6 +173,51 @@ class Schema:
                 f"{listing(self.state)}; got shape {array.shape}."
             )
         return pd.DataFrame(array, columns=list(self.state))
+
+    def _are_observations(self, data: Any) -> bool:
+        """As opposed to a table with a column for each cell, which a dict may also be."""
+        if isinstance(data, Mapping):
+            return all(part.name in data for part in self.parts) or not set(self.state) <= set(data)
+        return not isinstance(data, pd.DataFrame)
+
+    def _plain_cells(self, table: Any) -> Tensor | None:
+        """The states of a table of finite numbers, read at once: an image has too many columns for a loop."""
+        if not isinstance(table, pd.DataFrame) or not table.columns.is_unique:
+            return None
+        positions = table.columns.get_indexer(list(self.state))
+        if (positions < 0).any():
+            return None
+        cells = table.iloc[:, positions].to_numpy()
+        if cells.dtype.kind not in "biuf" or not np.isfinite(cells).all():
+            return None
+        return torch.from_numpy(np.array(cells, dtype=np.float64, order="C"))
+
+    def _encode_observations(self, data: Any) -> Tensor:
+        observations = self._shaped(data)
+        require_finite(observations, "observations")
+        start = 0
+        for part, tensor in zip(self.parts, named(observations).values(), strict=True):
+            _warn_of_scale(part, tensor, max(self.mean[start : start + part.size]))
+            start += part.size
+        return self.flatten(observations)
+
+    def _shaped(self, data: Any) -> Observations:
+        """The user's observations as tensors, in the shapes and the order of `parts`."""
+        given, keys = as_observations(data, "observations"), [part.name for part in self.parts]
+        if isinstance(given, Tensor) and given.shape[1:] == (len(self.state),):
+            return self.unflatten(given)
+        tensors = named(given)
+        if not set(keys) <= set(tensors):
+            wanted, got = (
+                "one array" if None in names else f"a dict with the keys {listing(names)}"
+                for names in (keys, tensors)
+            )
+            raise ValueError(f"The observations must be {wanted}, as in training; got {got}.")
+        shaped = [_in_shape(part, tensors[part.name]) for part in self.parts]
+        if len({len(tensor) for tensor in shaped}) > 1:
+            rows = ", ".join(f"{key!r} has {len(tensor)}" for key, tensor in zip(keys, shaped, strict=True))
+            raise ValueError(f"The arrays in `observations` must have as many rows each; {rows}.")
+        return shaped[0] if keys == [None] else dict(zip(map(str, keys), shaped, strict=True))
 
     def _codes(self, column: pd.Series, where: Where) -> np.ndarray:
         known = self.categories[column.name]
@@ -160,6 +231,43 @@ class Schema:
                 f"a category that the training data does not have.{hint}"
             )
         return np.array(positions, dtype=np.int64)[codes]
+
+
+def _in_shape(part: Part, tensor: Tensor) -> Tensor:
+    """[n, *part.shape], from that shape or from flat rows."""
+    shape = tuple(tensor.shape)
+    if shape and (shape[1:] in (part.shape, (part.size,)) or (len(shape) == 1 and part.size == 1)):
+        return tensor.reshape(len(tensor), *part.shape)
+    hint = ""
+    if shape == part.shape:
+        hint = " For a single observation, add a first axis: observation[None]."
+    elif sorted(shape[1:]) == sorted(part.shape):
+        hint = " Put the axes in that order."
+    raise ValueError(
+        f"{part_name('observations', part.name)} has shape {shape}; it must have shape "
+        f"({', '.join(['n', *map(str, part.shape)])}), as in training.{hint}"
+    )
+
+
+def _warn_of_scale(part: Part, tensor: Tensor, largest_mean: float) -> None:
+    """Pixels in 0..1 and pixels in 0..255 are easily mistaken for each other, and give no error."""
+    if not tensor.numel():
+        return
+    name = part_name("observations", part.name)
+    if part.uint8 and tensor.is_floating_point():
+        within = tensor.min() >= 0 and 0 < tensor.max() <= 1
+        if within and (largest_mean > 1 or (tensor != tensor.round()).any()):
+            warnings.warn(
+                f"{name} holds floats between 0 and 1, but the model was trained on uint8 values from 0 to "
+                "255, which it divides by 255 itself. Pass the values undivided.",
+                stacklevel=4,
+            )
+    elif not part.uint8 and tensor.dtype == torch.uint8 and largest_mean <= 1 and tensor.max() > 127:
+        warnings.warn(
+            f"{name} holds uint8 values up to {int(tensor.max())}, but the model was trained on values that "
+            "average 1 or less. Scale them as the training data were.",
+            stacklevel=4,
+        )
 
 
 def action_index(label: object, actions: tuple[Label, ...], column: str, argument: str) -> int:

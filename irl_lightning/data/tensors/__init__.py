@@ -1,0 +1,1 @@
+"""Transitions whose observations are tensors of any shape, in memory or behind a torch Dataset."""
