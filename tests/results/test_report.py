@@ -14,6 +14,7 @@ from irl_lightning.inference.intervals import Intervals
 from irl_lightning.results.report import write_comparison_report
 from irl_lightning.results.report.seen import Seen
 from irl_lightning.results.report.slices import cut
+from tests import stored_runs
 from tests.estimators.problems import UTILITY, Workshop, bus_data, bus_frame, fit
 from tests.results.pages import ACTIONS, CATEGORIES, COLUMN, hostile, texts_of_figures
 
@@ -42,12 +43,13 @@ def nfxp():
 
 @pytest.mark.parametrize("run", sorted(STORED.iterdir()), ids=lambda run: run.name)
 def test_every_stored_run_is_drawn_as_it_predicts(run):
-    result = irl.load(run)
+    result = stored_runs.load(run, run.name)
     figures = result.plot()
     ((x, policy),) = lines(figures["policy by mileage"])
-    states = pd.DataFrame({"mileage": x})
+    typical = result.model.schema.decode(Seen(result.model).typical[None]).iloc[0]
+    states = pd.DataFrame({**typical, "mileage": x})
     np.testing.assert_allclose(policy, result.policy(states)["replace"], atol=1e-5)
-    if run.name == "BehaviorCloning":
+    if run.name.startswith("BehaviorCloning"):
         assert not any(name.startswith(("reward", "value")) for name in figures)
         return
     rewards = np.transpose([y for _, y in lines(figures["reward by mileage"])])
@@ -58,7 +60,7 @@ def test_every_stored_run_is_drawn_as_it_predicts(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("run", sorted(STORED.iterdir()), ids=lambda run: run.name)
 def test_every_stored_run_has_a_page(run, tmp_path):
-    assert "mileage" in texts_of_figures(page_of(irl.load(run), tmp_path))
+    assert "mileage" in texts_of_figures(page_of(stored_runs.load(run, run.name), tmp_path))
 
 
 def test_the_band_is_the_reward_interval_and_grey_marks_few_rows(nfxp):
