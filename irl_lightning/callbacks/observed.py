@@ -1,21 +1,20 @@
 """The MDP that the training data shows, for when no true one is known."""
 
-import warnings
-
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.cluster.vq import kmeans2, vq
 from torch import Tensor
 
 from irl_lightning.data import Rows, Schema
 from irl_lightning.dp import Transitions, as_transitions
+from irl_lightning.stats.clustering import k_means, nearest
 
 MAX_CELLS = 200
 # More states than MAX_CELLS are still kept apart, up to this many, if they recur often enough.
 MAX_DISCRETE_STATES = 5000
 MIN_VISITS_PER_STATE = 10
 KMEANS_SAMPLE = 4000
+KMEANS_STEPS = 10
 MAX_ONE_HOT = 50
 
 
@@ -55,7 +54,7 @@ def frequencies(rows: Rows, cell: Tensor, weight: Tensor, followed: Tensor) -> T
     return as_transitions(matrices)
 
 
-def _coordinates(schema: Schema, states: Tensor) -> np.ndarray:
+def _coordinates(schema: Schema, states: Tensor) -> Tensor:
     columns = []
     for name, column in zip(schema.state, states.T, strict=True):
         n_labels = len(schema.categories.get(name, ()))
@@ -63,20 +62,16 @@ def _coordinates(schema: Schema, states: Tensor) -> np.ndarray:
             columns.append(column[:, None] == torch.arange(n_labels))
         else:
             columns.append(((column - column.mean()) / column.std().clamp(min=1e-300))[:, None])
-    return torch.cat([column.float() for column in columns], dim=1).numpy()
+    return torch.cat([column.float() for column in columns], dim=1)
 
 
 def cluster(schema: Schema, states: Tensor, n_cells: int) -> tuple[Tensor, Tensor]:
     """Each state's k-means cell, and for each cell the state nearest its centre."""
     points = _coordinates(schema, states)
-    sample = points[np.random.default_rng(0).permutation(len(points))[:KMEANS_SAMPLE]]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        centres, _ = kmeans2(sample, sample[:n_cells].copy(), minit="matrix")
-    # In pieces, because vq holds every distance at once.
-    pieces = [vq(piece, centres) for piece in np.array_split(points, len(points) // 50_000 + 1)]
-    nearest, distance = (np.concatenate(part) for part in zip(*pieces, strict=True))
-    _, cell = np.unique(nearest, return_inverse=True)
-    by_distance = np.argsort(distance, kind="stable")
-    _, first = np.unique(cell[by_distance], return_index=True)
-    return torch.from_numpy(cell), torch.from_numpy(by_distance[first])
+    sample = points[torch.randperm(len(points), generator=torch.Generator().manual_seed(0))[:KMEANS_SAMPLE]]
+    centres = k_means(sample, sample.new_ones(len(sample)), n_cells, seed=0, steps=KMEANS_STEPS)
+    centre = nearest(points, centres)
+    cell = centre.unique(return_inverse=True)[1]
+    by_distance = (points - centres[centre]).norm(dim=1).argsort(stable=True)
+    _, first = np.unique(cell[by_distance].numpy(), return_index=True)
+    return cell, by_distance[first]

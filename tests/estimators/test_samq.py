@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators.common.clusters import k_means
+from irl_lightning.stats.clustering import k_means
 from tests.estimators.problems import ANCHOR, UTILITY, Population, bus_data, bus_frame, fit
 
 

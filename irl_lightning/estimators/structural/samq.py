@@ -15,13 +15,14 @@ from irl_lightning.data import Grid, Rows
 from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import soft_value
 from irl_lightning.estimators.common.arguments import Label, UtilityArgument, check_option
-from irl_lightning.estimators.common.clusters import Aggregated, cluster_grid, k_means, means, nearest
+from irl_lightning.estimators.common.clusters import Aggregated, cluster_grid
 from irl_lightning.estimators.common.free_form import FreeForm
 from irl_lightning.estimators.common.parametric import Inference, Parametric
 from irl_lightning.estimators.common.stages import ClosedForm, Stage
 from irl_lightning.estimators.neural.deep_pqr import DeepPQR
 from irl_lightning.estimators.structural.base import likelihood_inference
 from irl_lightning.estimators.structural.nfxp import nested_fixed_point
+from irl_lightning.stats.clustering import k_means, means, nearest
 from irl_lightning.stats.likelihood import Maximum
 
 CANDIDATES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
