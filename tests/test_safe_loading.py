@@ -174,18 +174,23 @@ def disguises(value):
         *((f"trainer.{name}", NAMED) for name in ("callbacks", "logger", "plugins", "strategy", "profiler")),
     ],
 )
-def test_a_config_cannot_name_a_class(path, value, marker, monkeypatch):
+def test_a_run_cannot_name_a_class(path, value, marker, monkeypatch):
     def stop(*args, **kwargs):
         raise ValueError("Everything has been parsed and made.")
 
+    def make_all(entries, *args, **kwargs):
+        stop([entry() for entry in entries.values() if callable(entry)])
+
     monkeypatch.setattr("irl_lightning.cli.fit.fit", stop)
-    monkeypatch.setattr("irl_lightning.cli.rivals.compare", stop)
+    monkeypatch.setattr("irl_lightning.cli.rivals.compare", make_all)
     Path("run").mkdir()
     for disguise in disguises(value):
         settings = config()
         put(settings, path, disguise)
         Path("run/config.yaml").write_text(yaml.safe_dump(settings))
-        for command in ("fit --out run --resume", "compare --config run/config.yaml --models NFXP"):
+        checkpoint = stored()
+        checkpoint[RUN_KEY]["config"] = settings
+        for command in ("fit --out run --resume", f"compare {write(checkpoint)} --models NFXP"):
             assert main(command.split()) == 2
             assert not marker.exists(), (command, disguise)
 

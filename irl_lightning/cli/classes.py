@@ -1,152 +1,149 @@
-"""Which classes a command line or a config file may name: this package's, and no others.
+"""From a class's name in a config or a flag to an object.
 
-The parser imports a class as soon as it reads its name, so names are checked before it sees them.
+A specification is a mapping with a `class_path` and optional `init_args`, as in LightningCLI. This
+package's classes, torch's optimisers and schedulers, and Lightning's callbacks and loggers are looked up.
+Any other is imported, but only if the user named it: a run folder's config chooses no code.
 """
 
-from contextlib import suppress
-from functools import cache
-from itertools import pairwise
-from pathlib import Path
-from typing import Any, NoReturn
+import inspect
+import os
+import sys
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
-import yaml
-from jsonargparse import get_loader
-from jsonargparse.typing import register_type
+import torch
+from lightning.pytorch import callbacks as lightning_callbacks
+from lightning.pytorch import loggers
 from torch import nn
+from torch.optim import lr_scheduler
 
 import irl_lightning
-from irl_lightning import estimators
+from irl_lightning import callbacks, estimators, nets
 from irl_lightning.data import suggest
+from irl_lightning.results.folder import SPECIFICATION
+
+PACKAGE = irl_lightning.__name__
+# When Lightning steps a scheduler. These stand beside `class_path`.
+TIMING = ("interval", "frequency", "monitor")
 
 
-def check_arguments(args: list[str]) -> None:
-    joined = [tuple(arg.split("=", 1)) for arg in args if arg.startswith("--") and "=" in arg]
-    for flag, value in [*pairwise(args), *joined]:
-        if flag == "--config":
-            check_classes(read_config(Path(value)))
-        elif flag == "--model" or (flag.startswith("--") and "class_path" in flag + value):
-            check_classes({flag.removeprefix("--"): parse_yaml(value, flag)})
+@dataclass(frozen=True)
+class Kind:
+    """What an option takes: subclasses of `base`, of which those in `homes` need no path."""
+
+    base: type
+    homes: tuple[ModuleType, ...] = ()
+
+    @property
+    def known(self) -> dict[str, type]:
+        members = {name: item for home in self.homes for name, item in vars(home).items() if name[0] != "_"}
+        return {n: c for n, c in members.items() if isinstance(c, type) and issubclass(c, self.base)}
+
+    def look_up(self, path: str) -> type | None:
+        """A known class by its name alone, or by any path within its package."""
+        module, _, name = path.rpartition(".")
+        found = self.known.get(name)
+        within = found is not None and module.split(".")[0] in ("", found.__module__.split(".")[0])
+        return found if within else None
 
 
-def qualify(args: list[str]) -> list[str]:
-    """Checked arguments, with each estimator's bare name written as its full path.
+NETWORK = Kind(nn.Module, (nets,))
+OPTIMIZER = Kind(torch.optim.Optimizer, (torch.optim,))
+SCHEDULER = Kind(lr_scheduler.LRScheduler, (lr_scheduler,))
+CALLBACK = Kind(lightning_callbacks.Callback, (lightning_callbacks, callbacks))
+LOGGER = Kind(loggers.Logger, (loggers,))
+# The other loggers import packages of their own, and send the run to a server.
+_LOCAL_LOGGERS = (loggers.CSVLogger, loggers.TensorBoardLogger)
 
-    The parser looks a bare name up among all live subclasses of Estimator, and tracing a model for ONNX
+
+def estimator_path(path: str) -> str:
+    """The path under which the parser finds the estimator, whichever of our modules `path` puts it in.
+
+    The parser would look a bare name up among all live subclasses of Estimator, and tracing a model for ONNX
     leaves one behind that has the model's own name.
     """
-    qualified = list(args)
-    for place, arg in enumerate(args):
-        flag, joined, value = arg.partition("=")
-        if not joined:
-            flag, value = args[place - 1] if place else "", arg
-        if flag == "--config":
-            value = (
-                _qualify_yaml(Path(value).expanduser().read_bytes(), ("model", "model.class_path")) or value
-            )
-        elif flag in ("--model", "--model.class_path", "--model.help"):
-            value = _full_path(value) or _qualify_yaml(value, ("class_path",)) or value
-        else:
-            continue
-        qualified[place] = f"{flag}={value}" if joined else value
-    return qualified
-
-
-def _qualify_yaml(text: str | bytes, keys: tuple[str, ...]) -> str | None:
-    """None if nothing changes. Editing nodes, not values, keeps the quoting of everything else."""
-
-    def edit(node: yaml.Node, path: str) -> bool:
-        if isinstance(node, yaml.MappingNode) and path in ("", "model"):
-            edits = [edit(item, f"{path}.{key.value}".lstrip(".")) for key, item in node.value]
-            return any(edits)
-        if isinstance(node, yaml.ScalarNode) and path in keys and (full := _full_path(node.value)):
-            node.value = full
-            return True
-        return False
-
-    try:
-        root = yaml.compose(text, yaml.SafeLoader)
-    except yaml.YAMLError:
-        return None
-    return yaml.serialize(root) if root is not None and edit(root, "") else None
-
-
-def _full_path(name: str) -> str | None:
-    return f"{irl_lightning.__name__}.{name}" if name in estimators.__all__ else None
-
-
-def check_classes(config: Any) -> None:
-    if isinstance(config, dict) and isinstance(config.get("model"), str):
-        _check_name(config["model"])
-    waiting, seen = [config], {}  # YAML's aliases can repeat a part without end
-    while waiting:
-        part = waiting.pop()
-        if id(part) in seen:
-            continue
-        seen[id(part)] = part
-        if isinstance(part, dict):
-            for key, value in part.items():
-                if str(key).endswith("class_path"):
-                    _check_name(value if isinstance(value, str) else type(value).__name__)
-            waiting += part.values()
-        elif isinstance(part, list | tuple):
-            waiting += part
-        elif isinstance(part, str) and (":" in part or "\\" in part):
-            # The parser reads some strings as YAML once more; whatever it fails to read stays text.
-            with suppress(Exception):
-                if (inner := get_loader("yaml")(part)) != part:
-                    waiting.append(inner)
-
-
-@cache
-def refuse_objects() -> None:
-    """Keep the parser from importing a class for an argument that, in Python, takes the user's network."""
-
-    def refuse(value: Any) -> NoReturn:
-        raise ValueError("a torch.nn.Module can only be given in Python")
-
-    register_type(nn.Module, deserializer=refuse, fail_already_registered=False)
-
-
-def _check_name(path: str) -> None:
-    home, _, name = path.rpartition(".")
-    known = getattr(irl_lightning, name) if name in irl_lightning.__all__ else None
-    # The package, any module above the class's own, or no module at all.
-    if isinstance(known, type) and (not home or f"{known.__module__}.".startswith(f"{home}.")):
-        return
+    module, _, name = path.rpartition(".")
+    if name in estimators.__all__ and module.split(".")[0] in ("", PACKAGE):
+        return f"{PACKAGE}.{name}"
     raise ValueError(
         f"{path!r} is not one of irl-lightning's estimators: {', '.join(estimators.__all__)}."
-        + ("" if home else suggest(name, estimators.__all__))
+        + ("" if module else suggest(name, estimators.__all__))
     )
 
 
-def read_config(path: Path) -> dict[str, Any]:
-    if not path.expanduser().is_file():
-        raise ValueError(f"There is no config file at '{path}'.")
-    config = parse_yaml(path.expanduser().read_bytes(), f"'{path}'")
-    if not isinstance(config, dict):
-        raise ValueError(f"'{path}' must be a YAML mapping with the keys model and data.")
-    if "config" in config:
-        raise ValueError(f"'{path}' cannot include another config. Repeat --config instead.")
-    return config
-
-
-def parse_yaml(text: str | bytes, source: str) -> Any:
+def build(option: str, kind: Kind, specification: dict[str, Any], permitted: Collection[str]) -> Any:
+    """What the Python interface takes for `option`. Only the class paths in `permitted` are imported."""
+    timing = {key: specification[key] for key in TIMING if key in specification and kind is SCHEDULER}
+    for key in specification.keys() - {"class_path", "init_args", *timing}:
+        raise ValueError(f"{option} has the key {key!r}. A class's arguments go under init_args.")
+    path = specification["class_path"]
+    cls = _find(option, kind, path, permitted)
+    arguments = {
+        name: _argument(f"{option}.{name}", value, permitted)
+        for name, value in specification.get("init_args", {}).items()
+    }
     try:
-        parsed = yaml.safe_load(text)
-        _depth(parsed, {})
-        return parsed
-    except RecursionError:
-        raise ValueError(f"{source} is nested too deeply, or an alias in it contains itself.") from None
-    # A scalar that does not suit its tag, as in `!!bool x`, escapes from PyYAML as one of the others.
-    except (yaml.YAMLError, ValueError, LookupError, AttributeError, OverflowError) as error:
-        raise ValueError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from error
+        if kind not in (OPTIMIZER, SCHEDULER):
+            made = cls(**arguments)
+        else:
+            # These are made when the fit starts, which may be minutes from now.
+            inspect.signature(cls).bind(None, **arguments)
+            if kind.look_up(path):
+                full_path = f"{kind.homes[0].__name__}.{cls.__name__}"
+                return {"class_path": full_path, "init_args": arguments, **timing}
+            made = partial(_timed, cls, arguments, timing) if timing else partial(cls, **arguments)
+    except (TypeError, ValueError) as error:
+        takes = list(inspect.signature(cls).parameters)
+        hints = [suggest(str(name), takes) for name in arguments if name not in takes]
+        raise ValueError(f"{option}: {cls.__name__}: {str(error).rstrip('.')}.{''.join(hints)}") from error
+    if kind in (NETWORK, OPTIMIZER, SCHEDULER) and not kind.look_up(path):
+        setattr(made, SPECIFICATION, specification)
+    return made
 
 
-def _depth(part: Any, known: dict[int, int]) -> int:
-    """Raises RecursionError here for a structure that would do so in whatever walks it next."""
-    if not isinstance(part, dict | list):
-        return 0
-    if id(part) not in known:
-        items = part.values() if isinstance(part, dict) else part
-        known[id(part)] = 1 + max((_depth(item, known) for item in items), default=0)
-    return known[id(part)]
+def _timed(cls: type, arguments: dict[str, Any], timing: dict[str, Any], optimizer: Any) -> dict[str, Any]:
+    return {"scheduler": cls(optimizer, **arguments), **timing}
+
+
+def _argument(option: str, value: Any, permitted: Collection[str]) -> Any:
+    if isinstance(value, list):
+        return [_argument(option, item, permitted) for item in value]
+    if isinstance(value, dict) and "class_path" in value:
+        return build(option, Kind(object), value, permitted)
+    return value
+
+
+def _find(option: str, kind: Kind, path: Any, permitted: Collection[str]) -> type:
+    if not isinstance(path, str) or not all(part.isidentifier() for part in path.split(".")):
+        raise ValueError(f"{option} must name a class, as in package.module.Class; got {path!r}.")
+    found = kind.look_up(path)
+    module, _, name = path.rpartition(".")
+    if found is None and not module:
+        raise ValueError(
+            f"{option}: there is no class {path!r}.{suggest(path, kind.known)} Give a class of your own with "
+            "its module, as in module.Class."
+        )
+    if path not in permitted and (found is None or (kind is LOGGER and found not in _LOCAL_LOGGERS)):
+        raise ValueError(
+            f"The run's config names {path!r} for {option}, and a run never makes us import code. If you "
+            "trust it, pass its config.yaml yourself with --config."
+        )
+    if found is not None:
+        return found
+    # As under `python -m`, but last, so that a file here cannot shadow an installed package.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(
+            f"{option}: cannot import {path!r} ({error}).{suggest(name, kind.known)} The module must be "
+            "installed, on PYTHONPATH or in the working folder."
+        ) from error
+    if not isinstance(found, type) or not issubclass(found, kind.base):
+        raise ValueError(f"{option} takes a subclass of {kind.base.__name__}, and {path!r} is not one.")
+    return found

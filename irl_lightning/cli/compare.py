@@ -10,10 +10,8 @@ def run(args: list[str]) -> None:
     own, flags = _separate(args)
     options = _parser().parse_intermixed_args(own)
 
-    from irl_lightning.cli.classes import check_arguments
     from irl_lightning.cli.rivals import run_comparison
 
-    check_arguments(args)
     run_comparison(options, flags)
 
 

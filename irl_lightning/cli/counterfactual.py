@@ -15,7 +15,7 @@ def run(args: list[str]) -> None:
     options = _parser().parse_args(args)
     _check_options(options)
 
-    from irl_lightning.cli.classes import parse_yaml
+    from irl_lightning.cli.configs import parse_yaml
     from irl_lightning.cli.output import emit_table
     from irl_lightning.data import ReadOptions
     from irl_lightning.results import load
@@ -110,7 +110,7 @@ def _numbers(parameters: Any) -> Any:
 def _transitions(text: str) -> Any:
     import numpy as np
 
-    from irl_lightning.cli.classes import parse_yaml
+    from irl_lightning.cli.configs import parse_yaml
 
     if not text.lower().endswith(".npy"):
         return parse_yaml(text, "--transitions")

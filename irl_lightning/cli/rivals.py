@@ -7,12 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from irl_lightning import estimators
-from irl_lightning.cli.classes import check_classes, read_config
-from irl_lightning.cli.fit import make_model, parse, shared_parser, trainer_options
-from irl_lightning.data import PanelDataModule, suggest, write_table
+from irl_lightning.cli.configs import read_config
+from irl_lightning.cli.guard import check_classes
+from irl_lightning.cli.options import Options
+from irl_lightning.cli.parser import data_maker, make_model, make_parser, parse, trainer_options
+from irl_lightning.data import suggest, write_table
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.results.files import check_file
 from irl_lightning.results.folder import RUN_KEY, read_checkpoint
@@ -31,22 +31,29 @@ def run_comparison(options: Namespace, flags: list[str]) -> None:
     names: Any = []
     shared: dict[str, Any] = {}
     for config in configs:
-        check_classes(config)
         names = config.pop("models", names)
-        shared |= _settings(config.pop("model", None))
+        model = config.pop("model", None)
+        check_classes({"model": model.get("class_path") if isinstance(model, dict) else model})
+        shared |= _settings(model)
     names = options.models or names
     if not names and not options.runs:
         raise ValueError("Name run folders, or estimators with --models (NAME ... or all), or both.")
 
-    parser = shared_parser()
+    parser = make_parser(needs_model=False)
     model_flags = [flag for flag in flags if flag.startswith("--model.")]
-    others = [*map(_as_flag, configs), *(flag for flag in flags if flag not in model_flags)]
-    settings = parse(parser, others)
-    stored = _config_of(options.runs) if settings.data.path is None else {}
-    if stored:
-        settings = parse(parser, [_as_flag({"data": stored["data"]}), *others])
-    if settings.data.path is None:
-        raise ValueError("Name the table of decisions with --data.path, or give --config.")
+    other_flags = [flag for flag in flags if flag not in model_flags]
+    given, stored = _options({}, configs, other_flags), {}
+    if data_maker(parser, parse(parser, given), given) is None and (stored := _config_of(options.runs)):
+        given = _options({"data": stored["data"]}, configs, other_flags)
+    settings = parse(parser, given)
+    make_data = data_maker(parser, settings, given)
+    if make_data is None:
+        raise ValueError("Name the decisions with --data.path or --data.train, or give --config.")
+    if named := given.of("trainer"):
+        raise ValueError(
+            f"compare takes no class for trainer.{' or trainer.'.join(named)}, since all the fits "
+            "would share one object. Fit each model with `irl-lightning fit`, and compare the run folders."
+        )
     makers, notes = _choose(
         names, shared, _settings(stored.get("model")), model_flags, partial(_make, parser)
     )
@@ -57,7 +64,7 @@ def run_comparison(options: Namespace, flags: list[str]) -> None:
 
     comparison = compare(
         dict(zip(numbered(name for name, _ in entries), (entry for _, entry in entries), strict=True)),
-        PanelDataModule(**settings.data.as_dict()),
+        make_data(),
         seed=settings.seed if options.seed is None else options.seed,
         out=options.out,
         overwrite=options.overwrite,
@@ -85,8 +92,14 @@ def _settings(model: Any) -> dict[str, Any]:
     return settings
 
 
-def _as_flag(config: dict[str, Any]) -> str:
-    return f"--config={yaml.safe_dump(config, sort_keys=False)}"
+def _options(stored: dict[str, Any], configs: list[dict[str, Any]], flags: list[str]) -> Options:
+    """What a run has stored, then the user's configs, then the flags."""
+    options = Options()
+    options.add_config(stored, trusted=False)
+    for config in configs:
+        options.add_config(config)
+    options.add_flags(flags)
+    return options
 
 
 def _config_of(runs: list[Path]) -> dict[str, Any]:
@@ -98,7 +111,7 @@ def _config_of(runs: list[Path]) -> dict[str, Any]:
             if path is runs[-1]:
                 raise
             continue  # its row of the table will say so
-        if config.get("data", {}).get("path"):
+        if any(config.get("data", {}).get(key) for key in ("path", "train")):
             return config
     return {}
 
@@ -135,16 +148,18 @@ def _choose(
             continue
         # A method whose discount is 0 unless told is a static one, and stays so.
         taken = {key for key, p in arguments.items() if key != "discount" or p.default != 0}
-        offered = stored | shared if missing else shared
-        settings = {key: value for key, value in offered.items() if key in taken}
-        makers.append((name, partial(make, name, settings, [flag for flag in flags if keys[flag] in taken])))
+        inherited = {key: value for key, value in stored.items() if missing and key in taken - shared.keys()}
+        settings = {key: value for key, value in shared.items() if key in taken}
+        own_flags = [flag for flag in flags if keys[flag] in taken]
+        makers.append((name, partial(make, name, inherited, settings, own_flags)))
         unused -= taken
     notes = [f"Skipped for want of {needs}: {', '.join(which)}." for needs, which in skipped.items()]
     return makers, notes + [f"--model.{key} went to none of the models." for key in sorted(unused)]
 
 
-def _make(parser: Any, name: str, settings: dict[str, Any], flags: list[str]) -> Estimator:
-    config = {"model": {"class_path": f"irl_lightning.{name}", "init_args": settings}}
-    options = parse(parser, [_as_flag(config), *flags])
-    check_classes(options.as_dict())
-    return make_model(parser, options)
+def _make(
+    parser: Any, name: str, inherited: dict[str, Any], settings: dict[str, Any], flags: list[str]
+) -> Estimator:
+    stored, own = ({"model": {"class_path": name, "init_args": each}} for each in (inherited, settings))
+    options = _options(stored, [own], flags)
+    return make_model(parse(parser, options), options)

@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ CHECKPOINT = "checkpoints/last.ckpt"
 EVENTS = "events.out.tfevents.*"
 # The checkpoint's entry for the config and the final metrics, so that a lone file is a whole run.
 RUN_KEY = "irl_lightning_run"
+# The attribute under which an object that was made from a config keeps its class_path and init_args.
+SPECIFICATION = "config_specification"
 _WHOLE_FILES = (CONFIG, SUMMARY, CHECKPOINT)
 
 
@@ -61,12 +64,25 @@ def partial_files(folder: Path) -> set[Path]:
 
 
 def model_config(model: Estimator) -> dict[str, Any]:
-    return {"class_path": type(model).__name__, "init_args": model.settings()}
+    """The estimator's entry in a config, in which a user's own class stands as their config named it."""
+    named = {name: getattr(argument, SPECIFICATION, None) for name, argument in model.arguments.items()}
+    arguments = {name: named.get(name) or setting for name, setting in model.settings().items()}
+    return {"class_path": type(model).__name__, "init_args": arguments}
+
+
+class _ConfigDumper(yaml.SafeDumper):
+    """Quotes text such as 1e-3, which PyYAML takes for text and the command line for a number."""
+
+
+_ConfigDumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d_.]+[eE][-+]?\d+$"), list("-+.0123456789")
+)
 
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:
+    text = yaml.dump(config, Dumper=_ConfigDumper, sort_keys=False, allow_unicode=True)
     with replacing(folder / CONFIG) as scratch:
-        scratch.write_text(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8")
 
 
 def write_summary(folder: Path, model: Estimator, metrics: dict[str, float]) -> None:

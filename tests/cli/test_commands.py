@@ -113,12 +113,12 @@ def test_divergence_is_reported_like_bad_input(capsys, monkeypatch):
     [
         "model: stranger.Net",
         "model: {class_path: stranger.GLADIUS}",
-        "model: {class_path: GLADIUS, init_args: {q: {class_path: stranger.Net}}}",
-        "model: {class_path: TDCCP, init_args: {discount: 0.9, utility: stranger.Net}}",
-        "trainer: {logger: stranger.Net}",
+        "model: {class_path: NFXP, init_args: {transitions: {class_path: stranger.Net}}}",
+        "data: {class_path: stranger.PanelDataModule}",
+        "trainer: {strategy: {class_path: stranger.Net}}",
     ],
 )
-def test_a_config_cannot_name_other_code(config, tmp_path, monkeypatch):
+def test_a_class_is_not_imported_for_an_option_that_takes_none(config, tmp_path, monkeypatch):
     Path("stranger.py").write_text("open('imported', 'w').close()")
     monkeypatch.syspath_prepend(tmp_path)
     Path("config.yaml").write_text(config)

@@ -9,7 +9,8 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from irl_lightning.cli.classes import check_classes, parse_yaml
+from irl_lightning.cli.configs import parse_yaml
+from irl_lightning.cli.guard import check_classes
 from irl_lightning.data import transitions_from_config
 from irl_lightning.nets.bins import Bins
 from irl_lightning.nets.expression import Expression
