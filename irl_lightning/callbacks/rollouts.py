@@ -1,19 +1,18 @@
 """Score a policy by its returns in a Gymnasium environment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.seed import isolate_rng
 
+from irl_lightning.callbacks.reading import watching
 from irl_lightning.estimators.base import Estimator
 
 
-def returns(
-    env: str | Callable[[], Any], act: Callable[[np.ndarray], Any], episodes: int, seed: int
-) -> np.ndarray:
+def returns(env: str | Callable[[], Any], act: Callable[[Any], Any], episodes: int, seed: int) -> np.ndarray:
     """The return of each episode. They run side by side, so that `act` gets a batch of observations."""
     import gymnasium
 
@@ -22,7 +21,7 @@ def returns(
         running = {i: world.reset(seed=seed + i)[0] for i, world in enumerate(worlds)}
         totals = np.zeros(episodes)
         while running:
-            observations = np.stack([np.ravel(each) for each in running.values()])
+            observations = _stack(list(running.values()))
             for i, action in zip(list(running), act(observations), strict=True):
                 running[i], reward, terminated, truncated, _ = worlds[i].step(action)
                 totals[i] += float(reward)
@@ -32,6 +31,12 @@ def returns(
     finally:
         for world in worlds:
             world.close()
+
+
+def _stack(observations: list[Any]) -> Any:
+    if isinstance(observations[0], Mapping):
+        return {key: _stack([each[key] for each in observations]) for key in observations[0]}
+    return np.stack([np.atleast_1d(each) for each in observations])
 
 
 class Rollouts(Callback):
@@ -71,15 +76,18 @@ class Rollouts(Callback):
         for logger in trainer.loggers:
             logger.finalize("success")
 
-    @torch.no_grad()
     def _score(self, trainer: Trainer, model: LightningModule) -> None:
         if not trainer.is_global_zero or not isinstance(model, Estimator):
             return
 
-        def act(observations: np.ndarray) -> list[Any]:
+        def act(observations: Any) -> list[Any]:
+            if not model.schema.parts and isinstance(observations, np.ndarray):
+                observations = observations.reshape(len(observations), -1)
             q = model.logits(model.schema.encode(observations).to(model.device))
             return [model.schema.actions[action] for action in q.argmax(1).tolist()]
 
-        self.returns = returns(self.env, act, self.episodes, self.seed)
+        # An environment may draw on the global random state, which the training also uses.
+        with isolate_rng(include_cuda=False), watching(model):
+            self.returns = returns(self.env, act, self.episodes, self.seed)
         for logger in trainer.loggers:
             logger.log_metrics({"val/return": float(self.returns.mean())}, trainer.global_step)

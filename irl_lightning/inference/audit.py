@@ -11,7 +11,8 @@ import pandas as pd
 from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.inference.states import named_states
+from irl_lightning.inference.kept_rows import require_rows
+from irl_lightning.inference.states import named_states, refuse_images
 from irl_lightning.inference.support import number, outside
 from irl_lightning.stats.markov import LEVEL, MIN_PAIRS
 from irl_lightning.stats.rare_anchor import FEW_IN_ALL
@@ -62,7 +63,7 @@ class Audit(tuple[Finding, ...]):
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>Audit</b><ul>{items}</ul></div>'
 
 
-def audit(model: Estimator, states: pd.DataFrame | None = None) -> Audit:
+def audit(model: Estimator, states: Any = None) -> Audit:
     own: dict[str, list[str]] = {topic: [] for topic in [*OPENINGS, "estimator"]}
     for text in dict.fromkeys(model.findings.get("warnings", [])):
         own[next((t for t, start in OPENINGS.items() if text.startswith(start)), "estimator")].append(text)
@@ -71,6 +72,8 @@ def audit(model: Estimator, states: pd.DataFrame | None = None) -> Audit:
     if pinned_by == "anchor" or own["anchor"]:
         findings.append(_anchor(model, own["anchor"]))
     if states is not None:
+        refuse_images(model, "An audit of given states", "Call audit() without them.")
+        require_rows(model, "An audit of given states")
         finding, flags = _states(model, named_states(model, states))
         findings.append(finding)
     findings += [_markov(model.findings.get("markov")), _convergence(model, own["convergence"])]

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, TypeGuard
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -12,7 +13,8 @@ from irl_lightning.data.labels import listing, suggest
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.grid import GridEstimator
 from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.inference.states import in_chunks
+from irl_lightning.inference.kept_rows import require_rows
+from irl_lightning.inference.states import in_chunks, refuse_images
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.utility import Utility
 
@@ -28,6 +30,9 @@ class Change:
         ban: Any = None,
         transitions: Any = None,
     ) -> None:
+        refuse_images(model, "A counterfactual", "Train a policy on the changed reward; to_torch() gives it.")
+        if not isinstance(model, GridEstimator):
+            require_rows(model, "A counterfactual")
         self.model, self.transitions, schema = model, transitions, model.schema
         self.parameters = _check_parameters(model, _mapping(parameters, "parameters", "{'RC': 5.0}"))
         self.utility = _utility(model, self.parameters) if _has_utility(model) else None
@@ -77,7 +82,7 @@ class Change:
 
 
 def _mapping(given: Any, argument: str, example: str) -> dict[Any, Any]:
-    if given is not None and not hasattr(given, "items"):
+    if given is not None and not isinstance(given, Mapping | pd.Series):
         raise ValueError(f"{argument} must be a mapping such as {example}; got {given!r}.")
     return {} if given is None else dict(given.items())
 

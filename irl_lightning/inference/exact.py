@@ -83,7 +83,7 @@ def new_transitions(grid: Grid, spec: Any) -> Transitions:
         )
     described = isinstance(spec, Increments | FiniteMDP)
     spec = spec if described else as_transitions(spec)
-    shape = (spec.n_states, getattr(spec, "n_actions", grid.available.shape[1]))
+    shape = (spec.n_states, grid.available.shape[1] if isinstance(spec, Increments) else spec.n_actions)
     if shape != grid.available.shape:
         raise ValueError(
             f"The new transitions have {shape[0]} states and {shape[1]} actions, but the model's grid has "

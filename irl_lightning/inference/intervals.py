@@ -13,10 +13,12 @@ from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.free_form import FreeForm
 from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.estimators.structural.bayesian_irl import BayesianIRL
 from irl_lightning.inference.debiased import Debiased
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
-from irl_lightning.inference.states import in_chunks
+from irl_lightning.inference.kept_rows import has_rows, lacks_rows
+from irl_lightning.inference.states import has_images, in_chunks
 
 # An error has a loading per weight of the fit, so few states at a time fill the memory.
 PIECE_STATES = 256
@@ -41,8 +43,16 @@ class Intervals:
             return None
         if "errors" in model.arguments:
             return f"This {name} stopped before it had standard errors. Let the fit run to its end."
-        if isinstance(model, FreeForm) and model.anchor is not None and model.observed is not None:
-            return None
+        if has_images(model.schema):
+            return (
+                f"This {name} has no intervals, as its observations are images or other tensors of several "
+                "axes. Fit with several seeds, and compare the rewards."
+            )
+        if isinstance(model, FreeForm) and model.anchor is not None:
+            if model.observed is not None:
+                return None
+            if not has_rows(model):
+                return lacks_rows("An interval for a reward of free form")
         return (
             f"This {name} has no intervals. They take a reward that is pinned down, by an anchor (as in "
             "GLADIUS) or by named parameters with standard errors (as in NFXP)."
@@ -59,7 +69,8 @@ class Intervals:
         def reward(theta: Tensor) -> Tensor:
             return in_chunks(model, _at(model, theta).reward, states)
 
-        if (draws := getattr(model, "posterior", None)) is not None:
+        if isinstance(model, BayesianIRL):
+            draws = model.posterior
             return _quantiles(lambda theta, part: _at(model, theta).reward(part), draws, states, alpha)
         error = self._delta(lambda theta: {"reward": reward(theta)})["reward"]
         return Band(estimate - z * error, estimate + z * error)
@@ -143,7 +154,8 @@ def _quantiles(
 def _at(model: Estimator, theta: Tensor) -> Estimator:
     """A view of the model with other parameters."""
     view = copy(model)
-    view._buffers = model._buffers | {"theta": theta.to(model.device)}
+    # Not by assignment: a shallow copy shares its table of buffers with the model.
+    vars(view)["theta"] = theta.to(model.device)
     return view
 
 
@@ -151,5 +163,5 @@ def _solved(model: Estimator, theta: Tensor) -> Callable[[Tensor], Tensor]:
     """Q as a function of the state, at other parameters."""
     view = _at(model, theta)
     if isinstance(view, Structural):
-        view.q_table = view.problem(view.grid, view.counts).solve(theta)
+        vars(view)["q_table"] = view.problem(view.grid, view.counts).solve(theta)
     return lambda states: view(states)[0]

@@ -1,31 +1,112 @@
-"""The user's table of states, checked against what a fitted model can answer."""
+"""The user's states or observations, checked against what a fitted model can answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from irl_lightning.data import suggest
+from irl_lightning.data import Schema, suggest
+from irl_lightning.data.batch import apply
 from irl_lightning.data.frames import to_pandas, with_names
+from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.grid import GridEstimator
 
 # Bounds the memory that a network's hidden layers, or a table's one-hot inputs, take on a long table.
 CHUNK_ROWS = 4096
+# Wide states, such as images, come fewer at a time: 32 MB of them in float64.
+CHUNK_CELLS = 2**22
+
+T = TypeVar("T")
 
 
-@torch.no_grad()
+def chunk_rows(width: int) -> int:
+    """How many states of this many cells a model is given at once."""
+    return max(min(CHUNK_ROWS, CHUNK_CELLS // max(width, 1)), 1)
+
+
+def has_images(schema: Schema) -> bool:
+    """Whether some part of an observation has two or more axes, so that its cells make no useful table."""
+    return any(len(part.shape) > 1 for part in schema.parts)
+
+
+def refuse_images(model: Estimator, what: str, remedy: str) -> None:
+    if has_images(model.schema):
+        shape = next(part.shape for part in model.schema.parts if len(part.shape) > 1)
+        raise ValueError(
+            f"{what} needs states that are a table's rows or vectors, and this model's observations have "
+            f"shape {shape}. {remedy}"
+        )
+
+
+def are_tensors(schema: Schema, states: Any) -> bool:
+    """Whether these are a model's tensor observations, whose answers are arrays, and not a table."""
+    return bool(schema.parts) and not isinstance(to_pandas(states), pd.DataFrame)
+
+
+def horizon_of(model: nn.Module) -> int | None:
+    return model.horizon if isinstance(model, GridEstimator) else None
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode without gradients. Afterwards each part has the mode that it had before."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
 def in_chunks(model: Estimator, function: Callable[..., Tensor], *tables: Tensor) -> Tensor:
-    parts = zip(*(table.split(CHUNK_ROWS) for table in tables), strict=True)
-    return torch.cat([function(*(each.to(model.device) for each in part)).cpu() for part in parts])
+    size = chunk_rows(len(model.schema.state))
+    parts = zip(*(table.split(size) for table in tables), strict=True)
+    with evaluating(model):
+        return torch.cat([function(*(each.to(model.device) for each in part)).cpu() for part in parts])
+
+
+def in_pieces(schema: Schema, observations: Any, function: Callable[[Any], T]) -> Iterator[T]:
+    """`function` of a few tensor observations at a time, so that they are never all in float64 at once."""
+    tensors, size = as_observations(observations, "observations"), chunk_rows(len(schema.state))
+    n = max(len(tensor) if tensor.ndim else 0 for tensor in named(tensors).values())
+    if n <= size:
+        yield function(tensors)
+        return
+    for start in range(0, n, size):
+        try:
+            yield function(apply(itemgetter(slice(start, start + size)), tensors))
+        except ValueError as error:
+            raise ValueError(f"In observations[{start}:{min(start + size, n)}]: {error}") from None
+
+
+def compact_states(schema: Schema, states: Any) -> Tensor:
+    """The encoded states [n, D]. Those of images are in uint8 or float32, where that loses nothing."""
+    if not has_images(schema):
+        return schema.encode(states)
+
+    def compact(part: Any) -> Tensor:
+        cells = schema.encode(part)
+        return next(each for each in (cells.byte(), cells.float(), cells) if each.double().equal(cells))
+
+    return (
+        torch.cat(list(in_pieces(schema, states, compact)))
+        if are_tensors(schema, states)
+        else compact(states)
+    )
 
 
 def as_states(model: Estimator, states: Any) -> pd.DataFrame:
     """A table as a pandas one, with the user's own names for the columns. An array has the state's."""
-    if isinstance(states, np.ndarray | Tensor):
+    if isinstance(states, np.ndarray | Tensor) or are_tensors(model.schema, states):
         return model.schema.as_frame(states)
     frame = to_pandas(states)
     if not isinstance(frame, pd.DataFrame):
@@ -41,18 +122,19 @@ def named_states(model: Estimator, states: Any) -> pd.DataFrame:
     return with_names(as_states(model, states), model.schema.state)
 
 
-def read_states(model: Estimator, states: pd.DataFrame) -> tuple[Tensor, Tensor]:
+def read_states(model: Estimator, states: Any) -> tuple[Tensor, Tensor]:
     """The encoded states [n, D], and which actions they leave open [n, A]."""
-    schema, states = model.schema, as_states(model, states)
+    schema, tensors = model.schema, are_tensors(model.schema, states)
+    states = states if tensors else as_states(model, states)
     encoded = schema.encode(states)
     unknown = (~in_chunks(model, model.knows, encoded)).nonzero().flatten()
     if len(unknown):
         row = int(unknown[0])
-        which = f"Row {states.index[row]} ({schema.describe(encoded[row])})"
-        count = f"({len(unknown)} of {len(states)} rows are)"
-        if (grid := getattr(model, "grid", None)) is not None:
+        which = f"Row {row if tensors else states.index[row]} ({schema.describe(encoded[row])})"
+        count = f"({len(unknown)} of {len(encoded)} rows are)"
+        if isinstance(model, GridEstimator):
             raise ValueError(
-                f"{which} is outside the grid of {len(grid):,} states on which this model was solved "
+                f"{which} is outside the grid of {len(model.grid):,} states on which this model was solved "
                 f"{count}. Drop such rows, or fit with transitions or bins that cover them."
             )
         raise ValueError(
@@ -62,9 +144,23 @@ def read_states(model: Estimator, states: pd.DataFrame) -> tuple[Tensor, Tensor]
     return encoded, schema.availability(states)
 
 
+def read_actions(schema: Schema, actions: Any, n: int) -> np.ndarray:
+    """The position of each row's action label [n]. A single label serves every row."""
+    labels = actions.detach().cpu().numpy() if isinstance(actions, Tensor) else actions
+    labels = np.asarray(labels, dtype=None if isinstance(labels, np.ndarray) else object)
+    if labels.shape not in ((), (n,), (n, 1)):
+        raise ValueError(
+            f"actions has shape {labels.shape}; it must be one action label, or have shape ({n},), a label "
+            "for each row."
+        )
+    codes, distinct = pd.factorize(labels.reshape(-1), use_na_sentinel=False)
+    positions = np.array([schema.action_index(label, "actions") for label in distinct], dtype=np.int64)
+    return np.broadcast_to(positions[codes], (n,))
+
+
 def read_periods(model: Estimator, states: pd.DataFrame, period: int | str | None) -> Tensor:
     """Each row's period [n], counted from 0."""
-    horizon, states = getattr(model, "horizon", None), as_states(model, states)
+    horizon, states = horizon_of(model), as_states(model, states)
     if period is None:
         return torch.zeros(len(states), dtype=torch.long)
     if horizon is None:

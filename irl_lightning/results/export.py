@@ -1,6 +1,8 @@
-"""The export formats, and the safetensors writer."""
+"""What the export formats share, and the safetensors writer."""
 
 import json
+import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,8 @@ from torch import Tensor
 
 from irl_lightning.data.io.files import is_parquet
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.kept_rows import has_rows, lacks_rows
+from irl_lightning.inference.states import has_images, refuse_images
 
 FORMATS = ("csv", "parquet", "safetensors", "onnx")
 FORMAT_VERSION = 1
@@ -26,6 +30,28 @@ def choose_format(path: Path, format: str | None) -> str:
     raise ValueError(f"{problem}. Set format (--format) to one of: {', '.join(FORMATS)}.")
 
 
+def warn_if_unfinished(model: Estimator) -> None:
+    """A run that ended at the user's own limit on steps or epochs is finished, converged or not."""
+    if not model.findings.get("finished", model.findings.get("converged")):
+        warnings.warn(
+            f"This {type(model).__name__} is from an unfinished run, so the exported reward may be far from "
+            "the final one. Let the fit run to its end; resume=True (--resume) continues it.",
+            stacklevel=3,
+        )
+
+
+def default_states(model: Estimator, format: str) -> Any:
+    """The most visited training states, as a table or, if they are images, as observations."""
+    if not has_rows(model):
+        raise ValueError(f"{lacks_rows('An export without states')} Or pass states (--states), or use onnx.")
+    if format != "safetensors":
+        remedy = "Pass the observations as states (--states), or export to onnx or safetensors."
+        refuse_images(model, f"A {format} export of the training states", remedy)
+    if has_images(model.schema):
+        return model.schema.unflatten(model.seen_states.cpu())
+    return model.schema.decode(model.seen_states).drop_duplicates(ignore_index=True)
+
+
 def metadata(model: Estimator) -> dict[str, str]:
     """What a reader of an exported file needs to interpret it; every value is JSON."""
     schema = model.schema
@@ -38,6 +64,10 @@ def metadata(model: Estimator) -> dict[str, str]:
         "actions": list(schema.actions),
         "identification": model.findings.get("identification"),
     }
+    if schema.parts:
+        facts["observations"] = [asdict(part) for part in schema.parts]
+    if has_images(schema):
+        del facts["state"]
     return {key: json.dumps(value) for key, value in facts.items()}
 
 

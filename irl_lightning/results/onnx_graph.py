@@ -1,4 +1,4 @@
-"""The reward as an ONNX graph: the user's raw columns in, one reward per action out."""
+"""The reward as an ONNX graph: the user's raw columns or observations in, one reward per action out."""
 
 import logging
 import warnings
@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
 
+from irl_lightning.data import Schema
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.states import evaluating
 from irl_lightning.results.export import metadata
+from irl_lightning.results.torch_module import ROWS, Reward, example_states
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -20,26 +22,20 @@ if TYPE_CHECKING:
 OPSET = 20
 # Keeps the graph's own names apart from the user's column names.
 PREFIX = "irl/"
+OBSERVATIONS = "observations"
 
 
-class _Reward(nn.Module):
-    def __init__(self, model: Estimator) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, states: Tensor) -> Tensor:
-        return self.model.reward(states)
-
-
-def write_onnx(model: Estimator, path: Path) -> None:
+def write_onnx(model: Estimator, path: Path, *, single_input: bool = False) -> None:
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise ModuleNotFoundError(
             'Export to ONNX needs the onnx extra. Run: pip install "irl-lightning[onnx]"'
         )
     import onnx
 
+    if single_input:
+        _check_single_input(model.schema)
     graph = onnx.compose.add_prefix(_trace(model), PREFIX, rename_functions=False)
-    _take_raw_columns(graph, model)
+    _take_raw_inputs(graph, model.schema, single_input)
     for node in graph.graph.node:
         # The exporter records each node's stack trace, with the paths of this machine.
         del node.metadata_props[:]
@@ -48,23 +44,34 @@ def write_onnx(model: Estimator, path: Path) -> None:
     path.write_bytes(graph.SerializeToString())
 
 
+def _check_single_input(schema: Schema) -> None:
+    if schema.parts and schema.parts[0].name is not None:
+        raise ValueError("single_input does not apply to a dict of observations, which has an input per key.")
+    for name in schema.categories:
+        if _is_text(schema, name):
+            raise ValueError(
+                f"single_input takes one array of numbers, and the column {name!r} holds text. Leave it out, "
+                "for an input per column."
+            )
+
+
+def _is_text(schema: Schema, name: str) -> bool:
+    return any(isinstance(label, str) for label in schema.categories.get(name, ()))
+
+
 def _trace(model: Estimator) -> "ModelProto":
     """The graph from encoded states [n, D] to rewards [n, A]."""
-    # An example of one row would fix the batch size at one.
-    example = model.seen_states[[0, 0, 0]].to(model.device)
-    # Torch 2.6 cannot trace a dimension that has no upper bound.
-    rows = torch.export.Dim("rows", max=2**62)
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        with torch.no_grad(), warnings.catch_warnings():
+        with evaluating(model), warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("ignore", DeprecationWarning)
             program = torch.onnx.export(
-                _Reward(model).eval(),
-                (example,),
-                dynamic_shapes=({0: rows},),
+                Reward(model).eval(),
+                (example_states(model),),
+                dynamic_shapes=({0: ROWS},),
                 opset_version=OPSET,
                 dynamo=True,
                 verbose=False,
@@ -80,11 +87,11 @@ def _trace(model: Estimator) -> "ModelProto":
     return program.model_proto
 
 
-def _take_raw_columns(proto: "ModelProto", model: Estimator) -> None:
+def _take_raw_inputs(proto: "ModelProto", schema: Schema, single_input: bool) -> None:
     """Put `Schema.encode` in front of the traced graph, and blank the rows that it could not encode."""
     from onnx import TensorProto, helper, numpy_helper
 
-    graph, schema = proto.graph, model.schema
+    graph = proto.graph
     nodes: list[Any] = []
 
     def op(kind: str, *inputs: str, output: str | None = None, **attributes: Any) -> str:
@@ -96,32 +103,50 @@ def _take_raw_columns(proto: "ModelProto", model: Estimator) -> None:
         return op("Constant", value=numpy_helper.from_array(array))
 
     axis = constant(np.array([1]))
-    inputs, columns, penalties = [], [], []
+    inputs: list[Any] = []
+    columns: list[str] = []  # each [n, cells]
+    penalties: list[str] = []  # each [n, 1]: 0, or NaN for a row that cannot be encoded
     zero, nan = constant(np.array(0.0)), constant(np.array(np.nan))
-    for name in schema.state:
-        labels = schema.categories.get(name)
-        text = labels is not None and any(isinstance(label, str) for label in labels)
-        kind = TensorProto.STRING if text else TensorProto.DOUBLE
-        inputs.append(helper.make_tensor_value_info(str(name), kind, ["rows"]))
-        column = op("Unsqueeze", str(name), axis)  # [n, 1]
-        if labels is None:
-            # x − x is 0 for a finite number, and NaN otherwise.
-            valid = op("Equal", op("Sub", column, column), zero)
-            column = op("Where", valid, column, zero)
+
+    def take(name: str, kind: int, *shape: int) -> str:
+        inputs.append(helper.make_tensor_value_info(name, kind, ["rows", *shape]))
+        return name
+
+    def add_numbers(cells: str) -> None:
+        # x − x is 0 for a finite number, and NaN otherwise.
+        flaw = op("Sub", cells, cells)
+        columns.append(op("Where", op("Equal", flaw, zero), cells, zero))
+        penalties.append(op("ReduceSum", flaw, axis))
+
+    def add_category(column: str, name: str) -> None:
+        labels, text = schema.categories[name], _is_text(schema, name)
+        known = np.array([str(label) for label in labels], dtype=object) if text else np.array(labels, float)
+        matches = op("Cast", op("Equal", column, constant(known)), to=TensorProto.DOUBLE)  # [n, K]
+        columns.append(op("Cast", op("ArgMax", matches, axis=1), to=TensorProto.DOUBLE))
+        penalties.append(op("Where", op("Greater", op("ReduceSum", matches, axis), zero), zero, nan))
+
+    for part in schema.parts:
+        name = OBSERVATIONS if part.name is None else part.name
+        raw = take(name, TensorProto.UINT8 if part.uint8 else TensorProto.FLOAT, *part.shape)
+        cells = op("Cast", op("Flatten", raw, axis=1), to=TensorProto.DOUBLE)
+        (columns.append if part.uint8 else add_numbers)(cells)
+    if single_input and not schema.parts:
+        take(OBSERVATIONS, TensorProto.DOUBLE, len(schema.state))
+    for position, name in enumerate(() if schema.parts else schema.state):
+        if single_input:
+            column = op("Gather", OBSERVATIONS, constant(np.array([position])), axis=1)  # [n, 1]
         else:
-            known = (
-                np.array([str(label) for label in labels], dtype=object) if text else np.array(labels, float)
-            )
-            matches = op("Cast", op("Equal", column, constant(known)), to=TensorProto.DOUBLE)  # [n, K]
-            valid = op("Greater", op("ReduceSum", matches, axis), zero)
-            column = op("Cast", op("ArgMax", matches, axis=1), to=TensorProto.DOUBLE)
-        columns.append(column)
-        penalties.append(op("Where", valid, zero, nan))
+            kind = TensorProto.STRING if _is_text(schema, name) else TensorProto.DOUBLE
+            column = op("Unsqueeze", take(str(name), kind), axis)
+        if name in schema.categories:
+            add_category(column, name)
+        else:
+            add_numbers(column)
     op("Concat", *columns, axis=1, output=graph.input[0].name)
 
     nodes.extend(graph.node)
     output = "reward"
-    while output in schema.state:
+    while any(each.name == output for each in inputs):
         output += "_predicted"
     op("Sum", graph.output[0].name, *penalties, output=output)
 

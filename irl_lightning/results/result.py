@@ -1,11 +1,11 @@
 """A fitted estimator, queried in the user's own columns, units and labels."""
 
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,25 +13,41 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import ReadOptions
+from irl_lightning.data.batch import apply
+from irl_lightning.data.tensors.observations import as_observations
+from irl_lightning.estimators import IQLearn
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.checkpoint import restore, snapshot
+from irl_lightning.estimators.common.checkpoint import rebuild, restore, snapshot, take_apart
 from irl_lightning.inference.audit import Audit, audit
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.counterfactual import Counterfactual
 from irl_lightning.inference.errors import coefficients, covariance, criteria
 from irl_lightning.inference.intervals import Intervals
+from irl_lightning.inference.kept_rows import require_rows, without_rows
 from irl_lightning.inference.predictions import predictions
-from irl_lightning.inference.states import as_states, in_chunks, read_periods, read_states
+from irl_lightning.inference.states import (
+    are_tensors,
+    as_states,
+    compact_states,
+    in_chunks,
+    in_pieces,
+    read_actions,
+    read_periods,
+    read_states,
+)
 from irl_lightning.inference.sweep import plot_sweep, sweep
 from irl_lightning.results import folder as run_folder
-from irl_lightning.results.export import choose_format, write_safetensors
+from irl_lightning.results.export import choose_format, default_states, warn_if_unfinished, write_safetensors
 from irl_lightning.results.files import check_file, is_writer, replacing
 from irl_lightning.results.onnx_graph import write_onnx
 from irl_lightning.results.state_table import StateTable, extend
 from irl_lightning.results.summary import Summary
+from irl_lightning.results.torch_module import reward_module
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 
 class Result:
@@ -40,6 +56,11 @@ class Result:
     `states` is a pandas or polars frame with the state columns, and the answer comes on its index. Where it
     also has the availability columns, an unavailable action gets reward NaN, Q −inf and probability 0.
     With a finite horizon, `period` is a number or a column of `states`, counted from 0 (the default).
+
+    A model of tensor observations also takes N of them as an array, a tensor or a dict of those, in the shape
+    and units of the training data. Its answers are then NumPy arrays, with actions in the order of `actions`.
+
+    A result can be pickled or copied. The copy holds what a checkpoint does, on the CPU.
 
     Attributes:
         model: The fitted estimator.
@@ -60,6 +81,18 @@ class Result:
         self.folder = folder
         self._config = config or {"model": run_folder.model_config(model)}
         self._metrics = metrics or {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        run = {"config": self._config, "metrics": self._metrics, "folder": self.folder}
+        return {"model": take_apart(self.model), "run": run}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Result.__init__(self, rebuild(*state["model"]), **state["run"])
+
+    @property
+    def actions(self) -> list[Any]:
+        """The action labels, in the order of the columns of every answer."""
+        return list(self.model.schema.actions)
 
     @property
     def params(self) -> pd.Series:
@@ -102,7 +135,13 @@ class Result:
         return list(self.model.findings.get("columns", self.model.schema.state))
 
     def act(self, observation: Any) -> Any:
-        """The most likely action at one observation: the state's values in order, or a mapping."""
+        """The most likely action at one observation: the state's values in order, or a mapping.
+
+        A tensor observation comes in its own shape, without a first axis for the rows.
+        """
+        if self.model.schema.parts and not isinstance(observation, pd.Series):
+            one = apply(lambda tensor: tensor[None], as_observations(observation, "observation"))
+            return self.actions[int(self.q(one).argmax())]
         named = isinstance(observation, Mapping | pd.Series)
         values = dict(observation) if named else np.ravel(observation)
         if not named and len(values) != len(state := self.model.schema.state):
@@ -112,19 +151,27 @@ class Result:
         frame = pd.DataFrame([values], columns=None if named else list(self.model.schema.state))
         return self.model.schema.actions[int(self.q(frame).to_numpy().argmax())]
 
-    def reward(self, states: pd.DataFrame) -> pd.DataFrame:
-        return self._by_action(self._evaluate(states)["reward"], states)
+    def reward(self, states: Any, actions: Any = None) -> Any:
+        """The reward of every action [N, A], or with `actions` of one action in each row [N].
 
-    def reward_interval(self, states: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
+        Args:
+            actions: An action label for each row, matched by position, or one label for all rows.
+        """
+        return self._answer("reward", states, None, actions)
+
+    def reward_interval(self, states: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Pointwise intervals: `["lower"]` and `["upper"]` are each shaped like `reward(states)`.
 
         Args:
             alpha: 0.05 gives 95% intervals.
         """
+        if self._intervals.obstacle:
+            raise ValueError(self._intervals.obstacle)
+        states = as_states(self.model, states)
         encoded, available = read_states(self.model, states)
         band = self._intervals.reward(encoded, alpha)._asdict()
         ends = {
-            end: self._by_action(at.masked_fill(~available, torch.nan), states) for end, at in band.items()
+            end: self._labelled(at.masked_fill(~available, torch.nan), states) for end, at in band.items()
         }
         return pd.concat(ends, axis=1)
 
@@ -132,36 +179,53 @@ class Result:
     def _intervals(self) -> Intervals:
         return Intervals(self.model)
 
-    def q(self, states: pd.DataFrame, period: int | str | None = None) -> pd.DataFrame:
-        return self._by_action(self._evaluate(states, period)["q"], states)
+    def q(self, states: Any, period: int | str | None = None, *, actions: Any = None) -> Any:
+        """Q of every action [N, A], or with `actions`, as for `reward`, of one in each row [N]."""
+        return self._answer("q", states, period, actions)
 
-    def policy(self, states: pd.DataFrame, period: int | str | None = None) -> pd.DataFrame:
-        return self._by_action(self._evaluate(states, period)["policy"], states)
+    def policy(self, states: Any, period: int | str | None = None, *, actions: Any = None) -> Any:
+        """The probability of every action [N, A], or with `actions`, as for `reward`, of those [N]."""
+        return self._answer("policy", states, period, actions)
 
-    def value(self, states: pd.DataFrame, period: int | str | None = None) -> pd.Series:
-        states = as_states(self.model, states)
-        return pd.Series(self._evaluate(states, period)["value"].numpy(), index=states.index, name="value")
+    def value(self, states: Any, period: int | str | None = None) -> Any:
+        """The soft value of each state [N]."""
+        return self._answer("value", states, period)
 
-    def implied_reward(self, states: pd.DataFrame) -> pd.DataFrame:
+    def implied_reward(self, states: Any) -> Any:
         """IQ-Learn's Q(s,a) − βE[V(s′)|s,a], which is one of many shaped rewards."""
-        implied = getattr(self.model, "implied_reward", None)
-        if implied is None:
-            name = type(self.model).__name__
+        if not isinstance(model := self.model, IQLearn):
+            name = type(model).__name__
             raise ValueError(f"{name} has no implied reward, which is IQ-Learn's. Use reward(states).")
-        encoded, available = read_states(self.model, states)
-        return self._by_action(
-            in_chunks(self.model, implied, encoded).masked_fill(~available, torch.nan), states
-        )
 
-    def predict(self, states: pd.DataFrame, period: int | str | None = None) -> pd.DataFrame:
-        """`states` with the columns reward_<action>, q_<action>, policy_<action> and value added."""
+        def implied(part: Any) -> Tensor:
+            encoded, available = read_states(model, part)
+            return in_chunks(model, model.implied_reward, encoded).masked_fill(~available, torch.nan)
+
+        return self._labelled(torch.cat(self._by_piece(states, implied)), states)
+
+    def predict(self, states: Any, period: int | str | None = None) -> pd.DataFrame:
+        """`states` with the columns reward_<action>, q_<action>, policy_<action> and value added.
+
+        For tensor observations, the table has those columns alone.
+        """
+        if are_tensors(self.model.schema, states):
+            return pd.DataFrame(self._predictions(states, period))
         states = as_states(self.model, states)
         return extend(states, self._predictions(states, period))
+
+    def to_torch(self) -> nn.Module:
+        """The reward as a module of plain PyTorch operations, in evaluation mode, with its own weights.
+
+        It maps a batch of raw observations, or a tensor [N, D] of a table's state columns with categories as
+        codes, to rewards [N, A] in float64. It holds nothing of Lightning, this package or the training rows.
+        """
+        warn_if_unfinished(self.model)
+        return reward_module(self.model)
 
     def predict_to(
         self,
         path: str | PathLike[str],
-        states: pd.DataFrame | str | PathLike[str],
+        states: Any,
         period: int | str | None = None,
         *,
         overwrite: bool = False,
@@ -172,7 +236,8 @@ class Result:
         """Write `predict(states, period)` to a CSV or Parquet file.
 
         Args:
-            states: A table or its file. A Parquet file or folder may be larger than memory.
+            states: A table or its file. A Parquet file or folder may be larger than memory. Tensor
+                observations come in memory, or in an .npz file.
             decimal: Of that file, as for `PanelDataModule`; so are `encoding` and `sheet`.
         """
         if is_writer():
@@ -184,7 +249,7 @@ class Result:
     def summary(self, errors: str | None = None) -> Summary:
         return Summary(self.model, self._metrics, errors)
 
-    def audit(self, states: pd.DataFrame | None = None) -> Audit:
+    def audit(self, states: Any = None) -> Audit:
         """How far to trust the reward, in plain words; with `states`, also which lie outside the data."""
         return audit(self.model, states)
 
@@ -192,12 +257,14 @@ class Result:
         """The report's figures by name. A notebook shows them all."""
         from irl_lightning.results.report import figures
 
+        require_rows(self.model, "plot")
         return figures(self)
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one HTML file, which needs no network, with the data, estimates, figures and audit."""
         from irl_lightning.results.report import write_report
 
+        require_rows(self.model, "A report")
         if is_writer():
             write_report(path, self, overwrite=overwrite)
 
@@ -208,7 +275,7 @@ class Result:
         subsidy: Mapping[Any, float | str] | None = None,
         ban: Any = None,
         transitions: Any = None,
-        states: pd.DataFrame | None = None,
+        states: Any = None,
         alpha: float = 0.05,
     ) -> Counterfactual:
         """Solve the model again after a change, and compare it with the baseline.
@@ -246,34 +313,47 @@ class Result:
         """Draw a table from `sweep`, with a panel per action."""
         return plot_sweep(self.model, table)
 
-    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write a run folder that `load` reads, with a copy of this run's TensorBoard events."""
+    def save(self, path: str | PathLike[str], overwrite: bool = False, *, rows: bool = True) -> None:
+        """Write a run folder that `load` reads, with a copy of this run's TensorBoard events.
+
+        Args:
+            rows: False leaves out the sample of training transitions, the most visited states and the events.
+                The saved run still predicts and exports; whatever needs the rows then refuses.
+        """
         if not is_writer():
             return
         folder = Path(path).expanduser()
         run_folder.check_folder(folder, overwrite)
+        elsewhere = self.folder is None or self.folder.resolve() != folder.resolve()
+        if not rows and not elsewhere:
+            raise ValueError(
+                f"'{folder}' is this run's own folder, whose other files may show the training rows. Save "
+                "with rows=False to a new folder."
+            )
+        model = self.model if rows else without_rows(self.model)
         run = {"config": self._config, "metrics": self._metrics}
-        checkpoint = snapshot(self.model) | {run_folder.RUN_KEY: run}
+        checkpoint = snapshot(model) | {run_folder.RUN_KEY: run}
         with replacing(folder / run_folder.CHECKPOINT) as scratch:
             torch.save(checkpoint, scratch)
         run_folder.write_config(folder, self._config)
-        run_folder.write_summary(folder, self.model, self._metrics)
-        if self.folder is None or self.folder.resolve() != folder.resolve():
+        run_folder.write_summary(folder, model, self._metrics)
+        if elsewhere:
             for events in folder.glob(run_folder.EVENTS):
                 events.unlink()
-            for events in self.folder.glob(run_folder.EVENTS) if self.folder else ():
+            for events in self.folder.glob(run_folder.EVENTS) if self.folder and rows else ():
                 shutil.copy(events, folder)
 
     def export(
         self,
         path: str | PathLike[str],
         format: str | None = None,
-        states: pd.DataFrame | str | PathLike[str] | None = None,
+        states: Any = None,
         *,
         overwrite: bool = False,
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | int | None = None,
+        single_input: bool = False,
     ) -> None:
         """Write the reward for use elsewhere.
 
@@ -282,25 +362,29 @@ class Result:
             states: The rows of the reward table, as for `predict_to`; by default the states most
                 visited in training.
             decimal: Of the file of states, as for `PanelDataModule`; so are `encoding` and `sheet`.
+            single_input: Give the ONNX graph of a table of numbers one input [rows, columns], in place of one
+                for each column. An array observation has one input in any case.
         """
         if not is_writer():
             return
-        file = Path(path).expanduser()
+        file, schema = Path(path).expanduser(), self.model.schema
         format = choose_format(file, format)
         check_file(file, overwrite)
+        if format == "onnx" and states is not None:
+            raise ValueError("states does not apply to ONNX, which holds the whole reward function.")
+        if format != "onnx" and single_input:
+            raise ValueError(f"single_input applies only to ONNX, not to {format}. Leave it out.")
+        warn_if_unfinished(self.model)
         if format == "onnx":
-            if states is not None:
-                raise ValueError("states does not apply to ONNX, which holds the whole reward function.")
             with replacing(file) as scratch:
-                write_onnx(self.model, scratch)
+                write_onnx(self.model, scratch, single_input=single_input)
             return
-        if states is None:
-            states = self.model.schema.decode(self.model.seen_states).drop_duplicates(ignore_index=True)
-        table = StateTable(states, self.model.schema, ReadOptions(decimal, encoding, sheet))
+        states = default_states(self.model, format) if states is None else states
+        table = StateTable(states, schema, ReadOptions(decimal, encoding, sheet))
         if format != "safetensors":
             table.write(file, lambda part: self._columns(self._evaluate(part), "reward"))
             return
-        parts = table.map(lambda part: (self._evaluate(part)["reward"], self.model.schema.encode(part)))
+        parts = table.map(lambda part: (self._evaluate(part)["reward"], compact_states(schema, part)))
         reward, encoded = map(torch.cat, zip(*parts, strict=True))
         with replacing(file) as scratch:
             write_safetensors(self.model, encoded, reward, scratch)
@@ -310,18 +394,41 @@ class Result:
             f"<Result of {type(self.model).__name__}: loglik={self.loglik:.6g}, converged={self.converged}>"
         )
 
-    def _evaluate(self, states: pd.DataFrame, period: int | str | None = None) -> dict[str, Tensor]:
-        encoded, available = read_states(self.model, states)
-        periods = [] if period is None else [read_periods(self.model, states, period)]
-        return predictions(self.model, encoded, available, *periods)
+    def _by_piece(self, states: Any, function: Callable[[Any], T]) -> list[T]:
+        if are_tensors(self.model.schema, states):
+            return list(in_pieces(self.model.schema, states, function))
+        return [function(states)]
 
-    def _predictions(self, states: pd.DataFrame, period: int | str | None) -> dict[str, Any]:
+    def _evaluate(self, states: Any, period: int | str | None = None) -> dict[str, Tensor]:
+        def evaluate(part: Any) -> dict[str, Tensor]:
+            encoded, available = read_states(self.model, part)
+            periods = [] if period is None else [read_periods(self.model, part, period)]
+            return predictions(self.model, encoded, available, *periods)
+
+        pieces = self._by_piece(states, evaluate)
+        return {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
+
+    def _answer(self, name: str, states: Any, period: int | str | None, actions: Any = None) -> Any:
+        if not are_tensors(self.model.schema, states):
+            states = as_states(self.model, states)
+        values = self._evaluate(states, period)[name]
+        if actions is not None:
+            taken = torch.tensor(read_actions(self.model.schema, actions, len(values)))
+            values = values.gather(1, taken[:, None])[:, 0]
+        return self._labelled(values, states, name)
+
+    def _predictions(self, states: Any, period: int | str | None) -> dict[str, Any]:
         answers = self._evaluate(states, period)
         return self._columns(answers, "reward", "q", "policy") | {"value": answers["value"].numpy()}
 
-    def _by_action(self, values: Tensor, states: pd.DataFrame) -> pd.DataFrame:
+    def _labelled(self, values: Tensor, states: Any, name: str | None = None) -> Any:
+        """Values [N, A] or [N] as an array for tensor observations, and else on the table's index."""
+        if are_tensors(self.model.schema, states):
+            return values.numpy()
         index = as_states(self.model, states).index
-        return pd.DataFrame(values.numpy(), index=index, columns=list(self.model.schema.actions))
+        if values.ndim == 1:
+            return pd.Series(values.numpy(), index=index, name=name)
+        return pd.DataFrame(values.numpy(), index=index, columns=self.actions)
 
     def _columns(self, answers: dict[str, Tensor], *names: str) -> dict[str, Any]:
         return {
@@ -341,9 +448,7 @@ def load(path: str | PathLike[str], module: nn.Module | None = None) -> Result:
     source = Path(path).expanduser()
     checkpoint = run_folder.read_checkpoint(source)
     try:
-        # Rebuilding the networks draws initial weights, which must not move the caller's random state.
-        with torch.random.fork_rng(devices=[]):
-            model = restore(checkpoint, module)
+        model = restore(checkpoint, module)
     except ValueError as error:
         raise ValueError(f"Cannot load '{source}': {error}") from error
     run = checkpoint.get(run_folder.RUN_KEY, {})

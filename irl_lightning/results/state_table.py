@@ -1,11 +1,14 @@
 """The states at which a result is asked for answers: in memory, or in Parquet files read in batches."""
 
 import json
+import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -14,7 +17,9 @@ from irl_lightning.data.columns import require_columns
 from irl_lightning.data.frames import to_pandas
 from irl_lightning.data.io.files import find_files, is_parquet, partition_values, read_file, write_batches
 from irl_lightning.data.io.request import Request
+from irl_lightning.data.labels import listing
 from irl_lightning.data.stream.parquet import ParquetTable, as_frame
+from irl_lightning.inference.states import are_tensors, has_images
 
 BATCH_ROWS = 2**17
 # A wide table gets fewer rows in a batch.
@@ -24,14 +29,28 @@ T = TypeVar("T")
 
 
 class StateTable:
-    """A table in memory, a table's file, or a folder of Parquet files."""
+    """A table in memory, a table's file, or a folder of Parquet files.
+
+    Tensor observations, in memory or in an .npz file, count as a table that has no columns of its own.
+    """
 
     def __init__(self, states: Any, schema: Schema, options: ReadOptions) -> None:
-        self._frame: pd.DataFrame = to_pandas(states)
+        self._schema = schema
+        self._frame: Any = to_pandas(states)
         self._parquet: ParquetTable | None = None
         if not isinstance(states, str | PathLike):
             return
         path, used = Path(states).expanduser(), [*schema.state, *filter(None, schema.available)]
+        if schema.parts and path.suffix.lower() == ".npz":
+            if options != ReadOptions():
+                raise ValueError("decimal, encoding and sheet do not apply to an .npz file. Leave them out.")
+            self._frame = _read_observations(path, schema)
+            return
+        if has_images(schema):
+            raise ValueError(
+                f"'{path}' is read as a table, and this model's observations have several axes. Give an .npz "
+                "file of them, or from Python an array."
+            )
         if not path.is_dir() and not is_parquet(path):
             # Categories are read as written, so that the label 01 does not become the number 1.
             request = Request(options, used, labels=schema.categories, extras=True)
@@ -45,7 +64,9 @@ class StateTable:
 
     @property
     def columns(self) -> list[str]:
-        return self._fields.names if self._parquet is not None else list(self._frame.columns)
+        if self._parquet is not None:
+            return self._fields.names
+        return [] if are_tensors(self._schema, self._frame) else list(self._frame.columns)
 
     def map(self, function: Callable[[pd.DataFrame], T]) -> Iterator[T]:
         """`function` of each batch of rows. There is always at least one."""
@@ -54,13 +75,20 @@ class StateTable:
         return (answer for _, answer in self._answered(self._parquet, function))
 
     def whole(self) -> pd.DataFrame:
+        if self._parquet is None and are_tensors(self._schema, self._frame):
+            return self._schema.as_frame(self._frame)
         frame = pd.concat(self.map(lambda part: part))
         return frame if frame.index.is_unique else frame.reset_index(drop=True)  # each file counts its own
 
     def write(self, path: Path, answer: Callable[[pd.DataFrame], dict[str, Any]]) -> int:
         """Write the table with the columns that `answer` gives added. Returns the number of rows."""
         if self._parquet is None:
-            table = extend(self._frame, answer(self._frame))
+            answers = answer(self._frame)
+            if are_tensors(self._schema, self._frame):
+                table = pd.DataFrame(answers)
+            else:
+                is_table = isinstance(self._frame, pd.DataFrame)
+                table = extend(self._frame if is_table else self._schema.as_frame(self._frame), answers)
             write_table(table, path)
             return len(table)
         files = self._parquet.files
@@ -90,6 +118,19 @@ class StateTable:
 def extend(states: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     added = pd.DataFrame(_renamed(columns, states.columns), index=states.index)
     return pd.concat([states, added], axis=1)
+
+
+def _read_observations(path: Path, schema: Schema) -> Any:
+    """The array `observations` of an .npz file, or for a dict the arrays `observations/<key>`."""
+    names = {part.name: "/".join(filter(None, ["observations", part.name])) for part in schema.parts}
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = {key: archive[name] for key, name in names.items()}
+    except (KeyError, ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"Cannot read {listing(names.values())} from '{path}': {error}. Write the file with numpy.savez."
+        ) from None
+    return arrays.get(None, arrays)
 
 
 def _append(batch: pa.Table, columns: dict[str, Any]) -> pa.Table:

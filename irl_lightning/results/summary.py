@@ -4,9 +4,11 @@ import math
 from typing import Any
 
 from irl_lightning.data.counts import in_words
+from irl_lightning.data.schema import Part
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import audit
 from irl_lightning.inference.errors import coefficients, criteria, has_errors
+from irl_lightning.inference.states import has_images, horizon_of
 from irl_lightning.results import markup
 from irl_lightning.results.markup import Table
 
@@ -32,13 +34,15 @@ class Summary:
             _parameters(model, errors) if inferred else _pairs("Parameters", findings.get("params", {}))
         )
         fit = {
-            "state": ", ".join(map(str, model.schema.state)),
+            "state": ", ".join(
+                map(_describe, model.schema.parts) if model.schema.parts else map(str, model.schema.state)
+            ),
             "columns that matter": ", ".join(findings["columns"])
-            if len(model.schema.state) > 1 and "columns" in findings
+            if len(model.schema.state) > 1 and "columns" in findings and not has_images(model.schema)
             else None,
             "actions": ", ".join(map(str, model.schema.actions)),
             "discount": model.discount,
-            "horizon": getattr(model, "horizon", None),
+            "horizon": horizon_of(model),
             "scale": model.scale,
             "log-likelihood": findings.get("loglik"),
             **(criteria(model) if inferred else {}),
@@ -75,6 +79,10 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return markup.as_html(self._tables, self._notes, HEADING)
+
+
+def _describe(part: Part) -> str:
+    return f"{part.name or 'observations'} of shape {part.shape}{' in uint8' * part.uint8}"
 
 
 def _pairs(title: str, values: dict[str, Any]) -> Table:

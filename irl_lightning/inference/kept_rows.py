@@ -1,0 +1,38 @@
+"""The training rows that a fitted model keeps: how to drop them, and the refusal of what needs them."""
+
+import warnings
+
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.nets.inputs import OneHot
+
+WITHOUT_ROWS = "saved_without_rows"  # the key in `findings`
+
+
+def without_rows(model: Estimator) -> Estimator:
+    """A copy without the sample of transitions and the most visited states. It predicts the same."""
+    if isinstance(model, GridEstimator) or any(isinstance(part, OneHot) for part in model.modules()):
+        warnings.warn(
+            f"This {type(model).__name__} is defined on a table of states, which is saved even with "
+            "rows=False, along with any counts of the choices and moves there. A neural or linear model "
+            "has no such table.",
+            stacklevel=3,
+        )
+    copy = model.frozen()
+    copy.observed, copy.findings = None, model.findings | {WITHOUT_ROWS: True}
+    # Cloned, because an empty view would still hold the whole storage.
+    copy.seen_states, copy.seen_counts = model.seen_states[:0].clone(), model.seen_counts[:0].clone()
+    return copy
+
+
+def has_rows(model: Estimator) -> bool:
+    return not model.findings.get(WITHOUT_ROWS)
+
+
+def lacks_rows(what: str) -> str:
+    return f"{what} needs the training rows, and this run was saved with rows=False. Load the original run."
+
+
+def require_rows(model: Estimator, what: str) -> None:
+    if not has_rows(model):
+        raise ValueError(lacks_rows(what))
