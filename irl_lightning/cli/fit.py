@@ -43,7 +43,7 @@ def run(args: list[str]) -> None:
         make_data = data_maker(parser, values, options)
         if make_data is None:
             raise ValueError("Name a table of decisions with --data.path, or transitions with --data.train.")
-        model = make_model(values, options)
+        model = make_model(values, options, values.seed)
         trainer |= options.build("trainer")
         # Before the data, which may take minutes to read.
         model.check_devices(bare_trainer(trainer))

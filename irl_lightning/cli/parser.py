@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
@@ -76,13 +77,16 @@ def trainer_options(parser: LightningArgumentParser, values: Any) -> dict[str, A
     return _changed(parser, values, "trainer")
 
 
-def make_model(values: Any, options: Options) -> Estimator:
+def make_model(values: Any, options: Options, seed: int) -> Estimator:
     name = values.model.class_path.rpartition(".")[2]
     estimator, given = getattr(estimators, name), values.model.as_dict()
     arguments = given.get("init_args", {}) | given.get("dict_kwargs", {})
     for key in {*arguments, *options.of("model")} - inspect.signature(estimator).parameters.keys():
         raise ValueError(f"{name} takes no {key}. List its options with --model.help {name}.")
-    return estimator(**arguments | options.build("model"))
+    # A user's network draws its first weights as it is made.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed % 2**63)
+        return estimator(**arguments | options.build("model"))
 
 
 def data_maker(parser: LightningArgumentParser, values: Any, options: Options) -> Callable[[], Any] | None:

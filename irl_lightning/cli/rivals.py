@@ -54,8 +54,9 @@ def run_comparison(options: Namespace, flags: list[str]) -> None:
             f"compare takes no class for trainer.{' or trainer.'.join(named)}, since all the fits "
             "would share one object. Fit each model with `irl-lightning fit`, and compare the run folders."
         )
+    seed = settings.seed if options.seed is None else options.seed
     makers, notes = _choose(
-        names, shared, _settings(stored.get("model")), model_flags, partial(_make, parser)
+        names, shared, _settings(stored.get("model")), model_flags, partial(_make, parser, seed)
     )
     entries: list[tuple[str, Entry]] = [
         *(name_entries(options.runs).items() if options.runs else ()),
@@ -65,7 +66,7 @@ def run_comparison(options: Namespace, flags: list[str]) -> None:
     comparison = compare(
         dict(zip(numbered(name for name, _ in entries), (entry for _, entry in entries), strict=True)),
         make_data(),
-        seed=settings.seed if options.seed is None else options.seed,
+        seed=seed,
         out=options.out,
         overwrite=options.overwrite,
         **trainer_options(parser, settings),
@@ -158,8 +159,8 @@ def _choose(
 
 
 def _make(
-    parser: Any, name: str, inherited: dict[str, Any], settings: dict[str, Any], flags: list[str]
+    parser: Any, seed: int, name: str, inherited: dict[str, Any], settings: dict[str, Any], flags: list[str]
 ) -> Estimator:
     stored, own = ({"model": {"class_path": name, "init_args": each}} for each in (inherited, settings))
     options = _options(stored, [own], flags)
-    return make_model(parse(parser, options), options)
+    return make_model(parse(parser, options), options, seed)
