@@ -1,6 +1,7 @@
 import json
 import logging
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -111,7 +112,7 @@ def test_the_bar_shows_on_a_terminal_after_a_delay(capsys, monkeypatch):
     for delay, shown in ((1e6, False), (0, True)):
         monkeypatch.setattr("irl_lightning.callbacks.progress.DELAY_SECONDS", delay)
         irl.fit(model(), DATA, **NO_FILES)
-        assert ("GLADIUS: step" in capsys.readouterr().err) == shown
+        assert bool(re.search(r"GLADIUS \([\w -]+\): step \d+/\d+", capsys.readouterr().err)) == shown
 
 
 @pytest.mark.filterwarnings("ignore:The fit stopped")

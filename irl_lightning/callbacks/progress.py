@@ -1,17 +1,20 @@
 """One progress bar for the whole fit, shown only when someone is waiting for it."""
 
 import sys
-from typing import Any
+from typing import Any, cast
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from irl_lightning.estimators.base import Estimator
+
 DELAY_SECONDS = 2.0
+SHOWN = ("loss/total", "val/log_likelihood")
 
 
 class Progress(ProgressBar):
-    """Counts steps without a total, since a fit ends when it converges."""
+    """Counts optimiser steps and names the stage. The total is the estimator's plan, which may change."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,20 +28,28 @@ class Progress(ProgressBar):
         self._enabled = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        model = cast(Estimator, pl_module)
         if self._enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             self._bar = tqdm(
-                desc=type(pl_module).__name__,
-                bar_format="{desc}: step {n_fmt} [{elapsed}{postfix}]",
+                desc=_title(model),
+                total=_total(trainer, model),
+                initial=trainer.global_step,
+                bar_format="{desc}: step {n_fmt}/{total_fmt} |{bar}| [{elapsed}<{remaining}{postfix}]",
                 delay=DELAY_SECONDS,
                 leave=False,
                 dynamic_ncols=True,
             )
 
-    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        if self._bar is None:
+            return
+        model = cast(Estimator, pl_module)
+        self._bar.total = _total(trainer, model)
+        self._bar.set_description_str(_title(model), refresh=False)
         # Reading the losses waits for the device, so do it only as often as the bar is redrawn.
-        if self._bar is not None and self._bar.update():
+        if self._bar.update(trainer.global_step - self._bar.n):
             metrics = trainer.callback_metrics
-            self._bar.set_postfix({tag: float(v) for tag, v in metrics.items() if tag.startswith("loss/")})
+            self._bar.set_postfix({tag: float(metrics[tag]) for tag in SHOWN if tag in metrics})
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._close()
@@ -50,3 +61,12 @@ class Progress(ProgressBar):
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def _title(model: Estimator) -> str:
+    return f"{type(model).__name__} ({model.stage_name})"
+
+
+def _total(trainer: Trainer, model: Estimator) -> int:
+    planned = model.planned_steps if trainer.max_steps < 0 else min(model.planned_steps, trainer.max_steps)
+    return max(planned, trainer.global_step)

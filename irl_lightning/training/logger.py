@@ -14,12 +14,10 @@ from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
 from irl_lightning.results.files import explaining_full_disk
+from irl_lightning.training.hparams import summaries
 
-# The columns that TensorBoard's HParams table shows beside each run's settings.
-_COMPARED = ("val/log_likelihood", "dp/reward_error_visited", "dp/policy_kl_visited")
 _serial = count()
 
 
@@ -50,8 +48,7 @@ class RunLogger(TensorBoardLogger):
     @rank_zero_only
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         # The parent can only declare a metric by logging a made-up first value for it.
-        shown = {key: v if isinstance(v, bool | int | float) else str(v) for key, v in params.items()}
-        for summary in hparams(shown, dict.fromkeys(_COMPARED, 0.0)):
+        for summary in summaries(params):
             self.experiment.file_writer.add_summary(summary)
 
     def save(self) -> None:
