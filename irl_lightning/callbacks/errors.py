@@ -25,8 +25,15 @@ from irl_lightning.estimators.base import Estimator
 
 
 def against_truth(model: Estimator, truth: Truth) -> dict[str, float]:
+    """Each figure's mean over the views. Averaging the answers instead would let their errors cancel."""
+    by_view = [_against_view(model, truth, states) for states in truth.views.unbind(1)]
+    tags = [tag for tag in by_view[0] if all(tag in figures for figures in by_view)]
+    return {tag: sum(figures[tag] for figures in by_view) / len(by_view) for tag in tags}
+
+
+def _against_view(model: Estimator, truth: Truth, states: Tensor) -> dict[str, float]:
     mdp, solution = truth.mdp, truth.solution
-    q, reward, known = read(model, truth.states)
+    q, reward, known = read(model, states)
     q, reward = q[:, truth.order], reward[:, truth.order]
     value = soft_value(q, mdp.available, model.scale)
     known = known & truth.encodable & value.isfinite()

@@ -17,6 +17,7 @@ from irl_lightning.dp import (
     FiniteMDP,
 )
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.states import has_images, horizon_of
 
 TIME_SHARE = 0.05
 # The wait before the first measurement, whose cost is not yet known. A quick fit of a large MDP pays once.
@@ -36,26 +37,40 @@ class ExactDP(Callback):
     Args:
         mdp: The true model, with `states` holding the data's state columns. Without one, the transitions
             are the observed frequencies, and only the figures that need no truth are logged.
+        observations: What the model sees of each of the mdp's S states, if that is not `mdp.states`: an array
+            [S, ...], or [S, K, ...] for K observations of each; a dict of such arrays; a table with S·K rows,
+            those of state 0 first; or a function from a state's number to its observation, or to K of them.
+            With several, each figure is the mean over the K sets. A training row counts as a visit to the
+            state with the nearest observation.
 
     Attributes:
         latest: The last figures by tag; after the fit, those of the final model.
     """
 
-    def __init__(self, mdp: FiniteMDP | None = None) -> None:
+    def __init__(self, mdp: FiniteMDP | None = None, *, observations: Any = None) -> None:
         if mdp is not None and not isinstance(mdp, FiniteMDP):
             raise ValueError(f"mdp must be a FiniteMDP, such as env.mdp, not {type(mdp).__name__}.")
         if mdp is not None and mdp.horizon is not None:
             raise ValueError("mdp has a finite horizon, and ExactDP compares with a stationary solution.")
-        self.mdp = mdp
+        if mdp is None and observations is not None:
+            raise ValueError("observations describe the states of a true model. Pass that as mdp too.")
+        self.mdp, self.observations = mdp, observations
         self.latest: dict[str, float] = {}
         self._reference: Truth | Observed | None = None  # on the first rank alone
         self._schedule: Schedule | None = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.latest, self._reference, self._schedule = {}, None, None
-        if getattr(pl_module, "horizon", None) is not None:
+        if horizon_of(pl_module) is not None:
             if self.mdp is not None:
                 warnings.warn("ExactDP is skipped, as the model has a finite horizon.", stacklevel=2)
+            return
+        if self.mdp is None and has_images(cast(Estimator, pl_module).schema):
+            warnings.warn(
+                "ExactDP is skipped, as it cannot build an MDP from images. Give it the true one, and what "
+                "each state looks like: ExactDP(mdp, observations=...).",
+                stacklevel=2,
+            )
             return
         delay = on_first_rank(trainer, partial(self._set_up, cast(Estimator, pl_module)))
         self._schedule = Schedule(TIME_SHARE, delay)
@@ -80,11 +95,11 @@ class ExactDP(Callback):
         data, started = model.data, perf_counter()
         if self.mdp is None:
             self._reference = Observed(data.schema, data.rows)
+            n_states, n_views = len(self._reference.states), 1
         else:
-            self._reference = Truth(self.mdp, data.schema, data.rows, model.device)
-        return min(
-            SECONDS_PER_STATE * len(self._reference.states), SETUPS_TO_WAIT * (perf_counter() - started)
-        )
+            self._reference = Truth(self.mdp, data.schema, data.rows, model.device, self.observations)
+            n_states, n_views = self._reference.views.shape[:2]
+        return n_views * min(SECONDS_PER_STATE * n_states, SETUPS_TO_WAIT * (perf_counter() - started))
 
     def _measure(self, trainer: Trainer, model: Estimator) -> None:
         self.latest = on_first_rank(trainer, partial(self._figures, model))

@@ -1,6 +1,6 @@
 """Score a policy by its returns in a Gymnasium environment."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from irl_lightning.callbacks.reading import watching
+from irl_lightning.callbacks.views import stack
 from irl_lightning.estimators.base import Estimator
 
 
@@ -21,7 +22,7 @@ def returns(env: str | Callable[[], Any], act: Callable[[Any], Any], episodes: i
         running = {i: world.reset(seed=seed + i)[0] for i, world in enumerate(worlds)}
         totals = np.zeros(episodes)
         while running:
-            observations = _stack(list(running.values()))
+            observations = stack(list(running.values()))
             for i, action in zip(list(running), act(observations), strict=True):
                 running[i], reward, terminated, truncated, _ = worlds[i].step(action)
                 totals[i] += float(reward)
@@ -31,12 +32,6 @@ def returns(env: str | Callable[[], Any], act: Callable[[Any], Any], episodes: i
     finally:
         for world in worlds:
             world.close()
-
-
-def _stack(observations: list[Any]) -> Any:
-    if isinstance(observations[0], Mapping):
-        return {key: _stack([each[key] for each in observations]) for key in observations[0]}
-    return np.stack([np.atleast_1d(each) for each in observations])
 
 
 class Rollouts(Callback):

@@ -1,43 +1,66 @@
 """A known MDP, lined up with the columns, labels and visits of the training data."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from irl_lightning.callbacks.views import list_views, nearest_visits
 from irl_lightning.data import Rows, Schema
-from irl_lightning.data.labels import find_label
+from irl_lightning.data.columns import require_columns
+from irl_lightning.data.labels import find_label, listing
 from irl_lightning.dp import FiniteMDP, solve
 from irl_lightning.dp.transitions import float64_device
+from irl_lightning.inference.states import compact_states, has_images
 
 
 class Truth:
     """Tables here follow the MDP's order of actions; `estimate[:, order]` puts an estimator's in it.
 
     They live on `device`, or on the CPU if it has no float64.
+
+    Attributes:
+        views: What the model sees of each state, encoded, [S, K, D]. Images keep a small dtype.
+        states: The first view of each state, [S, D].
     """
 
     @torch.no_grad()
     def __init__(
-        self, mdp: FiniteMDP, schema: Schema, rows: Rows, device: torch.device | str = "cpu"
+        self,
+        mdp: FiniteMDP,
+        schema: Schema,
+        rows: Rows,
+        device: torch.device | str = "cpu",
+        observations: Any = None,
     ) -> None:
         self.order = _order_of_actions(mdp, schema)
-        frame = _state_table(mdp, schema)
-
-        # A model has no code for a category that the training data lacks, so such states are skipped.
-        encodable = torch.ones(mdp.n_states, dtype=torch.bool)
-        for name, labels in schema.categories.items():
-            codes, found = pd.factorize(frame[name], use_na_sentinel=False)
-            encodable &= torch.tensor([find_label(label, labels) >= 0 for label in found])[codes]
-        encoded = schema.encode(frame if encodable.all() else frame[encodable.numpy()])
-
-        leading = [schema.state.index(name) for name in frame.columns if name in schema.state]
-        counts = _spread(_visits(encoded, leading, rows)[:, self.order], encodable)
+        if observations is None:
+            frame = _state_table(mdp, schema)
+            views, encodable = _encode(frame, schema, mdp.n_states)
+            leading = [schema.state.index(name) for name in frame.columns if name in schema.state]
+            counts = _visits(views[:, 0], leading, rows)
+        else:
+            try:
+                views, encodable = _encode(
+                    list_views(observations, mdp.n_states, schema), schema, mdp.n_states
+                )
+            except ValueError as error:
+                raise ValueError(f"ExactDP cannot use its observations. {error}") from error
+            if not len(views):
+                raise ValueError("Every state in ExactDP's observations has a category that the data lack.")
+            counts = nearest_visits(views, schema, rows)
         if not counts.any():
-            raise ValueError("No state in the data is a row of mdp.states. Check that their units agree.")
+            raise ValueError(
+                "No state in the data is a row of mdp.states. Check that their units agree. If the data are "
+                "noisy readings of the states, give ExactDP examples of them as observations."
+            )
 
         device = float64_device(device)
-        self.states, self.counts = _spread(encoded, encodable).to(device), counts.to(device)
+        self.views = _spread(views, encodable).to(device)
+        self.states = self.views[:, 0]
+        self.counts = _spread(counts[:, self.order], encodable).to(device)
         self.encodable = encodable.to(device)
         self.mdp = mdp.replace(transitions=mdp.transitions.to(device), reward=mdp.reward.detach().to(device))
         self.solution = solve(self.mdp)
@@ -45,11 +68,28 @@ class Truth:
         self.starts: dict[str, Tensor] = {}
 
 
+def _encode(listed: Any, schema: Schema, n_states: int) -> tuple[Tensor, Tensor]:
+    """The views [S′, K, D] of the states that can be encoded, from S·K rows, and which those are [S]."""
+    encodable = torch.ones(n_states, dtype=torch.bool)
+    if schema.categories:
+        # A model has no code for a category that the training data lacks, so such states are skipped.
+        listed = schema.as_frame(listed)
+        require_columns(listed, schema.state, "state")
+        for name, labels in schema.categories.items():
+            codes, found = pd.factorize(listed[name], use_na_sentinel=False)
+            known = torch.tensor([find_label(label, labels) >= 0 for label in found])[codes]
+            encodable &= known.view(n_states, -1).all(1)
+        if not encodable.all():
+            listed = listed[encodable.numpy().repeat(len(listed) // n_states)]
+    encoded, kept = compact_states(schema, listed), int(encodable.sum())
+    return encoded.view(kept, len(encoded) // kept if kept else 1, len(schema.state)), encodable
+
+
 def _spread(table: Tensor, present: Tensor) -> Tensor:
     """`table` with a row of zeros for each state that is not present."""
     if present.all():
         return table
-    spread = table.new_zeros(len(present), table.shape[1])
+    spread = table.new_zeros(len(present), *table.shape[1:])
     spread[present] = table
     return spread
 
@@ -67,14 +107,19 @@ def _order_of_actions(mdp: FiniteMDP, schema: Schema) -> list[int]:
 
 
 def _state_table(mdp: FiniteMDP, schema: Schema) -> pd.DataFrame:
+    if has_images(schema):
+        raise ValueError(
+            "The model sees images, so ExactDP must be told what each state looks like. Pass "
+            "ExactDP(mdp, observations=...), with an image or several for each state."
+        )
     frame = pd.DataFrame(mdp.states)
     if not isinstance(mdp.states, pd.DataFrame) and frame.shape[1] == len(schema.state):
         frame.columns = list(schema.state)
     missing = [name for name in schema.state if name not in frame.columns]
     if missing:
         raise ValueError(
-            f"mdp.states lacks the state columns {missing}. Give FiniteMDP `states`: a DataFrame with a row "
-            "per state and the data's state columns."
+            f"mdp.states lacks the state columns [{listing(missing)}]. Give FiniteMDP `states`: a DataFrame "
+            "with a row per state and the data's state columns. Or give ExactDP `observations`."
         )
     return frame
 

@@ -16,16 +16,17 @@ PANEL = BUS.simulate(n_agents=100, n_periods=50, seed=0)
 DATA = irl.PanelDataModule(PANEL, **BUS.columns)
 
 
-class Oracle:
+class Oracle(torch.nn.Module):
     """Stands in for an estimator that has solved the bus problem for a given reward."""
 
     device, discount, scale = "cpu", 0.95, 1.0
 
     def __init__(self, reward, known_up_to=20):
+        super().__init__()
         self.reward, self.known_up_to = reward, known_up_to
         self.q = irl.solve(BUS.mdp.replace(reward=reward)).q
 
-    def __call__(self, states):
+    def forward(self, states):
         index, unknown = states[:, 0].long() - 1, ~self.knows(states)[:, None]
         return self.q[index].masked_fill(unknown, 1e3), self.reward[index].masked_fill(unknown, 1e3)
 

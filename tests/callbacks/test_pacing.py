@@ -25,16 +25,17 @@ DATA = irl.PanelDataModule(PANEL, **ENV.columns)
 WRONG = irl.solve(ENV.mdp.replace(reward=ENV.mdp.reward * torch.tensor([1.2, 1.0])))
 
 
-class Table:
+class Table(torch.nn.Module):
     """Stands in for an estimator that overstates the cost of keeping. Its product would feel autocast."""
 
     discount, scale = 0.95, 1.0
 
     def __init__(self, device):
+        super().__init__()
         self.device, self.q = device, WRONG.q.to(device)
         self.reward = (ENV.mdp.reward * torch.tensor([1.2, 1.0])).to(device)
 
-    def __call__(self, states):
+    def forward(self, states):
         index = (states.float() @ torch.tensor([121.0, 11.0, 1.0], device=self.device)).long()
         return self.q[index], self.reward[index]
 
@@ -77,7 +78,9 @@ def test_a_long_epoch_is_measured_in_under_a_tenth_of_its_time(clock, monkeypatc
         return result
 
     spent = []
-    monkeypatch.setattr(exact_dp, "Truth", lambda *_: costs(4, SimpleNamespace(states=range(10**6))))
+    monkeypatch.setattr(
+        exact_dp, "Truth", lambda *_: costs(4, SimpleNamespace(views=torch.empty(10**6, 1, 0)))
+    )
     monkeypatch.setattr(irl.ExactDP, "_figures", lambda *_: costs(10, {}))
     trainer = SimpleNamespace(world_size=1, should_stop=False, loggers=[])
     model, callback = SimpleNamespace(data=DATA, device="cpu"), irl.ExactDP(ENV.mdp)
