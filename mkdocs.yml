@@ -49,6 +49,7 @@ nav:
       - Utilities: utilities.md
   - Your data:
       - Tables and arrays: data.md
+      - Images, dicts and Datasets: tensors.md
       - Files: files.md
       - Limits: limits.md
       - Simulators: simulators.md

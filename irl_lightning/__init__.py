@@ -10,6 +10,8 @@ _HOMES = {
     "FiniteMDP": "dp",
     "solve": "dp",
     "PanelDataModule": "data",
+    "TransitionDataModule": "data",
+    "Batch": "data",
     "Increments": "data",
     "Factors": "data",
     "ExactDP": "callbacks",
@@ -20,14 +22,18 @@ _HOMES = {
     "compare": "studies.compare",
     "discount_sensitivity": "studies.sensitivity",
 }
+_SUBMODULES = ("envs", "nets")
 
 if TYPE_CHECKING:
     from irl_lightning import envs as envs
+    from irl_lightning import nets as nets
     from irl_lightning.callbacks import ExactDP as ExactDP
     from irl_lightning.callbacks import Rollouts as Rollouts
+    from irl_lightning.data import Batch as Batch
     from irl_lightning.data import Factors as Factors
     from irl_lightning.data import Increments as Increments
     from irl_lightning.data import PanelDataModule as PanelDataModule
+    from irl_lightning.data import TransitionDataModule as TransitionDataModule
     from irl_lightning.dp import FiniteMDP as FiniteMDP
     from irl_lightning.dp import solve as solve
     from irl_lightning.estimators import *  # noqa: F403
@@ -39,12 +45,12 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "envs":
-        return import_module(f"{__name__}.envs")
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name == "__all__":
-        return sorted([*_HOMES, "envs", *import_module(f"{__name__}.estimators").__all__])
+        return sorted([*_HOMES, *_SUBMODULES, *import_module(f"{__name__}.estimators").__all__])
     if name[0].isupper():
         estimators = import_module(f"{__name__}.estimators")
         if name in estimators.__all__:

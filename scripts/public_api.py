@@ -39,8 +39,10 @@ Listing = dict[str, list[str]]
 
 
 def current() -> Listing:
-    names = {f"irl.{name}": getattr(irl, name) for name in irl.__all__ if name != "envs"}
-    names |= {f"irl.envs.{name}": getattr(irl.envs, name) for name in irl.envs.__all__}
+    names = {f"irl.{name}": getattr(irl, name) for name in irl.__all__}
+    for prefix in [name for name, thing in names.items() if inspect.ismodule(thing)]:
+        module = names.pop(prefix)
+        names |= {f"{prefix}.{name}": getattr(module, name) for name in getattr(module, "__all__", ())}
     listing = {name: arguments(thing) for name, thing in names.items()}
     pending, seen = list(names.items()), set(names.values())
     for name, thing in pending:

@@ -99,3 +99,16 @@ def test_without_the_extra_the_command_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "minari", None)
     with pytest.raises(ModuleNotFoundError, match=r'pip install "irl-lightning\[minari\]"'):
         irl.PanelDataModule(ID)
+
+
+def test_images_and_dicts_are_read_as_tensors():
+    views = np.arange(4, dtype=np.uint8)[:, None, None, None] * np.full((32, 32, 3), 60, np.uint8)
+    space = {"view": spaces.Box(0, 255, (32, 32, 3), np.uint8), "at": PLANE, "mission": spaces.Text(9)}
+    dataset = record({"view": views, "at": LINE, "mission": ["go"] * 4}, spaces.Dict(space))
+    for source in (ID, dataset):
+        with pytest.warns(UserWarning, match="'mission' is text"):
+            (batch,) = irl.TransitionDataModule(source).predict_dataloader()
+        assert batch.continues.tolist() == [True, True, False, True, True, True] and batch.has_next.all()
+        assert batch.observations["at"].tolist() == LINE[:3].tolist() * 2
+        last = batch.next_observations["view"][-1].numpy()
+        assert last.dtype == np.uint8 and np.array_equal(last, views[3])

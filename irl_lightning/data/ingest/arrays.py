@@ -3,7 +3,7 @@
 import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,15 @@ _REQUIRED = ("observations", "actions", "next_observations")
 _PER_ROW = ("actions", "terminals", "dones", "timeouts", "episode_ids", "weights")
 
 
-def read_npz(path: Path) -> dict[str, Any]:
+def read_npz(
+    path: Path, is_used: Callable[[str], bool] = (_REQUIRED + _PER_ROW).__contains__
+) -> dict[str, Any]:
     """The arrays of an .npz file. Those that are not used are listed, but not read."""
     if not zipfile.is_zipfile(path):
         raise ValueError(f"{path} is not an .npz archive. Write it with numpy.savez.")
     try:
         with np.load(path, allow_pickle=False) as file:
-            return {name: file[name] if name in _REQUIRED + _PER_ROW else None for name in file.files}
+            return {name: file[name] if is_used(name) else None for name in file.files}
     except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"Cannot read {path}: {error}. Save plain numeric or text arrays; pickled objects are not loaded."
@@ -48,7 +50,7 @@ def panel_from_arrays(
     chosen, actions = read_actions(table["actions"], where)
     weights = columns.weights(table["weights"], where) if "weights" in table else np.ones(n)
     group, ids = read_ids(table, where, ["episode_ids"]) if "episode_ids" in table else (None, None)
-    ends = _terminals(table, group)
+    ends = read_terminals(table, group)
 
     # What follows a terminal row is never used, and is often a placeholder such as NaN.
     successors = np.where(ends[:, None], arrays["observations"], arrays["next_observations"])
@@ -117,7 +119,8 @@ def _checked(given: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _terminals(table: pd.DataFrame, group: np.ndarray | None) -> np.ndarray:
+def read_terminals(table: pd.DataFrame, group: np.ndarray | None) -> np.ndarray:
+    """Which rows end in a terminal state, from `terminals`, or else from `dones` less the time limits."""
     where = columns.by_index(table)
     if "terminals" in table:
         return columns.flags(table["terminals"], where)

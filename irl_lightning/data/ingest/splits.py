@@ -20,11 +20,9 @@ def split(
 ) -> tuple[Panel, Panel | None, pd.DataFrame | None]:
     """The training panel, with its inner hold-out marked; the validation panel; and its ids."""
     n_ids = len(ids)
-    if val_fraction and n_ids < 2:
-        raise ValueError("`val_fraction` splits by id, and the data has a single id. Set it to 0.")
-    n_val = min(max(round(val_fraction * n_ids), 1), n_ids - 1) if val_fraction else 0
-    n_held = round(HELD_SHARE * (n_ids - n_val)) if n_ids - n_val >= MIN_IDS_TO_HOLD else 0
-    rank = _hash_ranks(ids)
+    n_val = count_validation(n_ids, val_fraction)
+    n_held = count_held(n_ids - n_val)
+    rank = hash_ranks(ids)
     row_rank = torch.from_numpy(rank)[panel.group]
     panel = replace(panel, held=panel.weight * (row_rank >= n_ids - n_held))
 
@@ -40,7 +38,19 @@ def split(
     return replace(train, schema=schema, key=train.group), replace(val, schema=schema), val_ids
 
 
-def _hash_ranks(ids: pd.DataFrame) -> np.ndarray:
+def count_validation(n_ids: int, val_fraction: float) -> int:
+    """How many ids are set aside for validation."""
+    if val_fraction and n_ids < 2:
+        raise ValueError("`val_fraction` splits by id, and the data has a single id. Set it to 0.")
+    return min(max(round(val_fraction * n_ids), 1), n_ids - 1) if val_fraction else 0
+
+
+def count_held(n_ids: int) -> int:
+    """How many of the training ids are held out to choose when to stop."""
+    return round(HELD_SHARE * n_ids) if n_ids >= MIN_IDS_TO_HOLD else 0
+
+
+def hash_ranks(ids: pd.DataFrame) -> np.ndarray:
     """A shuffle of the ids that depends on nothing but their text."""
     texts = zip(*([str(plain_label(value)) for value in ids[name].tolist()] for name in ids), strict=True)
     digests = b"".join(blake2b("\x1f".join(text).encode(), digest_size=8).digest() for text in texts)

@@ -37,29 +37,48 @@ def find_minari(path: Any) -> Any:
 
 def read_minari(source: Any) -> tuple[dict[str, np.ndarray], list[str]]:
     """The transition arrays, and names for the state columns."""
+    dataset = open_minari(source)
+    from gymnasium import spaces
+
+    parts = list(_parts(dataset.observation_space, spaces, "x", ()))
+    episodes = [_transitions(episode, parts) for episode in minari_episodes(dataset)]
+    arrays = {name: np.concatenate([episode[name] for episode in episodes]) for name in episodes[0]}
+    return arrays, [name for _, names in parts for name in names]
+
+
+def open_minari(source: Any) -> Any:
+    """The `MinariDataset` that `find_minari` found. Its actions must be discrete."""
     try:
         import minari
         from gymnasium import spaces
 
         dataset = _open(minari, source) if isinstance(source, Path) else source
     except ImportError as error:
-        raise ModuleNotFoundError(
-            f'Reading a Minari data set needs more packages ({error}): pip install "irl-lightning[minari]"'
-        ) from None
+        raise _not_installed(error) from None
     if not isinstance(dataset.action_space, spaces.Discrete):
         raise ValueError(
             f"The data set's actions are {type(dataset.action_space).__name__}, and only Discrete ones can "
             "be read. Group them into a few choices, and pass them to PanelDataModule.from_arrays."
         )
-    parts = list(_parts(dataset.observation_space, spaces, "x", ()))
+    return dataset
+
+
+def minari_episodes(dataset: Any) -> Iterator[Any]:
+    """The episodes of an open data set, of which there is at least one."""
+    if not len(dataset):
+        raise ValueError("The Minari data set has no episodes.")
     try:
-        episodes = [_transitions(episode, parts) for episode in dataset.iterate_episodes()]
+        yield from dataset.iterate_episodes()
+    except ImportError as error:
+        raise _not_installed(error) from None
     except (OSError, KeyError, AssertionError) as error:
         raise _damaged(dataset.storage.data_path, error) from None
-    if not episodes:
-        raise ValueError("The Minari data set has no episodes.")
-    arrays = {name: np.concatenate([episode[name] for episode in episodes]) for name in episodes[0]}
-    return arrays, [name for _, names in parts for name in names]
+
+
+def _not_installed(error: ImportError) -> ModuleNotFoundError:
+    return ModuleNotFoundError(
+        f'Reading a Minari data set needs more packages ({error}): pip install "irl-lightning[minari]"'
+    )
 
 
 def _metadata(folder: Path) -> dict[str, Any]:
@@ -106,7 +125,8 @@ def _parts(space: Any, spaces: Any, name: str, keys: tuple) -> Iterator[tuple[tu
             kind = type(space).__name__ if space.shape is None else f"an image of shape {space.shape}"
             raise ValueError(
                 f"The observation{f' {name!r}' if keys else ''} is {kind}, and a state must be a row of "
-                "numbers. Compute features from it, and pass them to PanelDataModule.from_arrays."
+                "numbers. Read images with TransitionDataModule, or compute features and pass them to "
+                "PanelDataModule.from_arrays."
             )
         yield keys, [name] if not space.shape or (keys and size == 1) else list(map(numbered, range(size)))
 

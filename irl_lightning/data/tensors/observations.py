@@ -60,12 +60,16 @@ def part_name(name: str, key: str | None) -> str:
     return f"`{name}`" if key is None else f"`{name}[{key!r}]`"
 
 
+def pieces(tensor: Tensor) -> tuple[Tensor, ...]:
+    """Views of a few rows at a time."""
+    return tensor.split(max(CHUNK_CELLS // max(tensor.shape[1:].numel(), 1), 1))
+
+
 def finite_rows(tensor: Tensor) -> Tensor:
     """Whether every cell of each row is finite, [n]."""
     if not tensor.is_floating_point() or not tensor.numel():
         return torch.ones(len(tensor), dtype=torch.bool)
-    pieces = tensor.split(max(CHUNK_CELLS // tensor[0].numel(), 1))
-    return torch.cat([piece.isfinite().reshape(len(piece), -1).all(1) for piece in pieces])
+    return torch.cat([piece.isfinite().reshape(len(piece), -1).all(1) for piece in pieces(tensor)])
 
 
 def require_finite(observations: Observations, name: str) -> None:

@@ -1,0 +1,244 @@
+"""From a mapping of arrays with one row per transition to checked `Transitions`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from irl_lightning.data import columns
+from irl_lightning.data.batch import Observations, apply
+from irl_lightning.data.ingest.arrays import read_terminals
+from irl_lightning.data.ingest.splits import MIN_IDS_TO_HOLD
+from irl_lightning.data.labels import Label, listing
+from irl_lightning.data.tensors.names import under_our_names
+from irl_lightning.data.tensors.observations import (
+    as_observations,
+    as_tensor,
+    finite_rows,
+    named,
+    part_name,
+    pieces,
+    require_finite,
+)
+from irl_lightning.data.tensors.transitions import Transitions
+
+CHAINED_SHARE = 0.9  # of the rows that must lead to the row below, for the order to count as that of time
+
+
+def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> Transitions:
+    """Check the arrays, without copying the observations.
+
+    Only the `whole` of the data shows where episodes end. A batch of it must say so itself, row by row.
+    """
+    arrays = under_our_names(given)
+    _require_names(arrays, given, whole)
+    labels, actions = read_actions(arrays["actions"])
+    n = len(actions)
+    frames = _observations(arrays, "observations", n)
+    require_finite(frames, "observations")
+    episodes = _column(arrays["episode_ids"], "episode_ids", n) if "episode_ids" in arrays else None
+    group = None if episodes is None or not whole else _codes(episodes, "episode_ids")[0]
+    terminal, ended = _ends(arrays, n, group)
+    rows = torch.arange(n)
+
+    if "next_observations" in arrays:
+        next_frames = _next_frames(_observations(arrays, "next_observations", n), frames, terminal)
+        next_index, has_next = rows, torch.ones(n, dtype=torch.bool)
+        if whole and episodes is None:
+            episodes = _chains(frames, next_frames, ended)
+    else:
+        if group is None:
+            episodes = group = np.cumsum(ended) - ended
+        next_frames, next_index = frames, _successors(group, ended)
+        has_next = (next_index != rows) | torch.from_numpy(terminal)
+
+    available, next_available = (_mask(arrays, name, n) for name in ("available", "next_available"))
+    if available is not None and next_available is None:
+        next_available = available[next_index]
+    if available is not None and next_available is not None and available.shape != next_available.shape:
+        raise ValueError("`available` and `next_available` differ in shape. Give each a column per action.")
+    return Transitions(
+        frames=frames,
+        next_frames=next_frames,
+        index=rows,
+        next_index=next_index,
+        labels=labels,
+        actions=actions,
+        continues=has_next & torch.from_numpy(~terminal),
+        has_next=has_next,
+        weights=_weights(arrays, n),
+        episodes=episodes,
+        available=available,
+        next_available=next_available,
+    )
+
+
+def read_actions(value: Any) -> tuple[tuple[Label, ...], Tensor]:
+    """The sorted labels, and each row's position among them."""
+    array = as_array(value, "actions")
+    if array.ndim > 1 and array.dtype.kind == "f":
+        raise ValueError(
+            f"`actions` holds floats of shape {array.shape}, which are continuous actions, and only discrete "
+            "ones can be fitted. Give one integer label per transition."
+        )
+    if not array.size:
+        raise ValueError("`actions` has no rows.")
+    codes, labels = _codes(_column(array, "actions", len(np.atleast_1d(array))), "actions")
+    return tuple(labels), torch.from_numpy(codes)
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, Tensor):
+        return (value.float() if value.dtype == torch.bfloat16 else value).detach().cpu().numpy()
+    if isinstance(value, Mapping):
+        raise ValueError(f"`{name}` is a dict or a group. It must be one array, with a row per transition.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"The rows of `{name}` differ in shape. Give one array.") from None
+    if array.dtype.kind == "S" or (array.dtype.kind == "O" and array.size and type(array.flat[0]) is bytes):
+        return np.char.decode(array.astype("S"), "utf-8", "replace")  # as HDF5 stores text
+    return array.astype(array.dtype.newbyteorder("="), copy=False) if array.dtype.kind in "iuf" else array
+
+
+def _require_names(arrays: Mapping[str, Any], given: Mapping[Any, Any], whole: bool) -> None:
+    needed = ["observations", "actions", *([] if whole else ["next_observations"])]
+    for name in (*needed, "dones" if "dones" in arrays else "terminals"):
+        if name not in arrays:
+            raise ValueError(
+                f"The transitions lack `{name}`; they have {listing(given) or 'nothing'}. They need "
+                f"{', '.join(f'`{each}`' for each in needed)} and `terminals`."
+            )
+    if not whole and not {"terminals", "timeouts"} & arrays.keys():
+        raise ValueError(
+            "`dones` does not tell terminal states from time limits. Give `terminals`, or add `timeouts`."
+        )
+    if "next_available" in arrays and "available" not in arrays:
+        raise ValueError("`next_available` is given without `available`. Give both.")
+    if {"available", "next_observations"} <= arrays.keys() and "next_available" not in arrays:
+        raise ValueError("With `next_observations`, `available` needs `next_available` beside it. Give both.")
+
+
+def _row(position: int) -> str:
+    return f"row {position}"
+
+
+def _column(value: Any, name: str, n: int) -> np.ndarray:
+    array = as_array(value, name)
+    if array.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}; it must have shape ({n},), one value per transition."
+        )
+    return array.reshape(n).astype(np.float32) if array.dtype == np.float16 else array.reshape(n)
+
+
+def _codes(array: np.ndarray, name: str) -> tuple[np.ndarray, list[Label]]:
+    if array.dtype.kind in "iu":
+        labels, codes = np.unique(array, return_inverse=True)
+        return codes, labels.tolist()
+    return columns.factorise(pd.Series(array, name=name), _row)
+
+
+def _flags(value: Any, name: str, n: int) -> np.ndarray:
+    array = _column(value, name, n)
+    if array.dtype.kind in "biuf" and ((array == 0) | (array == 1)).all():
+        return array.astype(bool)
+    return columns.flags(pd.Series(array, name=name), _row)
+
+
+def _weights(arrays: Mapping[str, Any], n: int) -> Tensor:
+    if "weights" not in arrays:
+        return torch.ones(n, dtype=torch.float64)
+    return torch.tensor(
+        columns.weights(pd.Series(_column(arrays["weights"], "weights", n), name="weights"), _row)
+    )
+
+
+def _mask(arrays: Mapping[str, Any], name: str, n: int) -> Tensor | None:
+    if name not in arrays:
+        return None
+    mask = as_tensor(arrays[name], f"`{name}`")
+    if mask.ndim != 2 or len(mask) != n:
+        raise ValueError(f"`{name}` has shape {tuple(mask.shape)}; it must have shape ({n}, actions).")
+    if not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(f"`{name}` must hold 0 and 1, or true and false.")
+    return mask.bool()
+
+
+def _ends(arrays: Mapping[str, Any], n: int, group: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows end in a terminal state, and which end an episode in any way."""
+    flags = {
+        name: _flags(arrays[name], name, n) for name in ("terminals", "dones", "timeouts") if name in arrays
+    }
+    terminal = flags["terminals"] if "terminals" in flags else read_terminals(pd.DataFrame(flags), group)
+    return terminal, np.logical_or.reduce(list(flags.values()))
+
+
+def _observations(arrays: Mapping[str, Any], name: str, n: int) -> Observations:
+    value = arrays[name]
+    # d3rlpy keeps the parts of a tuple observation in a list, which is otherwise a list of rows.
+    is_list = isinstance(value, list | tuple) and 0 < len(value) != n
+    if is_list and all(getattr(part, "shape", ())[:1] == (n,) for part in value):
+        value = dict(enumerate(value))
+    observations = as_observations(value, name)
+    for key, tensor in named(observations).items():
+        if tensor.shape[:1] != (n,) or not tensor.numel():
+            raise ValueError(
+                f"{part_name(name, key)} has shape {tuple(tensor.shape)}; it must have a row of one or more "
+                f"values for each of the {n:,} actions."
+            )
+    return observations
+
+
+def _next_frames(following: Observations, frames: Observations, terminal: np.ndarray) -> Observations:
+    if (layout := describe_layout(following)) != describe_layout(frames):
+        raise ValueError(
+            f"`next_observations` holds {layout}; it must match `observations`, {describe_layout(frames)}."
+        )
+    ends = torch.from_numpy(terminal)
+
+    def filled(after: Tensor, before: Tensor) -> Tensor:
+        # What follows a terminal row is never used, and is often a placeholder such as NaN.
+        if finite_rows(after[ends]).all():
+            return after
+        return torch.where(ends.reshape(-1, *[1] * (after.ndim - 1)), before, after)
+
+    following = apply(filled, following, frames)
+    require_finite(following, "next_observations")
+    return following
+
+
+def describe_layout(observations: Observations) -> str:
+    """Keys, shapes and which tensors are uint8, in words. Equal words mean an equal layout."""
+    return " and ".join(
+        sorted(
+            f"{'' if key is None else f'{key!r} as '}{'uint8' if tensor.dtype == torch.uint8 else 'numbers'} "
+            f"of shape ({', '.join(['n', *map(str, tensor.shape[1:])])})"
+            for key, tensor in named(observations).items()
+        )
+    )
+
+
+def _successors(group: np.ndarray, ended: np.ndarray) -> Tensor:
+    """The next row of each row's episode, or the row itself if there is none."""
+    order = np.argsort(group, kind="stable")
+    linked = (group[order[1:]] == group[order[:-1]]) & ~ended[order[:-1]]
+    successors = np.arange(len(group))
+    successors[order[:-1][linked]] = order[1:][linked]
+    return torch.from_numpy(successors)
+
+
+def _chains(frames: Observations, next_frames: Observations, ended: np.ndarray) -> np.ndarray | None:
+    """Episode numbers, if the rows are in the order of time and make enough episodes to hold some out."""
+    if len(ended) < MIN_IDS_TO_HOLD:
+        return None
+    linked = ~ended[:-1]
+    for key, tensor in named(frames).items():
+        pairs = zip(pieces(tensor[1:]), pieces(named(next_frames)[key][:-1]), strict=True)
+        linked &= torch.cat([(a == b).reshape(len(a), -1).all(1) for a, b in pairs]).numpy()
+    episodes = np.concatenate([[0], np.cumsum(~linked)])
+    in_order = linked.sum() >= CHAINED_SHARE * (~ended[:-1]).sum()
+    return episodes if in_order and episodes[-1] + 1 >= MIN_IDS_TO_HOLD else None

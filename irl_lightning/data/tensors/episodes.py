@@ -1,0 +1,148 @@
+"""From lists of episodes, as d3rlpy, imitation and Minari keep them, to checked `Transitions`."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from irl_lightning.data.batch import Observations, apply
+from irl_lightning.data.tensors.arrays import as_array, describe_layout, read_actions
+from irl_lightning.data.tensors.names import is_time_limit
+from irl_lightning.data.tensors.observations import as_observations, named, require_finite
+from irl_lightning.data.tensors.transitions import Transitions
+
+
+@dataclass
+class Episode:
+    """T actions, with T observations or with the one after the last action as well."""
+
+    observations: Observations
+    actions: np.ndarray
+    terminal: bool  # as opposed to cut off
+    id: Any
+    maybe_cut: bool  # the library marks time limits as terminal too, and nothing says which this is
+
+    @property
+    def n_frames(self) -> int:
+        return len(next(iter(named(self.observations).values())))
+
+
+def read_episodes(given: Iterable[Any]) -> Transitions:
+    """Join the episodes, with each frame stored once."""
+    episodes = []
+    for position, each in enumerate(given):
+        try:
+            episodes.append(_episode(each, position))
+        except ValueError as error:
+            raise ValueError(f"In episode {position}: {error}") from None
+    if not episodes:
+        raise ValueError("There are no episodes.")
+    layout = describe_layout(episodes[0].observations)
+    for position, episode in enumerate(episodes):
+        if (other := describe_layout(episode.observations)) != layout:
+            raise ValueError(f"Episode {position} has {other}, but the first has {layout}. Make them alike.")
+    _warn_of_time_limits(episodes)
+
+    steps = torch.tensor([len(episode.actions) for episode in episodes])
+    spare = torch.tensor([episode.n_frames for episode in episodes]) - steps  # 1 with a final observation
+    index = torch.arange(int(steps.sum())) + (spare.cumsum(0) - spare).repeat_interleave(steps)
+    last, terminal = steps.cumsum(0) - 1, torch.tensor([episode.terminal for episode in episodes])
+    continues, has_next = torch.ones(2, len(index), dtype=torch.bool)
+    continues[last], has_next[last] = spare.bool() & ~terminal, spare.bool() | terminal
+    frames = apply(lambda *tensors: torch.cat(tensors), *(episode.observations for episode in episodes))
+    labels, actions = read_actions(np.concatenate([episode.actions for episode in episodes]))
+    ids = [episode.id for episode in episodes]
+    return Transitions(
+        frames=frames,
+        next_frames=frames,
+        index=index,
+        next_index=index + continues,
+        labels=labels,
+        actions=actions,
+        continues=continues,
+        has_next=has_next,
+        weights=torch.ones(len(index), dtype=torch.float64),
+        episodes=np.repeat(ids if len(set(ids)) == len(ids) else range(len(ids)), steps.numpy()),
+    )
+
+
+def _field(episode: Any, *names: str) -> Any:
+    values = (
+        episode.get(name) if isinstance(episode, Mapping) else getattr(episode, name, None) for name in names
+    )
+    return next((value for value in values if value is not None), None)
+
+
+def _episode(given: Any, position: int) -> Episode:
+    observations, actions = _field(given, "observations", "obs"), _field(given, "actions", "acts")
+    ends = _field(given, "terminal", "terminated", "terminations", "terminals")
+    if observations is None or actions is None or ends is None:
+        raise ValueError(
+            "An episode needs `observations`, `actions` and `terminated`, or `obs`, `acts` and `terminal`; "
+            f"got {type(given).__name__}."
+        )
+    for name in ("next_observations", "next_obs", "weights", "available"):
+        if _field(given, name) is not None:
+            raise ValueError(f"`{name}` is not read from a list of episodes. Pass one mapping of arrays.")
+    actions, ends = as_array(actions, "actions"), as_array(ends, "terminals").ravel()
+    if not actions.ndim or not len(actions) or not len(ends):
+        raise ValueError("There must be an array of one or more actions. Drop empty episodes.")
+    if ends[:-1].any():
+        raise ValueError("A step before the last is terminal. Split the episode there.")
+    if isinstance(observations, list) and hasattr(given, "terminated"):  # d3rlpy's tuple observations
+        observations = tuple(observations)
+    infos, from_imitation = _field(given, "infos"), _field(given, "acts") is not None
+    cut = (
+        is_time_limit(infos[-1])
+        if from_imitation and isinstance(infos, list | np.ndarray) and len(infos)
+        else None
+    )
+    episode = Episode(
+        observations=as_observations(_as_dicts(observations), "observations"),
+        actions=actions,
+        terminal=bool(ends[-1]) and not cut,
+        id=position if _field(given, "id") is None else _field(given, "id"),
+        maybe_cut=from_imitation and cut is None,
+    )
+    lengths = {tensor.shape[:1] for tensor in named(episode.observations).values()}
+    if lengths not in ({(len(actions),)}, {(len(actions) + 1,)}):
+        raise ValueError(
+            f"There are {len(actions)} actions, so there must be {len(actions)} or {len(actions) + 1} "
+            f"observations; there are {' and '.join(str(sum(length)) for length in sorted(lengths))}."
+        )
+    if episode.terminal:  # what follows the end is never used, and may be a placeholder
+        episode.observations = apply(lambda tensor: tensor[: len(actions)], episode.observations)
+    require_finite(episode.observations, "observations")
+    return episode
+
+
+def _as_dicts(observations: Any) -> Any:
+    """Tuples as dicts with the keys 0, 1, ..., and without entries that are text, such as a mission."""
+    if isinstance(observations, tuple):
+        observations = dict(enumerate(observations))
+    if hasattr(observations, "unwrap"):  # imitation's DictObs
+        observations = observations.unwrap()
+    if not isinstance(observations, Mapping):
+        return observations
+    texts = [
+        key
+        for key, part in observations.items()
+        if isinstance(part, list) and part and isinstance(part[0], str)
+    ]
+    for key in texts:
+        warnings.warn(f"The observation {key!r} is text, and is left out.", stacklevel=1)
+    return {key: _as_dicts(part) for key, part in observations.items() if key not in texts}
+
+
+def _warn_of_time_limits(episodes: list[Episode]) -> None:
+    longest = max(len(episode.actions) for episode in episodes)
+    doubtful = sum(each.terminal and each.maybe_cut and len(each.actions) == longest for each in episodes)
+    if doubtful > 1:
+        warnings.warn(
+            f"{doubtful} trajectories are marked terminal after exactly {longest} steps, the most of any. "
+            "They are read as ending in a terminal state. If a time limit cut them, set terminal=False.",
+            stacklevel=2,
+        )

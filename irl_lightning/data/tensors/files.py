@@ -1,0 +1,76 @@
+"""Transitions from an .npz file, an HDF5 file or a Minari data set."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from irl_lightning.data.ingest.arrays import read_npz
+from irl_lightning.data.io.episodes import find_minari, minari_episodes, open_minari
+from irl_lightning.data.tensors.arrays import read_arrays
+from irl_lightning.data.tensors.episodes import read_episodes
+from irl_lightning.data.tensors.names import is_used
+from irl_lightning.data.tensors.transitions import Transitions
+
+_HDF5_SIGNATURE, _ZIP_SIGNATURE = b"\x89HDF\r\n\x1a\n", b"PK"
+
+
+def is_stored(source: Any) -> bool:
+    """Whether this is a path, a Minari id or a `MinariDataset`."""
+    return isinstance(source, str | os.PathLike) or find_minari(source) is not None
+
+
+def read_stored(source: Any) -> Transitions:
+    """Read all the transitions into memory. A file's first bytes tell its format."""
+    if (dataset := find_minari(source)) is not None:
+        return read_episodes(minari_episodes(open_minari(dataset)))
+    path = Path(source).expanduser()
+    if not path.exists():
+        raise ValueError(f"No file matches {source}. Check the path; the working folder is {Path.cwd()}.")
+    if path.is_dir():
+        raise ValueError(f"The folder {source} is not a Minari data set. Name one .npz or HDF5 file.")
+    try:
+        with path.open("rb") as file:
+            start = file.read(len(_HDF5_SIGNATURE))
+    except OSError as error:
+        raise ValueError(f"Cannot read {source}: {error.strerror}.") from None
+    if start.startswith(_ZIP_SIGNATURE):
+        return read_arrays(_grouped(read_npz(path, lambda name: is_used(_group_and_key(name)[0]))))
+    if start == _HDF5_SIGNATURE or path.suffix.lower() in (".h5", ".hdf5"):
+        return _read_hdf5(path)
+    raise ValueError(
+        f"{source} is neither an .npz archive nor an HDF5 file. Write it with numpy.savez or h5py, and "
+        "unpack it if it is compressed; for a table, use PanelDataModule."
+    )
+
+
+def _group_and_key(name: str) -> tuple[str, str]:
+    group, _, key = name.replace(".", "/", 1).partition("/")
+    return group, key.replace("/", "_")
+
+
+def _grouped(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Arrays named like "observations/image" or "observations.image" as the entries of a dict."""
+    grouped: dict[str, Any] = {}
+    for name, array in arrays.items():
+        group, key = _group_and_key(name)
+        if not key or not is_used(group):
+            grouped[name] = array
+        elif group in arrays:
+            raise ValueError(f"The file has both {group!r} and {name!r}. Keep one array, or only its parts.")
+        else:
+            grouped.setdefault(group, {})[key] = array
+    return grouped
+
+
+def _read_hdf5(path: Path) -> Transitions:
+    try:
+        import h5py
+    except ImportError:
+        raise ModuleNotFoundError(
+            'Reading an HDF5 file needs h5py: pip install "irl-lightning[hdf5]"'
+        ) from None
+    try:
+        with h5py.File(path, "r") as file:
+            return read_arrays(file)
+    except (OSError, KeyError, RuntimeError) as error:
+        raise ValueError(f"Cannot read {path} as HDF5: {error}. Write or fetch it again.") from None

@@ -1,0 +1,264 @@
+"""The DataModule for observations that are tensors: images, sequences, vectors, or dicts of them."""
+
+import os
+from collections.abc import Iterator, Mapping
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.utils.data import DataLoader
+
+from irl_lightning.data.base import DecisionData, Split
+from irl_lightning.data.batch import Batch
+from irl_lightning.data.batches import Batches
+from irl_lightning.data.counts import account
+from irl_lightning.data.ingest.splits import count_validation
+from irl_lightning.data.panel import Panel
+from irl_lightning.data.rows import Rows
+from irl_lightning.data.tensors.indexed import Indexed, InMemory
+from irl_lightning.data.tensors.opening import describe, is_dataset, open_source
+from irl_lightning.data.tensors.source import Source, blamed_on
+
+FALLBACK_BATCH_SIZE = 256  # where neither the user nor the estimator sets one
+LOADED_CELLS = 2**27  # the largest table that `load` builds: a gigabyte of float64
+
+
+class TransitionDataModule(DecisionData):
+    """Transitions whose observations have any shape, or are dicts of such, read and checked on construction.
+
+    Args:
+        train: A mapping of arrays with a row per transition: `observations`, `actions` and `terminals`, and
+            optionally `next_observations`, `timeouts`, `episode_ids`, `weights`, `available` and
+            `next_available`. Or an .npz or HDF5 file of those; a Minari data set, its folder or its local
+            id; d3rlpy's or imitation's data; a Dataset that yields such a mapping for one transition at a
+            time; or a DataLoader that yields them in batches.
+        val: Validation data, in any of those forms.
+        test: Test data, in any of those forms.
+        batch_size: Transitions per step, over all devices. By default the estimator decides. A DataLoader
+            keeps its own.
+        num_workers: The processes that read a Dataset. A DataLoader keeps its own.
+    """
+
+    def __init__(
+        self,
+        train: str | os.PathLike | Mapping[str, Any] | Any,
+        val: str | os.PathLike | Mapping[str, Any] | Any | None = None,
+        test: str | os.PathLike | Mapping[str, Any] | Any | None = None,
+        batch_size: int | None = None,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        given = {"train": train} | {
+            name: each for name, each in (("val", val), ("test", test)) if each is not None
+        }
+        _check_loading(given, batch_size, num_workers)
+        self._sources: dict[str, Source] = {}
+        for name, each in given.items():
+            with blamed_on(f"`{name}`"):
+                self._sources[name] = open_source(each, int(num_workers))
+        self.batch_size = None if batch_size is None else int(batch_size)
+        if isinstance(train, DataLoader):
+            self.batch_size = train.batch_size or max(self._train.survey.sizes)
+        self._settings = {
+            **dict.fromkeys(("train", "val", "test")),
+            **{name: describe(each, self._sources[name]) for name, each in given.items()},
+            "batch_size": None if batch_size is None else int(batch_size),
+            "num_workers": int(num_workers),
+        }
+        self._bind()
+
+    def _bind(self) -> None:
+        """Take the schema from the training rows, and hold the other splits to it."""
+        train, survey = self._train, self._train.survey
+        with blamed_on("`train`"):
+            self.schema = survey.schema()
+        for name, source in self._sources.items():
+            with blamed_on(f"`{name}`"):
+                if source.survey.parts != survey.parts:
+                    raise ValueError(
+                        f"The observations are {source.survey.layout}, but those of `train` are "
+                        f"{survey.layout}. Make them alike."
+                    )
+                source.bind(self.schema)
+        if isinstance(train, Indexed):
+            train.hold_out()
+        used, ids = survey.weights > 0, survey.ids
+        is_last = ids.time == torch.bincount(ids.group)[ids.group] - 1
+        self.counts = account(
+            used=int(used.sum()),
+            held_out=len(self._sources.get("val", ())),
+            zero_weight=int((~used).sum()),
+            ids=len(ids),
+            transitions=int((survey.has_next & used).sum()),
+            gaps=int((~survey.has_next & ~is_last).sum()),
+        )
+        self.start_fit(seed=0, guided=False)
+
+    @property
+    def _train(self) -> Source:
+        return self._sources["train"]
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments as plain values. Data that are not in a file are only described."""
+        return dict(self._settings)
+
+    def with_validation(self, val_fraction: float) -> Self:
+        other, train = copy(self), self._train
+        other.trainer, other._sources = None, {name: copy(source) for name, source in self._sources.items()}
+        if "val" not in self._sources and val_fraction:
+            if not isinstance(train, Indexed):
+                raise ValueError(
+                    "Validation rows cannot be split off a DataLoader or an IterableDataset. Pass `val`."
+                )
+            ids = train.survey.ids
+            aside = ids.ranks() < count_validation(len(ids), val_fraction)
+            for name, rows in (("train", ~aside), ("val", aside)):
+                with blamed_on(f"`{name}`"):
+                    other._sources[name] = train.subset(rows.nonzero()[:, 0])
+        other._bind()
+        return other
+
+    # ---- Flat states, for closed forms and audits
+
+    @property
+    def sampled(self) -> bool:
+        return self._train.sampled
+
+    @property
+    def rows(self) -> Rows:
+        return self._train.rows
+
+    @property
+    def panel(self) -> Panel:
+        return self._train.panel
+
+    @property
+    def val_panel(self) -> Panel | None:
+        return self._sources["val"].panel if "val" in self._sources else None
+
+    @property
+    def val_rows(self) -> Rows | None:
+        return self._sources["val"].rows if "val" in self._sources else None
+
+    @property
+    def val_ids(self) -> pd.DataFrame | None:
+        return self._sources["val"].survey.ids.to_frame() if "val" in self._sources else None
+
+    @property
+    def mass(self) -> float:
+        return self._train.survey.moments.mass
+
+    @property
+    def always_available(self) -> list[bool]:
+        return [column is None for column in self.schema.available]
+
+    def load(self, needed_by: str) -> None:
+        sampled = {
+            name: source for name, source in self._sources.items() if name != "test" and source.sampled
+        }
+        for name, source in sampled.items():
+            cells = 2 * len(source) * len(self.schema.state)
+            if not isinstance(source, InMemory) or cells > LOADED_CELLS:
+                reason = (
+                    f"would take {cells:,} cells"
+                    if isinstance(source, InMemory)
+                    else "is read batch by batch"
+                )
+                raise ValueError(
+                    f"{needed_by} needs all the rows in one table with these settings, and `{name}` "
+                    f"{reason}. Pass fewer rows as arrays, or use GLADIUS, DeepPQR, IQLearn or TDCCP with a "
+                    "network."
+                )
+        for source in sampled.values():
+            source.resize_table(len(source))
+            self._train_rows, self._shard = None, None
+
+    def panels(self) -> Iterator[Panel]:
+        return self._train.panels(self.place) if self.sampled else iter([self.shard.panel])
+
+    def val_pieces(self) -> Iterator[Rows]:
+        if (val := self._sources.get("val")) is None:
+            return iter(())
+        if val.sampled:
+            return (panel.as_rows() for panel in val.panels(self.place))
+        return iter([val.rows.shard(*self.place)])
+
+    # ---- Batches
+
+    @property
+    def n_train_rows(self) -> int:
+        return self._train.n_shuffled
+
+    @property
+    def n_batches(self) -> int:
+        if self._train.own_batches:
+            return self._train.own_batches
+        size = self.batch_size or self.default_batch_size or (FALLBACK_BATCH_SIZE if self.sampled else None)
+        return 1 if size is None else -(-self.n_train_rows // size)
+
+    def train_batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Batch]:
+        return map(_in_float32, self._train.batches(n_batches, self.place, (seed % 2**64, epoch), start))
+
+    def ordered_batches(self, split: Split) -> Batches:
+        train = self._train
+        if split == "held" and isinstance(train, Indexed):
+            return Batches(lambda: self._held_batches(train), lambda: self._count_batches(len(train.held)))
+        name = {"held": "val", "predict": "test" if "test" in self._sources else "train"}.get(split, split)
+        if (source := self._sources.get(name)) is None:
+            return Batches(lambda: iter(()), lambda: 0)
+
+        def length() -> int:
+            return source.own_batches or self._count_batches(len(source))
+
+        def batches() -> Iterator[Batch]:
+            return map(_as_held if split == "held" else _in_float32, source.batches(length(), self.place))
+
+        return Batches(batches, length)
+
+    def _held_batches(self, train: Indexed) -> Iterator[Batch]:
+        n_batches = self._count_batches(len(train.held))
+        return map(_as_held, train.held_batches(n_batches, self.place) if n_batches else ())
+
+    def _count_batches(self, n_rows: int) -> int:
+        return -(-n_rows // (self.batch_size or max(self.default_batch_size or 0, FALLBACK_BATCH_SIZE)))
+
+
+def _in_float32(batch: Batch) -> Batch:
+    batch.weights, batch.held, batch.first = batch.weights.float(), batch.held.float(), batch.first.float()
+    return batch
+
+
+def _as_held(batch: Batch) -> Batch:
+    batch.held = batch.weights
+    return _in_float32(batch)
+
+
+def _check_loading(given: Mapping[str, Any], batch_size: Any, num_workers: Any) -> None:
+    for name, value, least in (
+        ("batch_size", 1 if batch_size is None else batch_size, 1),
+        ("num_workers", num_workers, 0),
+    ):
+        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+            raise ValueError(f"`{name}` must be a whole number of {least} or more; got {value!r}.")
+    train = given["train"]
+    if isinstance(train, DataLoader) and batch_size not in (None, train.batch_size):
+        raise ValueError(
+            f"`batch_size` is {batch_size}, but `train` is a DataLoader, which makes its own batches. Leave "
+            "`batch_size` out, or pass the Dataset itself."
+        )
+    if not num_workers or any(map(is_dataset, given.values())):
+        return
+    loaders = {name: each for name, each in given.items() if isinstance(each, DataLoader)}
+    if not loaders:
+        raise ValueError(
+            "`num_workers` applies to a Dataset. Arrays and files are indexed in memory, which is faster "
+            "without workers. Leave it out."
+        )
+    for name, loader in loaders.items():
+        if loader.num_workers != num_workers:
+            raise ValueError(
+                f"`num_workers` is {num_workers}, but `{name}` is a DataLoader with {loader.num_workers} of "
+                "its own. Set them there, and leave `num_workers` out."
+            )

@@ -1,0 +1,73 @@
+"""The names of transition arrays, ours and those of other libraries."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+NAMES = (
+    "observations",
+    "actions",
+    "next_observations",
+    "terminals",
+    "dones",
+    "timeouts",
+    "episode_ids",
+    "weights",
+    "available",
+    "next_available",
+)
+ALIASES = {
+    "obs": "observations",
+    "acts": "actions",
+    "next_obs": "next_observations",
+    "terminations": "terminals",
+    "terminated": "terminals",
+    "truncations": "timeouts",
+    "truncated": "timeouts",
+    "episode_terminals": "timeouts",  # d3rlpy 1 marks every end so; where both are set, `terminals` wins
+}
+
+
+def is_used(name: object) -> bool:
+    return name in NAMES or name in ALIASES
+
+
+def under_our_names(given: Mapping[Any, Any]) -> dict[str, Any]:
+    """The entries that are used. The others, such as rewards, are not even read."""
+    arrays: dict[str, Any] = {}
+    for key in filter(is_used, given):
+        if (value := given[key]) is not None:
+            name = ALIASES.get(key, key)
+            if name in arrays:
+                raise ValueError(f"`{name}` is given twice, under different names. Keep one of them.")
+            arrays[name] = value
+    _refuse_misspellings((key for key in given if not is_used(key)), [n for n in NAMES if n not in arrays])
+    if "acts" in given and "dones" in arrays and "terminals" not in arrays:
+        _read_imitation_ends(arrays, given.get("infos"))
+    return arrays
+
+
+def is_time_limit(info: Any) -> bool | None:
+    """What a step's info says, as Stable-Baselines3 writes it; None if it says nothing."""
+    return info.get("TimeLimit.truncated") if isinstance(info, Mapping) else None
+
+
+def _read_imitation_ends(arrays: dict[str, Any], infos: Any) -> None:
+    """imitation's `dones` are terminal states, but for those that `infos` shows to be time limits."""
+    if "timeouts" in arrays:
+        return
+    if hasattr(infos, "__len__") and not isinstance(infos, Mapping):
+        arrays["timeouts"] = [bool(is_time_limit(info)) for info in infos]
+    elif isinstance(infos, Mapping) and is_time_limit(infos) is not None:
+        arrays["timeouts"] = is_time_limit(infos)
+    else:
+        arrays["terminals"] = arrays.pop("dones")
+
+
+def _refuse_misspellings(unused: Iterable[Any], absent: list[str]) -> None:
+    for key in unused:
+        if close := get_close_matches(str(key).casefold().strip(), absent, n=1, cutoff=0.85):
+            raise ValueError(
+                f"{key!r} is not the name of a transition array. If it means `{close[0]}`, rename it; if "
+                "not, leave it out."
+            )
