@@ -34,7 +34,7 @@ def collate(items: Sequence[Any]) -> dict[str, Any]:
     if (
         actions is not None
         and np.shape(actions)[1:] not in ((), (1,))
-        and np.ndim(stacked.get("terminals")) > 1
+        and np.ndim(stacked.get("terminals", 0)) > 1
     ):
         raise ValueError(
             "An item of the Dataset holds several transitions. Yield one at a time, or pass "
