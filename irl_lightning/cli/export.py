@@ -18,8 +18,9 @@ def run(args: list[str]) -> None:
     parser.add_argument(
         "--states",
         type=Path,
-        help="a table of states, or a folder of Parquet files (default: those seen in training)",
+        help="a table of states, a folder of Parquet files, or .npz observations (default: training states)",
     )
+    parser.add_argument("--single-input", action="store_true", help="ONNX: one input for all the columns")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     add_reading_flags(parser)
     options = parser.parse_args(args)
@@ -28,6 +29,11 @@ def run(args: list[str]) -> None:
 
     out = options.out or Path(f"reward.{options.format or 'csv'}")
     load(options.run).export(
-        out, options.format, options.states, overwrite=options.overwrite, **reading(options)
+        out,
+        options.format,
+        options.states,
+        overwrite=options.overwrite,
+        single_input=options.single_input,
+        **reading(options),
     )
     print(f"Wrote {out}")

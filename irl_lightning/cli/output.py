@@ -4,13 +4,16 @@ import shlex
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from irl_lightning.data import write_table
-from irl_lightning.results.files import check_file
+from irl_lightning.results.files import check_file, replacing
 
 
 def emit_table(table: pd.DataFrame, out: Path | None, overwrite: bool) -> None:
@@ -33,6 +36,15 @@ def emit(write: Callable[[Path], int], out: Path | None, overwrite: bool) -> Non
         write(file)
         with file.open(encoding="utf-8") as text:
             shutil.copyfileobj(text, sys.stdout)
+
+
+def write_arrays(file: Path, pieces: Iterable[dict[str, Tensor]], actions: list[Any]) -> int:
+    """Write each answer, joined over the pieces, and the actions' labels. Returns the number of rows."""
+    parts = list(pieces)
+    arrays: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    with replacing(file) as scratch, scratch.open("wb") as archive:
+        np.savez(archive, actions=np.array(actions), **arrays)
+    return len(arrays["value"])
 
 
 def tensorboard_command(folder: Path) -> str:

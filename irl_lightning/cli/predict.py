@@ -12,14 +12,16 @@ def run(args: list[str]) -> None:
         description="Add reward_<action>, q_<action>, policy_<action> and value to a table of states.",
     )
     parser.add_argument("run", type=Path, help="a run folder or a .ckpt file")
-    parser.add_argument("states", type=Path, help="a table's file, or a folder of Parquet files")
+    parser.add_argument(
+        "states", type=Path, help="a table's file, a folder of Parquet files, or .npz observations"
+    )
     parser.add_argument("--period", help="with a finite horizon, a number from 0 or a column (default: 0)")
-    parser.add_argument("--out", type=Path, help="a CSV or Parquet file (default: CSV on standard output)")
+    parser.add_argument("--out", type=Path, help="a CSV, Parquet or .npz file (default: print CSV)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     add_reading_flags(parser)
     options = parser.parse_args(args)
 
-    from irl_lightning.cli.output import emit
+    from irl_lightning.cli.output import emit, write_arrays
     from irl_lightning.data import ReadOptions
     from irl_lightning.results import load
     from irl_lightning.results.state_table import StateTable
@@ -31,6 +33,8 @@ def run(args: list[str]) -> None:
         period = int(period)
 
     def write(file: Path) -> int:
+        if file.suffix.lower() == ".npz":
+            return write_arrays(file, states.map(lambda part: result._evaluate(part, period)), result.actions)
         return states.write(file, lambda part: result._predictions(part, period))
 
     emit(write, options.out, options.overwrite)

@@ -1,14 +1,19 @@
-import io
-
 import numpy as np
 import pytest
-from matplotlib.image import imread
+from matplotlib.colors import to_rgb
 
 import irl_lightning as irl
-from irl_lightning.callbacks.drawing import Curves, Panel, draw, png
-from irl_lightning.callbacks.figures import curves, observed_sample, true_sample
+from irl_lightning.callbacks.figures import observed_sample, true_sample
+from irl_lightning.callbacks.reading import read
 from irl_lightning.callbacks.schedule import Schedule
 from irl_lightning.callbacks.truth import Truth
+from irl_lightning.plots.averages import Averages, averages
+from irl_lightning.plots.overview import overview
+from irl_lightning.plots.plot import color, pixels
+
+
+def curves(model, sample):
+    return averages(model, sample, *read(model, sample.states))
 
 
 def test_curves_follow_the_column_that_matters():
@@ -21,19 +26,18 @@ def test_curves_follow_the_column_that_matters():
     observed = curves(model, observed_sample(data.rows))
     assert observed.column == "mileage"
     shares = (panel["action"] == "replace").groupby(panel["mileage"]).mean()
-    np.testing.assert_allclose(observed.panels[2].reference[:, 1], shares)
+    np.testing.assert_allclose(observed.references["policy"][:, 1], shares)
     true = curves(model, true_sample(Truth(env.mdp, data.schema, data.rows)))
-    np.testing.assert_allclose(true.panels[0].reference, env.mdp.reward)
+    np.testing.assert_allclose(true.references["reward"], env.mdp.reward)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("ticks", [None, ["$a_", "北"]])
 def test_labels_are_plain_text_and_gaps_are_allowed(ticks):
-    panel = Panel("reward", np.array([[0.0, np.nan], [1.0, np.nan]]), None, "true")
-    image = draw(Curves(r"$\cost{$", np.array([0.0, 1.0]), ticks, ["$1 or $^", "_b"], [panel]))
-    first_color = (image[:230] == [0x1F, 0x77, 0xB4]).all(axis=2)
-    assert first_color.any()
-    np.testing.assert_allclose(255 * imread(io.BytesIO(png(image))), image, atol=0.01)
+    fitted = {"reward": np.array([[0.0, np.nan], [1.0, np.nan]])}
+    image = pixels(overview(Averages(r"$\cost{$", np.arange(2.0), ticks, ["$1 or $^", "_b"], fitted, {}, "")))
+    first, second = (np.isclose(image[:200] / 255, to_rgb(color(pen))).all(axis=2).any() for pen in (0, 1))
+    assert first and not second
 
 
 def test_a_slow_job_waits_its_turn(monkeypatch):

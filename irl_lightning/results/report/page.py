@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 
 from irl_lightning import __version__
 from irl_lightning.inference.audit import Finding
+from irl_lightning.plots.curves import overlays
+from irl_lightning.plots.plot import Chart, house_style, svg
+from irl_lightning.plots.seen import Seen
 from irl_lightning.results.files import check_file, replacing
 from irl_lightning.results.markup import Table
-from irl_lightning.results.report.curves import overlays
-from irl_lightning.results.report.drawing import Chart, house_style, svg
-from irl_lightning.results.report.sections import Section, sections, typical_state
-from irl_lightning.results.report.seen import Seen
+from irl_lightning.results.report.sections import NO_COLUMNS, Section, sections, typical_state
 
 if TYPE_CHECKING:
     from irl_lightning.results.result import Result
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 LEVELS = ["warning", "note", "ok"]
 
 
-class Figures(dict[str, Figure]):
+class NamedFigures(dict[str, Figure]):
     """Figures by name. A notebook shows them all, with their captions."""
 
     def __init__(self, charts: Sequence[Chart]) -> None:
@@ -39,8 +39,8 @@ class Figures(dict[str, Figure]):
         return _templates().get_template("notebook.html").render(charts=charts)
 
 
-def figures(result: "Result") -> Figures:
-    return Figures([chart for section in sections(Seen(result.model), []) for chart in section.charts])
+def figures(result: "Result") -> NamedFigures:
+    return NamedFigures([chart for section in sections(Seen(result.model), []) for chart in section.charts])
 
 
 def write_report(path: str | PathLike[str], result: "Result", overwrite: bool = False) -> None:
@@ -95,12 +95,14 @@ def write_comparison_report(
 def _overlays(runs: dict[str, Seen]) -> Section:
     # The run with the most columns has states that the others can read.
     name, guide = max(runs.items(), key=lambda run: (len(run[1].schema.state), len(run[1].used)))
+    if guide.images:
+        return Section("Rewards and policies", [NO_COLUMNS])
     notes, tables = typical_state(guide)
     notes.append(
         "Rewards are drawn as fitted. Those that are pinned down in different ways can lie far apart and "
         f"still give one policy. The columns and the grey for thin data follow {name}."
     )
-    if any(getattr(seen.model, "horizon", None) for seen in runs.values()):
+    if any(seen.horizon for seen in runs.values()):
         notes.append("With a finite horizon, the policy is that of the first period.")
     with house_style():
         return Section("Rewards and policies", notes, tables, overlays(runs, guide))

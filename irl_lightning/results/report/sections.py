@@ -2,19 +2,15 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
+from irl_lightning.plots.curves import curves
+from irl_lightning.plots.history import training_curves
+from irl_lightning.plots.importance import importance
+from irl_lightning.plots.plot import Chart, house_style
+from irl_lightning.plots.seen import Seen
+from irl_lightning.plots.shares import calibration, histogram, shares_along
 from irl_lightning.results.markup import Table
-from irl_lightning.results.report.curves import curves
-from irl_lightning.results.report.drawing import LINE, Chart, Plot, color, house_style, short
-from irl_lightning.results.report.seen import Seen
-from irl_lightning.results.report.shares import calibration, histogram, shares_along
 
-RANKED_COLUMNS = 12
-MOVES = {
-    "policy": ("probability moved", "How much probability moves between actions"),
-    "reward": ("change in reward", "How far an action's reward moves, up or down,"),
-}
+NO_COLUMNS = "The observations are images, so there is no state column to draw along."
 
 
 @dataclass
@@ -53,7 +49,12 @@ def typical_state(seen: Seen) -> tuple[list[str], list[Table]]:
     return [note], [Table(["The typical state"], rows)]
 
 
-def _data(seen: Seen, tables: list[Table]) -> Section:
+def _columns(seen: Seen) -> Table:
+    if seen.images:
+        parts = [
+            [part.name or "observations", " × ".join(map(str, part.shape))] for part in seen.schema.parts
+        ]
+        return Table(["Observation", "shape"], parts)
     rows = []
     for column, (name, values) in enumerate(zip(seen.schema.state, seen.states.T, strict=True)):
         low, centre, high = (
@@ -61,6 +62,10 @@ def _data(seen: Seen, tables: list[Table]) -> Section:
         )
         span = ["", f"{centre} (commonest)", ""] if seen.labels(column) else [low, centre, high]
         rows.append([name, *span, len(values.unique())])
+    return Table(["State column", "min", "median", "max", "distinct"], rows)
+
+
+def _data(seen: Seen, tables: list[Table]) -> Section:
     notes, kept = [], float(seen.visits.sum())
     if seen.partial:
         notes.append(
@@ -69,11 +74,14 @@ def _data(seen: Seen, tables: list[Table]) -> Section:
         )
     elif round(kept) != seen.model.findings.get("rows"):
         notes.append(f"Rows count by their weights, or come from a sample: {kept:,.0f} in all on this page.")
-    columns = Table(["State column", "min", "median", "max", "distinct"], rows)
-    return Section("Data", notes, [*tables, columns], [histogram(seen, column) for column in seen.columns])
+    charts = [histogram(seen, column) for column in seen.columns]
+    return Section("Data", notes, [*tables, _columns(seen)], charts)
 
 
 def _curves(seen: Seen) -> Section:
+    title = "Reward, value and policy" if seen.has_reward else "Policy"
+    if seen.images:
+        return Section(title, [NO_COLUMNS])
     charts, lacking = curves(seen)
     notes, tables = typical_state(seen)
     if len(seen.columns) < len(seen.schema.state):
@@ -81,7 +89,6 @@ def _curves(seen: Seen) -> Section:
             f"Drawn along {len(seen.columns)} of the {len(seen.schema.state)} state columns, those that "
             "matter most."
         )
-    title = "Reward, value and policy" if seen.has_reward else "Policy"
     return Section(title, notes + lacking, tables, charts)
 
 
@@ -105,27 +112,14 @@ def _shares(seen: Seen) -> Section:
 
 def _importance(seen: Seen) -> Section:
     section, names = Section("Which columns matter"), seen.schema.state
-    if len(names) == 1:
+    if len(names) == 1 or seen.images:
         return section
     section.notes.append(
         "This is what the fitted model leans on, not a test. Columns that move together share the credit."
     )
     if unused := [name for column, name in enumerate(names) if column not in seen.used]:
         section.notes.append(f"The fit screened out {len(unused)} of {len(names)}: {', '.join(unused)}.")
-    for kind, moves in seen.importance.items() if seen.used else ():
-        order = sorted(seen.used, key=lambda column: -float(moves[column]))[:RANKED_COLUMNS]
-        axis, subject = MOVES[kind]
-        plot = Plot(f"What moves the {kind}", axis, height=1.1 + LINE * len(order))
-        plot.axes.barh(range(len(order)), moves[order].numpy(), color=color(0))
-        plot.axes.set_yticks(range(len(order)), [short(names[column], 25) for column in order])
-        plot.axes.locator_params(axis="x", nbins=3)
-        plot.axes.set(xlim=(0, None), ylim=(len(order) - 0.5, -0.5))
-        chart = plot.finish(
-            f"columns of the {kind}",
-            f"{subject} on average, when one column takes its value from another row drawn at random.",
-            f"The first {len(order)} of {len(seen.used)} columns." if len(order) < len(seen.used) else "",
-        )
-        section.charts.append(chart)
+    section.charts = importance(seen)
     return section
 
 
@@ -135,27 +129,5 @@ def _training(history: list[dict[str, float]]) -> Section:
     took = f"{history[-1]['seconds']:,.2f} seconds"
     if len(history) == 1:
         return Section("Training", [f"The fit took one epoch and {took}, so there is no curve to draw."])
-    epochs = np.arange(1, len(history) + 1)
-
-    def series(tag: str) -> np.ndarray:
-        return np.array([epoch.get(tag, np.nan) for epoch in history])
-
-    plot = Plot("Fit of the choices", "epoch", "−log-likelihood per row")
-    plot.line(epochs, series("loss/choice"), "training", 0)
-    held_out = -series("val/log_likelihood")
-    if (measured := np.isfinite(held_out)).any():
-        plot.line(epochs[measured], held_out[measured], "held out", 1)
-    plot.x_axis(epochs, None)
-    caption = (
-        "The choices' negative log-likelihood after each epoch. A final shrinkage can raise it, and a "
-        "stage that leaves the policy alone is flat."
-    )
-    charts = [plot.finish("training", caption)]
-    for tag in dict.fromkeys(tag for epoch in history for tag in epoch):
-        loss, name = series(tag), tag.removeprefix("loss/")
-        if tag.startswith("loss/") and name != "choice" and (measured := np.isfinite(loss)).sum() > 1:
-            plot = Plot(f"Loss: {name}", "epoch", "loss")
-            plot.line(epochs[measured], loss[measured], None, 0)
-            plot.x_axis(epochs, None)
-            charts.append(plot.finish(tag, f"The method's own {tag}, in the epochs that trained it."))
-    return Section("Training", [f"The fit took {len(history)} epochs and {took}."], charts=charts)
+    note = f"The fit took {len(history)} epochs and {took}."
+    return Section("Training", [note], charts=training_curves(history))

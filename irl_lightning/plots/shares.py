@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from irl_lightning.results.report.drawing import Chart, Plot, dodge
-from irl_lightning.results.report.seen import Seen
-from irl_lightning.results.report.slices import MAX_CATEGORIES
+from irl_lightning.plots.plot import Chart, Plot, dodge
+from irl_lightning.plots.seen import Seen
+from irl_lightning.plots.slices import MAX_CATEGORIES
 
 BARS = 30
 GROUPS = 10

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from irl_lightning.results.report.seen import USUAL_SHARE, Seen
+from irl_lightning.plots.seen import USUAL_SHARE, Seen
 
 MAX_POINTS = 100
 SAMPLED_POINTS = 41

@@ -11,7 +11,7 @@ from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.findings import SEEN_STATES
 from irl_lightning.estimators.common.grid import GridEstimator
 from irl_lightning.inference.predictions import predictions
-from irl_lightning.inference.states import in_chunks
+from irl_lightning.inference.states import has_images, horizon_of, in_chunks
 
 SHUFFLED_ROWS = 512
 NEIGHBOURS = 10
@@ -40,7 +40,8 @@ class Seen:
         self.visits = self.counts.sum(1)
         self.partial = len(self.states) >= SEEN_STATES
         self.has_reward = model.has_reward
-        names = model.findings.get("columns", self.schema.state)
+        self.images, self.horizon = has_images(self.schema), horizon_of(model)
+        names = set() if self.images else set(model.findings.get("columns", self.schema.state))
         self.used = [column for column, name in enumerate(self.schema.state) if name in names]
 
     def labels(self, column: int) -> list[str] | None:
@@ -175,7 +176,9 @@ class Seen:
 
     @cached_property
     def columns(self) -> list[int]:
-        """The columns to draw along, those that matter most first."""
+        """The columns to draw along, those that matter most first. Images have none."""
+        if self.images:
+            return []
         if len(self.schema.state) == 1:
             return [0]
         score = torch.stack([moves / moves.max().clamp(min=1e-12) for moves in self.importance.values()])

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from irl_lightning.inference.intervals import Band, Intervals
-from irl_lightning.results.report.drawing import Chart, Plot, color, dodge
-from irl_lightning.results.report.seen import Seen
-from irl_lightning.results.report.slices import Slice, cut
+from irl_lightning.plots.plot import Chart, Plot, color, dodge
+from irl_lightning.plots.seen import Seen
+from irl_lightning.plots.slices import Slice, cut
 
 ALPHA = 0.05
 FLAT_SHARE = 0.1
@@ -34,7 +34,7 @@ def curves(seen: Seen) -> tuple[list[Chart], list[str]]:
             charts.append(_curve(seen, line, kind, values, drawn))
             if kind == "reward":
                 charts += [_curve(seen, line, kind, values, [a]) for a in _flattened(values[0], drawn)]
-    if getattr(seen.model, "horizon", None):
+    if seen.horizon:
         notes.append("The horizon is finite: the value and the policy are those of the first period.")
     return charts, notes
 

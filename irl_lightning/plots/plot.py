@@ -1,21 +1,21 @@
-"""Small figures of one panel, in which users' labels stay plain text."""
+"""The panel that every figure is made of, and its style. Users' labels stay plain text."""
 
 import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib import style
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from irl_lightning.results.report.slices import Slice
+from irl_lightning.plots.slices import Slice
 
 # In inches. At this width, the text keeps its size on a phone.
 WIDTH, HEIGHT, LINE = 3.7, 2.6, 0.19
@@ -33,6 +33,7 @@ STYLE = {
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "text.parse_math": False,
     "svg.fonttype": "none",  # the browser sets the text, and has fonts for scripts that matplotlib lacks
     "svg.hashsalt": "report",
 }
@@ -59,6 +60,14 @@ def svg(figure: Figure) -> bytes:
     return file.getvalue()
 
 
+def pixels(figure: Figure) -> np.ndarray:
+    """The figure as an RGB image, [height, width, 3]."""
+    canvas = FigureCanvasAgg(figure)
+    with house_style():
+        canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
 def short(label: object, limit: int = LABEL_LENGTH) -> str:
     """One line, without the control characters that SVG forbids. Long labels often differ at the end."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(label)).split())
@@ -68,12 +77,19 @@ def short(label: object, limit: int = LABEL_LENGTH) -> str:
 
 
 class Plot:
-    """A figure being drawn, within `house_style`."""
+    """A panel being drawn, within `house_style`: a figure of its own, or `axes` of a larger one."""
 
-    def __init__(self, title: str, x_label: str, y_label: str = "", height: float = HEIGHT) -> None:
-        self.figure = Figure(figsize=(WIDTH, height), layout="constrained")
-        self.figure.suptitle(short(title, 40), x=0.02, ha="left", size=10, weight="bold")
-        self.axes: Axes = self.figure.add_subplot(xlabel=short(x_label, 40), ylabel=y_label)
+    def __init__(
+        self, title: str, x_label: str, y_label: str = "", height: float = HEIGHT, axes: Axes | None = None
+    ) -> None:
+        if axes is None:
+            axes = Figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
+            axes.figure.suptitle(short(title, 40), x=0.02, ha="left", size=10, weight="bold")
+        else:
+            # With a position given, matplotlib need not measure everything else to find one.
+            axes.set_title(short(title, 40), loc="left", y=1.0)
+        axes.set(xlabel=short(x_label, 40), ylabel=y_label)
+        self.axes, self.figure = axes, cast(Figure, axes.figure)
         self.axes.locator_params(nbins=5)
         self._keys: list[tuple[Artist, str]] = []
 
@@ -97,7 +113,7 @@ class Plot:
             labels = [short(tick, 16) for tick in ticks]
             slanted = len(labels) * max(map(len, labels)) > 32
             look: dict[str, Any] = {"rotation": 40, "ha": "right"} if slanted else {}
-            self.axes.set_xticks(x, labels, **look)
+            self.axes.set_xticks(x, labels, parse_math=False, **look)
             self.axes.set_xlim(-0.5, len(labels) - 0.5)
             self.figure.set_figheight(self.figure.get_figheight() + 0.5 * slanted)
         elif (x == x.round()).all():
@@ -116,19 +132,22 @@ class Plot:
         self.x_axis(x, line.ticks)
         return line.shading if len(turns) else ""
 
+    def legend(self, width: int = 48) -> int:
+        """Put the lines' labels under the figure, in rows of `width` characters. Returns the rows' number."""
+        if not self._keys:
+            return 0
+        lines, labels = zip(*self._keys, strict=True)
+        columns = max(1, min(len(labels), width // (max(map(len, labels)) + 7)))
+        place: Any = "outside lower center" if self.figure.get_constrained_layout() else "lower center"
+        # A legend would drop a label that starts with an underscore, so the labels go in afterwards.
+        legend = self.figure.legend(lines, ["?"] * len(lines), loc=place, ncols=columns, columnspacing=1.0)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set_text(label)
+        return -(-len(labels) // columns)
+
     def finish(self, name: str, *sentences: str) -> Chart:
-        if self._keys:
-            lines, labels = zip(*self._keys, strict=True)
-            columns = max(1, min(len(labels), 48 // (max(map(len, labels)) + 7)))
-            # A legend would drop a label that starts with an underscore, so the labels go in afterwards.
-            legend = self.figure.legend(
-                lines, ["?"] * len(lines), loc="outside lower center", ncols=columns, columnspacing=1.0
-            )
-            for text, label in zip(legend.get_texts(), labels, strict=True):
-                text.set_text(label)
-            self.figure.set_figheight(self.figure.get_figheight() + LINE * -(-len(labels) // columns))
-        for each in self.figure.findobj(Text):
-            each.set_parse_math(False)
+        rows = self.legend()
+        self.figure.set_figheight(self.figure.get_figheight() + LINE * rows)
         return Chart(name, self.figure, " ".join(filter(None, sentences)))
 
 

@@ -1,0 +1,1 @@
+"""Every figure, drawn with matplotlib for TensorBoard, notebooks and the report."""
