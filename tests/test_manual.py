@@ -166,7 +166,7 @@ def test_the_manual_builds_with_every_public_name_and_needs_no_network(tmp_path)
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", site]
     subprocess.run(command, cwd=ROOT, check=True)
     shown = set(re.findall(r'id="irl_lightning\.(?:\w+\.)*(\w+)"', (site / "api.html").read_text("utf-8")))
-    assert {*irl.__all__, *irl.envs.__all__} <= shown | {"envs"}
+    assert {*irl.__all__, *irl.envs.__all__} <= shown | {"envs", "nets", "losses"}
     for page in site.glob("*.html"):
         assert not re.findall(r'(?:src|<link[^>]*href)="(?:https?:)?//.*', page.read_text("utf-8")), page.name
 

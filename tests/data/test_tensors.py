@@ -215,8 +215,12 @@ def test_files_that_cannot_be_read(tmp_path, monkeypatch):
     np.savez(tmp_path / "objects.npz", **TWO | {"observations": np.array([{}] * 5)})
     (tmp_path / "cut.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
     (tmp_path / "table.csv").write_text("a,b\n")
+    np.savez(tmp_path / "locked.npz", **TWO)
+    archive = bytearray((tmp_path / "locked.npz").read_bytes())
+    archive[archive.index(b"PK\x01\x02") + 8] |= 1  # the flag of an entry that has a password
+    (tmp_path / "locked.npz").write_bytes(archive)
     messages = {"objects.npz": "pickled", "cut.h5": "as HDF5", "table.csv": "PanelData", "no": "No file"}
-    for name, message in messages.items():
+    for name, message in (messages | {"locked.npz": "encrypted"}).items():
         with pytest.raises(ValueError, match=message):
             Data(tmp_path / name)
     monkeypatch.setitem(sys.modules, "h5py", None)
@@ -234,6 +238,7 @@ def test_trajectories_that_look_cut_off_draw_a_warning():
     [
         ({"train": TWO | {"actions": np.zeros((5, 1))}}, "continuous"),
         ({"train": TWO | {"actions": np.eye(5, dtype=int)}}, "one value per transition"),
+        ({"train": TWO | {"actions": TWO["actions"] * 1j}}, "complex128"),
         ({"train": TWO | {"actions": [1] * 5}}, "single action"),
         ({"train": TWO | {"terminals": None}}, "lack `terminals`"),
         ({"train": TWO | {"terminals": [0, 2, 0, 0, 0]}}, "2 in row 1"),

@@ -30,7 +30,7 @@ def read_npz(
     try:
         with np.load(path, allow_pickle=False) as file:
             return {name: file[name] if is_used(name) else None for name in file.files}
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"Cannot read {path}: {error}. Save plain numeric or text arrays; pickled objects are not loaded."
         ) from None

@@ -86,7 +86,12 @@ def read_actions(value: Any) -> tuple[tuple[Label, ...], Tensor]:
         )
     if not array.size:
         raise ValueError("`actions` has no rows.")
-    codes, labels = _codes(_column(array, "actions", len(np.atleast_1d(array))), "actions")
+    if not array.ndim or array.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"`actions` has shape {array.shape}; it must have shape (n,), one value per transition. Turn "
+            "one-hot or multi-part actions into one label each."
+        )
+    codes, labels = _codes(_column(array, "actions", len(array)), "actions")
     return tuple(labels), torch.from_numpy(codes)
 
 
@@ -99,6 +104,8 @@ def as_array(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"The rows of `{name}` differ in shape. Give one array.") from None
+    if array.dtype.kind in "cV":
+        raise ValueError(f"`{name}` holds {array.dtype} values. Convert it to real numbers or to text.")
     if array.dtype.kind == "S" or (array.dtype.kind == "O" and array.size and type(array.flat[0]) is bytes):
         return np.char.decode(array.astype("S"), "utf-8", "replace")  # as HDF5 stores text
     return array.astype(array.dtype.newbyteorder("="), copy=False) if array.dtype.kind in "iuf" else array
