@@ -7,12 +7,14 @@ from typing import Any, cast
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.seed import isolate_rng
 
 from irl_lightning.callbacks.errors import against_observed, against_truth
 from irl_lightning.callbacks.observed import Observed
 from irl_lightning.callbacks.ranks import on_first_rank
 from irl_lightning.callbacks.schedule import Schedule
 from irl_lightning.callbacks.truth import Truth
+from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import (
     FiniteMDP,
 )
@@ -92,12 +94,19 @@ class ExactDP(Callback):
 
     def _set_up(self, model: Estimator) -> float:
         """Make the reference, and return the seconds to wait before the first measurement."""
-        data, started = model.data, perf_counter()
+        data, started = cast(DecisionData, model.data), perf_counter()
         if self.mdp is None:
             self._reference = Observed(data.schema, data.rows)
             n_states, n_views = len(self._reference.states), 1
         else:
-            self._reference = Truth(self.mdp, data.schema, data.rows, model.device, self.observations)
+            # Of wide observations, `rows` holds too few to tell how often each state is visited.
+            few = self.observations is not None and data.schema.parts and data.sampled
+            # Noise drawn by the user's function or Dataset must not change the random numbers of the fit.
+            with isolate_rng(include_cuda=False):
+                batches = data.train_batches(data.n_batches, seed=0, epoch=0, start=0) if few else None
+                self._reference = Truth(
+                    self.mdp, data.schema, data.rows, model.device, self.observations, batches
+                )
             n_states, n_views = self._reference.views.shape[:2]
         return n_views * min(SECONDS_PER_STATE * n_states, SETUPS_TO_WAIT * (perf_counter() - started))
 

@@ -1,5 +1,6 @@
 """A known MDP, lined up with the columns, labels and visits of the training data."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from irl_lightning.callbacks.views import list_views, nearest_visits
 from irl_lightning.data import Rows, Schema
+from irl_lightning.data.batch import Batch
 from irl_lightning.data.columns import require_columns
 from irl_lightning.data.labels import find_label, listing
 from irl_lightning.dp import FiniteMDP, solve
@@ -20,6 +22,10 @@ class Truth:
     """Tables here follow the MDP's order of actions; `estimate[:, order]` puts an estimator's in it.
 
     They live on `device`, or on the CPU if it has no float64.
+
+    Args:
+        observations: As for `ExactDP`.
+        batches: Shuffled training batches, matched to `observations` in place of `rows`.
 
     Attributes:
         views: What the model sees of each state, encoded, [S, K, D]. Images keep a small dtype.
@@ -34,6 +40,7 @@ class Truth:
         rows: Rows,
         device: torch.device | str = "cpu",
         observations: Any = None,
+        batches: Iterable[Batch] | None = None,
     ) -> None:
         self.order = _order_of_actions(mdp, schema)
         if observations is None:
@@ -50,7 +57,7 @@ class Truth:
                 raise ValueError(f"ExactDP cannot use its observations. {error}") from error
             if not len(views):
                 raise ValueError("Every state in ExactDP's observations has a category that the data lack.")
-            counts = nearest_visits(views, schema, rows)
+            counts = nearest_visits(views, schema, rows if batches is None else batches)
         if not counts.any():
             raise ValueError(
                 "No state in the data is a row of mdp.states. Check that their units agree. If the data are "

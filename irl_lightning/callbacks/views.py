@@ -1,22 +1,24 @@
 """What a model sees of a finite MDP's states: images, readings or table rows, one or several for each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from irl_lightning.data import Rows, Schema
+from irl_lightning.data.batch import Batch, apply
 from irl_lightning.data.frames import to_pandas
 from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.inference.states import chunk_rows
 
-# Matching the training rows to the states takes about this many multiplications at most.
-MATCHING_COST = 2 * 10**10
-FEWEST_MATCHED = 256
+# Matching the training rows to the states takes about so many multiplications, and reads so many cells.
+MATCHING_COST, MATCHED_CELLS = 2 * 10**10, 5 * 10**7
+FEWEST_MATCHED = 1000
 
 
 def stack(observations: list[Any]) -> Any:
@@ -34,9 +36,7 @@ def stack(observations: list[Any]) -> Any:
 def list_views(observations: Any, n_states: int, schema: Schema) -> Any:
     """`ExactDP`'s `observations` as S·K rows that `Schema.encode` takes, each state's K rows together."""
     if callable(observations):
-        # Noise that the function draws must not change the random numbers of the fit.
-        with isolate_rng(include_cuda=False):
-            observations = stack([to_pandas(observations(state)) for state in range(n_states)])
+        observations = stack([to_pandas(observations(state)) for state in range(n_states)])
     observations = to_pandas(observations)
     if isinstance(observations, pd.DataFrame):
         if not len(observations) or len(observations) % n_states:
@@ -56,8 +56,11 @@ def list_views(observations: Any, n_states: int, schema: Schema) -> Any:
     return schema.as_frame(rows[:, None] if rows.ndim == 1 else rows)
 
 
-def nearest_visits(views: Tensor, schema: Schema, rows: Rows) -> Tensor:
-    """Counts [S, A], giving each training row to the state that has the nearest of the views [S, K, D]."""
+def nearest_visits(views: Tensor, schema: Schema, rows: Rows | Iterable[Batch]) -> Tensor:
+    """Counts [S, A], giving each training row to the state that has the nearest of the views [S, K, D].
+
+    Batches must be shuffled, as only the first few may be read.
+    """
     mean, std = (torch.tensor(each, dtype=torch.float64) for each in (schema.mean, schema.std))
     for part, cells in zip(schema.parts, std.split([p.size for p in schema.parts] or len(std)), strict=False):
         if len(part.shape) > 1:
@@ -67,18 +70,35 @@ def nearest_visits(views: Tensor, schema: Schema, rows: Rows) -> Tensor:
     def scaled(states: Tensor) -> Tensor:
         return ((states.cpu() - mean) / std).float()
 
-    counts, size = rows.counts().cpu(), chunk_rows(max(len(mean), 2048))
-    visited = counts.sum(1).nonzero()[:, 0]
-    visited = visited[:: -(-len(visited) // max(MATCHING_COST // views.numel(), FEWEST_MATCHED))]
-    totals = counts.new_zeros(len(views), counts.shape[1])
-    for some in visited.split(size):
-        points = scaled(rows.states[some])
+    most = max(min(MATCHING_COST // views.numel(), MATCHED_CELLS // len(mean)), FEWEST_MATCHED)
+    size = chunk_rows(max(len(mean), 2048))  # which also bounds the table of distances
+    totals = torch.zeros(len(views), len(schema.actions), dtype=torch.float64)
+    for states, counts in _sample(schema, rows, most, size):
+        points = scaled(states)
         closest = [torch.cdist(points, scaled(piece)).min(1) for piece in views.flatten(0, 1).split(size)]
         distance, position = (torch.stack(each, 1) for each in zip(*closest, strict=True))
         piece = distance.argmin(1)
         nearest = piece * size + position.gather(1, piece[:, None])[:, 0]
-        totals.index_add_(0, nearest // views.shape[1], counts[some])
+        totals.index_add_(0, nearest // views.shape[1], counts)
     return totals
+
+
+def _sample(
+    schema: Schema, rows: Rows | Iterable[Batch], most: int, size: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """About `most` training states [n, D] with their counts [n, A], in pieces of at most `size`."""
+    if isinstance(rows, Rows):
+        counts = rows.counts().cpu()
+        visited = counts.sum(1).nonzero()[:, 0]
+        for some in visited[:: -(-len(visited) // most)].split(size):
+            yield rows.states[some], counts[some]
+        return
+    for batch in rows:
+        counts = one_hot(batch.actions, len(schema.actions)) * batch.weights[:, None].double()
+        for some in torch.arange(min(len(batch), most)).split(size):
+            yield schema.flatten(apply(itemgetter(some), batch.observations)), counts[some]
+        if (most := most - len(batch)) <= 0:
+            return
 
 
 def _as_array(values: Any) -> np.ndarray:

@@ -1,20 +1,19 @@
 """The states at which a result is asked for answers: in memory, or in Parquet files read in batches."""
 
 import json
-import zipfile
-import zlib
+import re
 from collections.abc import Callable, Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from irl_lightning.data import ReadOptions, Schema, write_table
 from irl_lightning.data.columns import require_columns
 from irl_lightning.data.frames import to_pandas
+from irl_lightning.data.ingest.arrays import read_npz
 from irl_lightning.data.io.files import find_files, is_parquet, partition_values, read_file, write_batches
 from irl_lightning.data.io.request import Request
 from irl_lightning.data.labels import listing
@@ -44,7 +43,7 @@ class StateTable:
         if schema.parts and path.suffix.lower() == ".npz":
             if options != ReadOptions():
                 raise ValueError("decimal, encoding and sheet do not apply to an .npz file. Leave them out.")
-            self._frame = _read_observations(path, schema)
+            self._frame = _read_observations(path)
             return
         if has_images(schema):
             raise ValueError(
@@ -120,17 +119,18 @@ def extend(states: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     return pd.concat([states, added], axis=1)
 
 
-def _read_observations(path: Path, schema: Schema) -> Any:
-    """The array `observations` of an .npz file, or for a dict the arrays `observations/<key>`."""
-    names = {part.name: "/".join(filter(None, ["observations", part.name])) for part in schema.parts}
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            arrays = {key: archive[name] for key, name in names.items()}
-    except (KeyError, ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"Cannot read {listing(names.values())} from '{path}': {error}. Write the file with numpy.savez."
-        ) from None
-    return arrays.get(None, arrays)
+def _read_observations(path: Path) -> Any:
+    """The array `observations` of an .npz file, or a dict of the arrays `observations/<key>`."""
+    pattern = re.compile(r"observations(?:[./](.+))?")
+    arrays = read_npz(path, lambda name: bool(pattern.fullmatch(name)))
+    found = {
+        match[1] and match[1].replace("/", "_"): array
+        for name, array in arrays.items()
+        if (match := pattern.fullmatch(name))
+    }
+    if not found:
+        raise ValueError(f"'{path}' has no array named 'observations'; it has {listing(arrays) or 'none'}.")
+    return found.get(None, found)
 
 
 def _append(batch: pa.Table, columns: dict[str, Any]) -> pa.Table:

@@ -1,5 +1,7 @@
 """ExactDP on a model that sees images or readings of the states."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,12 +114,28 @@ def test_a_fit_on_readings_is_judged_as_one_on_the_states():
         assert found == pytest.approx(expected, rel=1e-4)
 
 
-def test_drawing_the_observations_leaves_the_random_state_alone():
-    before = torch.get_rng_state(), np.random.get_state()[1:3]
-    truth_of(lambda state: picture(state, np.random.randint(3) + int(torch.randint(3, ()))))
-    np.testing.assert_equal(
-        (torch.get_rng_state().numpy(), np.random.get_state()[1:3]), (before[0].numpy(), before[1])
-    )
+def test_visits_come_from_more_rows_than_a_table_of_images_holds(monkeypatch):
+    monkeypatch.setattr("irl_lightning.data.tensors.panels.TABLE_CELLS", 2000)
+    panel = BUS.simulate(n_agents=20, n_periods=30, seed=0)
+    images = EXACT[panel["mileage"] - 1]
+    arrays = {"observations": images, "next_observations": images, "terminals": np.zeros(len(panel), bool)}
+    data = irl.TransitionDataModule(arrays | {"actions": panel["action"].to_numpy(str)}, batch_size=128)
+    assert len(data.panel) < 100
+
+    def noisy(state):
+        return picture(state, np.random.randint(3) + int(torch.randint(3, ())))
+
+    callback, model = irl.ExactDP(BUS.mdp, observations=noisy), SimpleNamespace(data=data, device="cpu")
+    before = torch.get_rng_state().numpy(), np.random.get_state()[1:3]
+    callback.on_fit_start(SimpleNamespace(world_size=1), model)
+    np.testing.assert_equal((torch.get_rng_state().numpy(), np.random.get_state()[1:3]), before)
+    visits = np.bincount(panel["mileage"] - 1, minlength=S)
+    assert callback._reference.counts.sum(1).tolist() == visits.tolist()
+
+
+def test_images_without_a_true_model_are_skipped_with_a_warning():
+    with pytest.warns(UserWarning, match="cannot build an MDP from images"):
+        irl.ExactDP().on_fit_start(None, result_of(IMAGE).model)
 
 
 def test_reading_a_model_in_training_leaves_no_trace():

@@ -96,7 +96,8 @@ def test_table_exports_hold_a_row_of_rewards_for_each_observation(tmp_path):
     for table in (pd.read_csv(tmp_path / "reward.csv"), pd.read_parquet(tmp_path / "reward.parquet")):
         assert list(table.columns) == ["reward_left", "reward_right", "reward_stay"]
         close(table, expected_reward(result, observations))
-    with pytest.raises(ValueError, match="Cannot read 'observations' from"):
+    np.savez(tmp_path / "states.npz", images=observations["camera"])
+    with pytest.raises(ValueError, match="no array named 'observations'; it has 'images'"):
         result_of(IMAGE).predict_to(tmp_path / "other.csv", tmp_path / "states.npz")
 
 
