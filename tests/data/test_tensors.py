@@ -114,6 +114,13 @@ def test_vectors_agree_with_from_arrays():
     assert whole(ours).next_observations.isfinite().all()
 
 
+def test_bytes_collapse_as_floats_do():
+    cells = np.random.default_rng(0).choice(np.array([0, 1, 32, 200], dtype=np.uint8), (200, 3))
+    as_bytes, as_floats = (Data(walk(observations=each)).rows for each in (cells, cells.astype(float)))
+    assert len(as_bytes.states) <= 64 and as_bytes.states.dtype == torch.float64
+    assert all(tensor.equal(getattr(as_floats, name)) for name, tensor in vars(as_bytes).items())
+
+
 def test_frames_are_not_copied():
     arrays = walk()
     data = Data(arrays)
