@@ -21,10 +21,10 @@ def run(args: list[str]) -> None:
     if options.data and not options.discounts:
         parser.error("--data applies only with --discounts")
 
-    from irl_lightning.data import PanelDataModule, ReadOptions
+    from irl_lightning.data import ReadOptions
     from irl_lightning.results import load
     from irl_lightning.results.state_table import StateTable
-    from irl_lightning.studies.sensitivity import discount_sensitivity
+    from irl_lightning.studies.sensitivity import discount_sensitivity, own_data
 
     result, states, data = load(options.run), None, None
     if options.states:
@@ -34,7 +34,7 @@ def run(args: list[str]) -> None:
     if not options.discounts:
         return
     if options.data:
-        data = PanelDataModule(**result._config.get("data", {}) | {"path": options.data})
+        data = own_data(result._config, result.model, options.data)
     if states is not None and audit.outside is not None:
         states = states[~audit.outside]
         states = states if 0 < len(states) <= MAX_STATES else None

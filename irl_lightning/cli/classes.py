@@ -28,7 +28,7 @@ from irl_lightning.results.folder import SPECIFICATION
 
 PACKAGE = irl_lightning.__name__
 # When Lightning steps a scheduler. These stand beside `class_path`.
-TIMING = ("interval", "frequency", "monitor")
+TIMING = ("interval", "frequency", "monitor", "strict", "name")
 
 
 @dataclass(frozen=True)

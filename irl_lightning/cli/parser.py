@@ -12,12 +12,12 @@ import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-import irl_lightning
 from irl_lightning import estimators
+from irl_lightning.cli.classes import PACKAGE
 from irl_lightning.cli.configs import parse_option
 from irl_lightning.cli.guard import check_classes, refuse_objects
 from irl_lightning.cli.options import Options
-from irl_lightning.data import PanelDataModule
+from irl_lightning.data import PanelDataModule, TransitionDataModule
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.training.launch import TRAINER_DEFAULTS
 
@@ -36,6 +36,7 @@ _TRANSITION_OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "test": (str | None, None, "test transitions, with --data.train"),
     "num_workers": (int, 0, "processes that load batches, with --data.train"),
 }
+_DATA_CLASSES: dict[str, Any] = {each.__name__: each for each in (PanelDataModule, TransitionDataModule)}
 _CLASSES = (
     "Networks, optimisers, schedulers, callbacks and loggers are named by class, each before its arguments: "
     "--model.q MLP --model.q.hidden '[256, 256]' --model.optimizer SGD --model.optimizer.momentum 0.9 "
@@ -92,17 +93,13 @@ def make_model(values: Any, options: Options, seed: int) -> Estimator:
 def data_maker(parser: LightningArgumentParser, values: Any, options: Options) -> Callable[[], Any] | None:
     """A function that reads the data, or None if no file is named."""
     given = _changed(parser, values, "data")
-    name = "TransitionDataModule" if "train" in given else "PanelDataModule"
-    if options.data_class is not None:
-        module, _, name = options.data_class.rpartition(".")
-        ours = module.split(".")[0] in ("", irl_lightning.__name__)
-        if not ours or name not in ("PanelDataModule", "TransitionDataModule"):
-            raise ValueError(
-                f"data must be a PanelDataModule or a TransitionDataModule, not {options.data_class!r}."
-            )
+    path = options.data_class or ("TransitionDataModule" if "train" in given else "PanelDataModule")
+    module, _, name = path.rpartition(".")
+    if name not in _DATA_CLASSES or module.split(".")[0] not in ("", PACKAGE):
+        raise ValueError(f"data must be a {' or a '.join(_DATA_CLASSES)}, not {path!r}.")
     if not given.keys() & {"path", "train"}:
         return None
-    data_class = getattr(irl_lightning, name)
+    data_class = _DATA_CLASSES[name]
     if foreign := [key for key in given if key not in inspect.signature(data_class).parameters]:
         raise ValueError(
             f"{name} takes no {', '.join(f'--data.{key}' for key in foreign)}. Give either a table and its "

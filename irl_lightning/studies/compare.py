@@ -10,7 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from irl_lightning.data import PanelDataModule, write_table
+from irl_lightning.data import PanelDataModule, TransitionDataModule, write_table
+from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import FiniteMDP
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.results import Result, load
@@ -28,7 +29,7 @@ TABLE, DISTANCES = "comparison.csv", "distances.csv"
 
 def compare(
     models: Iterable[Entry] | Mapping[Any, Entry],
-    data: PanelDataModule,
+    data: DecisionData,
     *,
     truth: Any = None,
     seed: int = 0,
@@ -102,8 +103,8 @@ def _true_mdp(truth: Any) -> FiniteMDP | None:
 
 
 def _check_arguments(data: Any, seed: int, options: dict[str, Any]) -> None:
-    if not isinstance(data, PanelDataModule):
-        raise TypeError(f"data must be an irl.PanelDataModule(...), not {type(data).__name__}.")
+    if not isinstance(data, PanelDataModule | TransitionDataModule):
+        raise TypeError(f"data must be a PanelDataModule or TransitionDataModule, not {type(data).__name__}.")
     if data.counts["ids"] < 2 and not data.counts["held_out"]:
         raise ValueError("A comparison holds out whole ids, and the data have one. Cut it into episodes.")
     if not 0 <= seed < 2**63:
@@ -116,7 +117,7 @@ def _check_arguments(data: Any, seed: int, options: dict[str, Any]) -> None:
 
 
 def _fitted(
-    entry: Entry, data: PanelDataModule, seed: int, folder: Path | None, options: dict[str, Any]
+    entry: Entry, data: DecisionData, seed: int, folder: Path | None, options: dict[str, Any]
 ) -> tuple[Result, str]:
     """A fit on the training rows of `data`, and for a finished run, what became of it."""
     if isinstance(entry, str | PathLike):
@@ -137,7 +138,7 @@ def _fitted(
     return result, "was refitted from its settings, as it may have seen held-out rows" * bool(model.findings)
 
 
-def _describe_split(data: PanelDataModule) -> str:
+def _describe_split(data: DecisionData) -> str:
     held, counts = data.val_panel, data.counts
     assert held is not None
     sample = f", a sample of the {counts['held_out']:,} held out" if len(held) < counts["held_out"] else ""

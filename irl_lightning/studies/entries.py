@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from irl_lightning.data import PanelDataModule
+from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.results import Result
 from irl_lightning.studies.answers import answer
@@ -67,7 +67,7 @@ def run_folders(out: Path, entries: Mapping[str, Entry]) -> dict[str, Path]:
     return folders
 
 
-def has_same_split(model: Estimator, data: PanelDataModule) -> bool:
+def has_same_split(model: Estimator, data: DecisionData) -> bool:
     """Whether a fitted model trained on just the training rows of `data`.
 
     A run keeps no list of ids, and its file may have changed since. So the rows must reproduce what it does

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from irl_lightning.data import PanelDataModule
+from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import FiniteMDP
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.studies import scores
@@ -23,7 +23,7 @@ DISTANCE_ROWS = 100_000
 class Judge:
     """`add` reads each model, and `finish` scores them on the rows that all of them know."""
 
-    def __init__(self, data: PanelDataModule, mdp: FiniteMDP | None) -> None:
+    def __init__(self, data: DecisionData, mdp: FiniteMDP | None) -> None:
         assert data.val_panel is not None
         self.training, self.held = data.panel, data.val_panel
         # At random, as every n-th row could be the same period of every id.

@@ -8,7 +8,7 @@ from torch import Tensor
 from irl_lightning.callbacks.errors import against_truth
 from irl_lightning.callbacks.reading import read
 from irl_lightning.callbacks.truth import Truth
-from irl_lightning.data import PanelDataModule
+from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import FiniteMDP
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.free_form import FreeForm
@@ -102,7 +102,7 @@ class RewardDistance:
         return mean * signal / (signal + variance.where(measured, of_one_row))
 
 
-def line_up(mdp: FiniteMDP, data: PanelDataModule) -> Truth:
+def line_up(mdp: FiniteMDP, data: DecisionData) -> Truth:
     """The truth, with a state's visits spread evenly over its actions, as in `RewardDistance`."""
     truth = Truth(mdp, data.schema, data.rows)
     available = truth.mdp.available.double()
@@ -131,4 +131,4 @@ def count_parameters(model: Estimator) -> int:
     # A free-form method may name parameters too, but only as a summary of its reward.
     if named and (isinstance(model, Parametric) or not isinstance(model, FreeForm)):
         return named
-    return sum(p.numel() for p in model.parameters() if p.requires_grad and p is not model.clock)
+    return sum(p.numel() for name, p in model.named_parameters() if p.requires_grad and name != "clock")

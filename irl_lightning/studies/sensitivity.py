@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irl_lightning.data import PanelDataModule
+from irl_lightning.data import PanelDataModule, TransitionDataModule
+from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.results import Result
@@ -19,7 +20,7 @@ NO_FILES: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "ena
 
 def discount_sensitivity(
     result_or_model: Result | Estimator,
-    data: PanelDataModule | None = None,
+    data: DecisionData | None = None,
     *,
     discounts: Iterable[float],
     states: pd.DataFrame | None = None,
@@ -46,9 +47,9 @@ def discount_sensitivity(
         raise ValueError(f"discounts must list one or more numbers, such as [0.9, 0.99]; got {discounts!r}.")
     models = {refit.discount: refit for refit in (model.unfitted(discount=value) for value in wanted)}
     config = baseline._config if baseline else {}
-    data = _own_data(config, model) if data is None else data
-    if not isinstance(data, PanelDataModule):
-        raise TypeError(f"data must be an irl.PanelDataModule(...), not {type(data).__name__}.")
+    data = own_data(config, model) if data is None else data
+    if not isinstance(data, PanelDataModule | TransitionDataModule):
+        raise TypeError(f"data must be a PanelDataModule or TransitionDataModule, not {type(data).__name__}.")
     if states is not None:
         data.schema.encode(states)  # refuse bad states before any fit
     seed = config.get("seed", 0) if seed is None else seed
@@ -73,21 +74,26 @@ def discount_sensitivity(
     return table[sorted(table.columns, key=lambda name: name == "error")]
 
 
-def _own_data(config: dict[str, Any], model: Estimator) -> PanelDataModule:
+def own_data(config: dict[str, Any], model: Estimator, path: str | None = None) -> DecisionData:
+    """The data that a run's config names, or those read in the same way from `path`."""
     settings = config.get("data") or {}
-    if not settings.get("path"):
+    key = "train" if model.schema.parts else "path"
+    data_class: Any = TransitionDataModule if model.schema.parts else PanelDataModule
+    if path is not None:
+        return data_class(**settings | {key: path})
+    if not settings.get(key) or str(settings[key]).startswith("<"):
         raise ValueError(
             "This model names no data file to fit again. Say where the data are (data=, --data)."
         )
     try:
-        data = PanelDataModule(**settings)
+        data = data_class(**settings)
     except (ValueError, OSError) as error:
         raise ValueError(
             f"The run's data cannot be read again: {error} Work from the folder in which it was fitted, or "
             "say where the data are now (data=, --data)."
         ) from error
     if data.counts != model.findings.get("data", data.counts):
-        warnings.warn(f"{settings['path']} has changed since the run was fitted.", stacklevel=3)
+        warnings.warn(f"{settings[key]} has changed since the run was fitted.", stacklevel=3)
     return data
 
 

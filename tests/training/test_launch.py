@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from irl_lightning.cli import fit as command
 from irl_lightning.cli import main
+from irl_lightning.cli.options import Options
+from irl_lightning.cli.parser import make_parser, parse
 from irl_lightning.training.launch import with_defaults
 from tests.training.problem import FIT
 
@@ -32,7 +33,9 @@ def test_sizes_come_from_the_launcher_unless_given(environment, sizes, monkeypat
 @pytest.mark.parametrize(("overlay", "devices"), [("multi_gpu", -1), ("slurm", None)])
 def test_the_overlays_parse(overlay, devices):
     args = [f"--config={CONFIGS / name}.yaml" for name in ("bus_gladius", overlay)]
-    options = command._parser().parse_args(command.qualify(args))
+    given = Options()
+    given.add_flags(args)
+    options = parse(make_parser(), given)
     trainer = options.trainer
     assert (trainer.accelerator, trainer.precision, trainer.devices) == ("gpu", "bf16-mixed", devices)
     assert options.model.init_args.anchor_action == "replace"
