@@ -14,6 +14,7 @@ _HOMES = {
     "Batch": "data",
     "Increments": "data",
     "Factors": "data",
+    "NeuralEstimator": "estimators.neural.base",
     "ExactDP": "callbacks",
     "Rollouts": "callbacks",
     "Result": "results",
@@ -22,10 +23,11 @@ _HOMES = {
     "compare": "studies.compare",
     "discount_sensitivity": "studies.sensitivity",
 }
-_SUBMODULES = ("envs", "nets")
+_SUBMODULES = ("envs", "losses", "nets")
 
 if TYPE_CHECKING:
     from irl_lightning import envs as envs
+    from irl_lightning import losses as losses
     from irl_lightning import nets as nets
     from irl_lightning.callbacks import ExactDP as ExactDP
     from irl_lightning.callbacks import Rollouts as Rollouts
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from irl_lightning.dp import FiniteMDP as FiniteMDP
     from irl_lightning.dp import solve as solve
     from irl_lightning.estimators import *  # noqa: F403
+    from irl_lightning.estimators.neural.base import NeuralEstimator as NeuralEstimator
     from irl_lightning.results import Result as Result
     from irl_lightning.results import load as load
     from irl_lightning.studies.compare import compare as compare

@@ -127,6 +127,7 @@ class DecisionData(LightningDataModule):
         self.shuffle_seed, self.cursor, self._guided = seed, Cursor(), guided
         self.default_batch_size: int | None = None
         self.passes = 1  # over the rows in an epoch; more where one pass is only a few steps
+        self.idle = False  # the estimator reads `rows` itself, and its one step needs no batch
         self._train_rows: Rows | None = None
         self._shard: Shard | None = None
 
@@ -162,6 +163,8 @@ class DecisionData(LightningDataModule):
         return 1 if size is None else max(-(-self.n_train_rows // size), 1 + self.sampled)
 
     def train_dataloader(self) -> Batches:
+        if self.idle:
+            return Batches(lambda: iter([()]), lambda: 1)
         return Batches(self._epoch, lambda: self.n_batches * self.passes)
 
     def val_dataloader(self) -> Batches | NoValidation:

@@ -54,6 +54,10 @@ class Batch:
             first=weights,
         )
 
+    def both_observations(self) -> Observations:
+        """The observations, then the next ones: 2N in all."""
+        return apply(lambda *ends: torch.cat(ends), self.observations, self.next_observations)
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
         """The batch with a function applied to each of its tensors."""
         parts = (getattr(self, field.name) for field in fields(self))

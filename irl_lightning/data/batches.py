@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from irl_lightning.data.batch import Batch
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 
@@ -19,6 +21,23 @@ class Cursor:
     batch: int = 0
 
 
+def batch_of(rows: Rows, chosen: Tensor | slice = slice(None), *, all_open: bool = False) -> Batch:
+    """The chosen rows with their states spelt out. `all_open` says that no action is ever unavailable."""
+    index, next_index = rows.index[chosen], rows.next_index[chosen]
+    return Batch(
+        observations=rows.states.index_select(0, index),
+        actions=rows.action[chosen],
+        next_observations=rows.states.index_select(0, next_index),
+        continues=rows.continues[chosen],
+        has_next=rows.has_next[chosen],
+        weights=rows.weight[chosen],
+        held=rows.held[chosen],
+        first=rows.first[chosen],
+        available=None if all_open else rows.available.index_select(0, index),
+        next_available=None if all_open else rows.available.index_select(0, next_index),
+    )
+
+
 class Shard:
     """Every `world`-th distinct transition, and for sums by id, every `world`-th id."""
 
@@ -27,23 +46,29 @@ class Shard:
         self.rows = rows.shard(rank, world)
         self.panel = panel if world == 1 else panel.select(panel.group % world == rank)
         self.val_rows = None if val_rows is None else val_rows.shard(rank, world)
+        self._all_open = bool(rows.available.all())
+        self._whole: Batch | None = None
 
     def at_most(self, n_rows: int) -> Rows:
         """This process's part of an even sample, which is the same for any number of processes."""
         stride = -(-self.rows_in_all // n_rows)
+        if stride == 1:
+            return self.rows
         position = torch.arange(len(self.rows)) * self.world + self.rank
         return self.rows.take(position % stride == 0)
 
-    def batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Rows]:
+    def batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Batch]:
         """This process's part of each batch of one shuffle of all the rows. A part may be empty."""
         if n_batches == 1:
-            yield self.rows
+            if self._whole is None:
+                self._whole = batch_of(self.rows, all_open=self._all_open)
+            yield self._whole
             return
         order = np.random.default_rng([seed % 2**64, epoch]).permutation(self.rows_in_all)
         # Even batches: a last one of a few rows would end each epoch on a noisy step.
         for batch in np.array_split(order, n_batches)[start:]:
             mine = batch[batch % self.world == self.rank] // self.world
-            yield self.rows.take(torch.from_numpy(mine))
+            yield batch_of(self.rows, torch.from_numpy(mine), all_open=self._all_open)
 
 
 class Batches:
@@ -63,7 +88,7 @@ class Batches:
 class NoValidation:
     """A loader of no batches, with which Lightning skips validation."""
 
-    def __iter__(self) -> Iterator[Rows]:
+    def __iter__(self) -> Iterator[Batch]:
         return iter(())
 
     def __len__(self) -> int:

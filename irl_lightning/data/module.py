@@ -1,20 +1,22 @@
-"""The DataModule: from a table, transition arrays or a stream of Parquet files to batches of `Rows`."""
+"""The DataModule: from a table, transition arrays or a stream of Parquet files to batches."""
 
 import os
 import pickle
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Literal
 
 import numpy as np
 import pandas as pd
-from lightning.pytorch import LightningDataModule
+import torch
 
-from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard
+from irl_lightning.data.base import DecisionData, Split
+from irl_lightning.data.batch import Batch
+from irl_lightning.data.batches import Batches, Shard, batch_of
 from irl_lightning.data.ingest.layout import check_layout, plain_layout
 from irl_lightning.data.ingest.memory import Memory
 from irl_lightning.data.ingest.sources import Reading, files_to_stream, plain_path
@@ -22,9 +24,11 @@ from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 
 STREAM_ROWS = 2_000_000
+HELD_SAMPLE_ROWS = 130_000  # of which the held-out ones are scored
+EVALUATION_ROWS = 4096  # in a batch
 
 
-class PanelDataModule(LightningDataModule):
+class PanelDataModule(DecisionData):
     """Decisions of many agents over time, read and checked on construction.
 
     Args:
@@ -114,8 +118,7 @@ class PanelDataModule(LightningDataModule):
             self.schema, self.counts = self._stream.schema, self._stream.counts
         else:
             self._read(path)
-        self.start_fit(seed=0)
-        self._guided = False
+        self.start_fit(seed=0, guided=False)
 
     @classmethod
     def from_arrays(
@@ -233,28 +236,6 @@ class PanelDataModule(LightningDataModule):
 
     # ---- One fit
 
-    def start_fit(self, seed: int) -> None:
-        """Forget what the last fit's estimator set."""
-        self.shuffle_seed, self.cursor, self._guided = seed, Cursor(), True
-        self.default_batch_size: int | None = None
-        self._train_rows: Rows | None = None
-        self._shard: Shard | None = None
-
-    @property
-    def train_rows(self) -> Rows:
-        """`rows`, less any columns that the estimator has screened out."""
-        return self.rows if self._train_rows is None else self._train_rows
-
-    def train_on(self, columns: list[int]) -> None:
-        self._train_rows, self._shard = self.rows.merge(columns), None
-
-    @property
-    def shard(self) -> Shard:
-        place = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        if self._shard is None or (self._shard.rank, self._shard.world) != place:
-            self._shard = Shard(self.train_rows, self.panel, self.val_rows, *place)
-        return self._shard
-
     @property
     def local_rows(self) -> Rows:
         return self.shard.rows
@@ -289,34 +270,31 @@ class PanelDataModule(LightningDataModule):
             return len(self._stream)
         return len(self.train_rows) if self._shard is None else self._shard.rows_in_all
 
-    @property
-    def n_batches(self) -> int:
-        size = self.batch_size or self.default_batch_size
-        return 1 if size is None else max(-(-self.n_train_rows // size), 1 + self.sampled)
-
-    def train_dataloader(self) -> Batches:
-        return Batches(self._train_batches, lambda: self.n_batches)
-
-    def val_dataloader(self) -> Batches | NoValidation:
-        if self.counts["held_out"]:
-            return Batches(self._val_batches, lambda: 1)
-        # Lightning warns of an empty loader and of a missing one alike; here, empty is meant.
-        warnings.filterwarnings("ignore", message="Total length of `NoValidation` across ranks is zero")
-        return NoValidation()
-
-    def _train_batches(self) -> Iterator[Rows]:
-        # A generator, so that the cursor is read only once a checkpoint has restored it.
-        shard, cursor = self.shard, self.cursor
-        if not self._guided and self.trainer is not None:  # a module that is not ours moves no cursor
-            cursor = Cursor(self.trainer.current_epoch)
-        where = {"seed": self.shuffle_seed, "epoch": cursor.epoch, "start": cursor.batch}
+    def train_batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Batch]:
+        shard = self.shard
         if self._stream is None or not self.sampled:
-            yield from shard.batches(self.n_batches, **where)
-        elif self.n_batches > 1:
-            yield from self._stream.batches(self.n_batches, rank=shard.rank, world=shard.world, **where)
-        else:  # only closed forms are left, which read the rows themselves
-            yield shard.rows
+            return shard.batches(n_batches, seed=seed, epoch=epoch, start=start)
+        where = {"seed": seed, "epoch": epoch, "start": start, "rank": shard.rank, "world": shard.world}
+        return map(batch_of, self._stream.batches(n_batches, **where))
 
-    def _val_batches(self) -> Iterator[Rows]:
-        if (rows := self.shard.val_rows) is not None:
-            yield rows
+    def ordered_batches(self, split: Split) -> Batches:
+        """A table has no test rows of its own: "test" are its validation rows, or else all of them."""
+        shard = self.shard
+        if split == "held":
+            rows = shard.at_most(HELD_SAMPLE_ROWS)
+            rows = replace(rows, weight=rows.held).take(rows.held > 0)
+        elif split == "predict":
+            if self._stream is not None:
+                raise ValueError("Trainer.predict cannot follow a stream's order. Use Result.predict.")
+            rows = self.panel.as_rows().shard(shard.rank, shard.world)
+        elif shard.val_rows is not None:
+            rows = shard.val_rows
+        else:
+            rows = shard.rows.take(slice(None if split == "test" else 0))
+        # Every process takes as many batches as the one with the most rows.
+        count = -(-len(rows) // EVALUATION_ROWS)
+        if self.trainer is not None and shard.world > 1:
+            own = torch.tensor(count, device=self.trainer.strategy.root_device)
+            count = int(self.trainer.strategy.reduce(own, reduce_op="max"))
+        parts = [slice(i * EVALUATION_ROWS, (i + 1) * EVALUATION_ROWS) for i in range(count)]
+        return Batches(lambda: (batch_of(rows, part) for part in parts), lambda: count)

@@ -1,313 +1,368 @@
-"""What every estimator shares: its place in Lightning's loop, its findings and its checkpoint."""
+"""What every estimator shares: its place in Lightning's loop.
+
+The Trainer owns backward, stepping, clipping, accumulation, precision and DDP. An estimator gives it one loss
+and one optimiser. Closed forms run once, after the last step; a method that has nothing else takes one
+empty step.
+"""
 
 import time
-from collections.abc import Iterable
-from copy import deepcopy
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.optim import LBFGS, Optimizer
 
-from irl_lightning.data import PanelDataModule, Rows, Schema
-from irl_lightning.dp import log_policy
-from irl_lightning.estimators.common.arguments import check_discount, check_positive, plain, recall, store
-from irl_lightning.estimators.common.course import Course
-from irl_lightning.estimators.common.devices import DeviceAware
-from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, FORMAT, own_entry, reading_checkpoint
-from irl_lightning.estimators.common.findings import Recorder
-from irl_lightning.estimators.common.stages import DivergenceError, Stage
+from irl_lightning.data.base import DecisionData
+from irl_lightning.data.batch import Batch
+from irl_lightning.data.batches import Cursor, batch_of
+from irl_lightning.estimators.common import optimizers, requests
+from irl_lightning.estimators.common.curves import Curves, DivergenceError, check_finite
+from irl_lightning.estimators.common.evaluation import Evaluated
+from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
+from irl_lightning.estimators.common.findings import Findings
+from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
+from irl_lightning.estimators.common.schedule import DONE, SEARCH, Position, Schedule
+from irl_lightning.nets.network import evaluating
 
 __all__ = ["DivergenceError", "Estimator"]
 
-FULL_BATCH_ROWS = 20_000
-OBSERVED_ROWS = 20_000
-WATCHED_ROWS = 20_000
+WATCHED_ROWS, WATCHED_CELLS = 4096, 250_000
+SCORE_NATS, SCORE_NATS_PER_ROW = 0.3, 2e-5  # a smaller gain in the score is not worth training on for
 
 
-class Estimator(DeviceAware):
+class Estimator(Evaluated):
     """An estimator of the reward behind a table of decisions.
 
-    A subclass passes its constructor's `locals()` and writes four methods: `build` makes its modules from
-    the schema, `prepare` adapts them to the training rows, `stages` lists the steps of the fit, and
-    `forward` gives Q and the reward. The module, not the Trainer, decides when the fit has converged.
+    A subclass writes `build`, `forward` and `describe`. One that `descends` adds a `loss`, and one with
+    closed forms adds `solve`.
     """
 
-    classes: ClassVar[dict[str, type["Estimator"]]] = {}
-    has_reward: ClassVar[bool] = True  # false where log π only stands in for one
-    schema: Schema
-    observed: Rows | None = None  # what a model-free method keeps, for counterfactuals and intervals
-    observed_share: float = 1.0  # of the training rows' weight
-    target: Self
-    watched: Rows  # this rank's rows for `describe`: during a long fit a sample, and at its end all
-    seen_states: Tensor  # [n, D]: the most visited training states
-    seen_counts: Tensor  # [n, A]
+    transient: ClassVar[tuple[str, ...]] = (
+        "schedule",
+        "_source",
+        "_held",
+        "_curves",
+        "_findings",
+        "_live",
+        "_random_state",
+    )
 
-    def __init_subclass__(cls) -> None:
-        Estimator.classes.setdefault(cls.__name__, cls)
+    # The user's choices, where an estimator offers them. None leaves one to `default_rates`.
+    lr: float | None = None
+    weight_decay: float | None = None
+    optimizer: OptimizerArgument | None = None
+    lr_scheduler: SchedulerArgument | None = None
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.given = {
-            name: recall(name, item) for name, item in arguments.items() if name not in ("self", "__class__")
-        }
-        finite = self.given.get("horizon") is not None
-        self.discount = check_discount(self.given.get("discount", 0.0), allow_one=finite)
-        self.scale = check_positive("scale", self.given["scale"])
-        self.findings: dict[str, Any] = {}
-        self.history: list[dict[str, float]] = []  # each epoch's figures, and the "seconds" so far
-        self.hparams.update(self.settings())
-        # Lightning counts optimiser steps, and saves nothing while the count stands still. A closed-form
-        # stage steps this parameter, which nothing reads.
-        self.clock = nn.Parameter(torch.zeros(()))
-        self.register_buffer("seen_states", torch.empty(0, 0, dtype=torch.float64))
-        self.register_buffer("seen_counts", torch.empty(0, 0, dtype=torch.float64))
-        self._course: Course | None = None
+    schedule: Schedule
+    concluded = False  # training has ended, and the closed forms are solved
+    _live = False  # this is the fit itself, and not a trial of learning rates before it
+    _random_state: Tensor | None = None
 
     # ---- What a method defines
 
-    def build(self) -> None:
-        """Make the modules, from `self.schema` and `self.given` alone."""
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        """Named terms, each a mean over the batch. Their sum is minimised."""
         raise NotImplementedError
 
-    def prepare(self, rows: Rows) -> None:
-        """Check the training rows, and size whatever depends on them."""
+    def penalty(self) -> Tensor | None:
+        """The negative log of a prior on the weights, in nats."""
+        return None
 
-    def stages(self) -> list[Stage]:
-        raise NotImplementedError
+    def score(self, terms: dict[str, Tensor]) -> Tensor:
+        """The figure that training should lower on held-out rows, from the loss's terms on them."""
+        return torch.stack(list(terms.values())).sum()
 
-    def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Q and the reward, each [n, A], at states [n, D] in the user's units."""
-        raise NotImplementedError
+    def default_rates(self) -> tuple[float, float]:
+        """The learning rate and the weight decay."""
+        return (1e-2 if self.data.n_batches == 1 else 3e-3), 0.01
 
-    def describe(self) -> dict[str, Any]:
-        """The method's own findings: `identification`, and any `warnings`, `params` and `details`."""
-        raise NotImplementedError
+    def begin(self) -> None:
+        """Runs before the first step, once `self.rows` is on the device."""
 
-    def reward(self, states: Tensor) -> Tensor:
-        """The reward alone, as ONNX export traces it; NaN where there is none."""
-        return self(states)[1].masked_fill(~self.knows(states)[:, None], torch.nan)
+    def refresh(self) -> None:
+        """Runs after each epoch but the last: bring the predictions in line with the weights."""
 
-    def encode(self, states: Tensor) -> Tensor:
-        """The states as the method sees them."""
-        return states
+    def release(self) -> None:
+        """Runs with the weights that the held-out ids chose, before those ids train too."""
 
-    def logits(self, states: Tensor) -> Tensor:
-        """Q up to a function of the state, for a method that has it cheaper than Q."""
-        return self(states)[0]
-
-    def knows(self, states: Tensor) -> Tensor:
-        """Whether the model has an answer at each state."""
-        return torch.ones_like(states[:, 0], dtype=torch.bool)
+    def solve(self) -> None:
+        """The closed forms that end a fit."""
 
     @property
-    def streams(self) -> bool:
-        """Whether it can be set up on a sample, and meet the other rows piece by piece."""
+    def refines(self) -> bool:
+        """Whether `solve` makes a choice by the held-out ids."""
         return False
 
-    # ---- What a method may use
+    def set_optimization(
+        self,
+        lr: float | None,
+        weight_decay: float | None,
+        optimizer: OptimizerArgument | None,
+        lr_scheduler: SchedulerArgument | None,
+    ) -> None:
+        """For a constructor that offers these four."""
+        self.lr = optimizers.check_rate("lr", lr)
+        self.weight_decay = optimizers.check_rate("weight_decay", weight_decay)
+        optimizers.check_factories(optimizer, lr_scheduler, lr=lr, weight_decay=weight_decay)
+        self.optimizer, self.lr_scheduler = optimizer, lr_scheduler
 
-    def settings(self) -> dict[str, Any]:
-        """The constructor's arguments as plain values."""
-        return {name: plain(argument) for name, argument in self.given.items()}
+    # ---- Before training
 
-    def unfitted(self, **changes: Any) -> Self:
-        """A new estimator with these settings but for the changes. A user's module is copied as it is."""
-        return type(self)(**(deepcopy(self.given) | changes))
+    def adapt(self, data: DecisionData) -> None:
+        """Set up for a fit. The DataModule calls this, before any callback copies the module."""
+        trainer, self._source, self._started = self.trainer, data, time.perf_counter()
+        self.check_devices(trainer)
+        for name in ("lr", "weight_decay", "optimizer", "lr_scheduler"):
+            if name in self.arguments:  # a tuner, or the user, may have set it since
+                self.arguments[name] = getattr(self, name)
+        optimizers.warn_if_lost(optimizer=self.optimizer, lr_scheduler=self.lr_scheduler)
+        self.meet(data, trainer.strategy.broadcast(torch.initial_seed()))
+        requests.check_requests(trainer, type(self).__name__, descends=self.descends)
 
-    def train_on(self, columns: list[int]) -> Rows:
-        """Train on these state columns alone, which lets more rows collapse into one."""
-        self.recorder.columns = [self.schema.state[column] for column in columns]
-        if len(columns) < len(self.schema.state):
-            self.data.train_on(columns)
-        return self.data.train_rows
+        manual = (
+            any(choice is not None for choice in (self.lr, self.optimizer, self.lr_scheduler))
+            or type(self).configure_optimizers is not Estimator.configure_optimizers
+            or requests.averages_weights(trainer)
+        )
+        untouched = not (manual or self.weight_decay is not None or requests.gradient_options(trainer))
+        self.size_batches(data, line_search=self.convex and untouched)
+        line_search = self.convex and untouched and data.n_batches == 1
+        size = self.mass_in_all * self.rescale
+        tolerance = 1e-11 if line_search else max(SCORE_NATS / size, SCORE_NATS_PER_ROW)
+        self.schedule = Schedule(
+            self.trainable(), manual=manual, line_search=line_search, tolerance=tolerance
+        )
+        self._holds_out = not self.convex and (self.refines or not (manual and requests.has_limit(trainer)))
+        self._held_share = min(float(data.rows.held.sum()) / self.mass, 1 - 1e-9)
+        self._findings, self._live, self.concluded = Findings(self), False, False
 
-    def keep_observed(self, rows: Rows) -> None:
-        """Keep the transitions, or an even sample of them that stays within some 20 MB."""
-        most = min(OBSERVED_ROWS, 1_000_000 // rows.states.shape[1])
-        kept = rows.take(slice(None, None, -(-len(rows) // most)))
-        self.observed = replace(kept, weight=kept.weight * self.rescale, first=kept.first * self.rescale)
-        self.observed_share = 1.0
-        if len(kept) < len(rows) or self.data.sampled:
-            self.observed_share = float(kept.weight.sum()) / self.mass_in_all
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self.data  # noqa: B018  (refuses any other source of batches)
 
-    def mean_log_likelihood(self, pieces: Iterable[Rows]) -> Tensor:
-        sums = torch.zeros(2, dtype=torch.float64, device=self.device)
-        for piece in pieces:
-            rows = piece.to(self.device)
-            log_p = rows.at(
-                rows.index, lambda states, available: log_policy(self.logits(states), available, self.scale)
+    def configure_optimizers(self) -> Any:
+        parameters = self.trainable()
+        if not self.descends:
+            return torch.optim.SGD([self.clock], lr=0.0)
+        if self.schedule.line_search:
+            return optimizers.line_search(parameters)
+        if (make := optimizers.factory("optimizer", self.optimizer)) is not None:
+            optimizer = optimizers.make_optimizer(
+                make, parameters, lr=self.lr, weight_decay=self.weight_decay
             )
-            fit = rows.weight @ log_p.gather(1, rows.action[:, None])[:, 0].where(rows.weight > 0, 0.0)
-            sums += torch.stack([fit, rows.weight.sum()])
-        fit, mass = self.all_reduce(sums)
-        return fit / mass
+        else:
+            lr, decay = self.default_rates()
+            lr, decay = (
+                lr if self.lr is None else self.lr,
+                decay if self.weight_decay is None else self.weight_decay,
+            )
+            fused = not self.trainer.gradient_clip_val and all(each.is_contiguous() for each in parameters)
+            optimizer = torch.optim.AdamW(parameters, lr, weight_decay=decay, fused=fused)
+        monitor = "val/loss" if self.data.counts["held_out"] else "loss/total"
+        config = optimizers.make_scheduler(self.lr_scheduler, optimizer, monitor)
+        if not self.schedule.manual:
+            falling = torch.optim.lr_scheduler.MultiplicativeLR(
+                optimizer, lambda _: self.schedule.rate_ratio()
+            )
+            config = {"scheduler": falling, "interval": "step"}
+        return optimizer if config is None else {"optimizer": optimizer, "lr_scheduler": config}
 
-    def frozen(self) -> Self:
-        """A copy whose predictions stay as they are while this model trains on."""
-        copy = type(self).__new__(type(self))
-        copy.__dict__.update(self.__dict__ | {"target": None})
-        copy._modules, copy._buffers = deepcopy(self._modules), deepcopy(self._buffers)
-        return copy
+    def on_fit_start(self) -> None:
+        self._live = True  # a learning-rate finder has had its turn by now
 
-    def freeze_target(self) -> None:
-        """Keep a frozen copy as `self.target`, for regression targets that must stand still."""
-        self.__dict__["target"] = self.frozen()  # not a submodule: it has no place in the checkpoint
+    def on_train_start(self) -> None:
+        trainer, data, shard = self.trainer, self.data, self.data.keep_shard()
+        self.rows = shard.rows.to(self.device)
+        few = max(min(WATCHED_ROWS, WATCHED_CELLS // len(self.schema.state)), 1)
+        self.watched = shard.at_most(few).to(self.device)
+        self._curves, self.concluded = Curves(self), False
+        # Dividing by an average batch's weight keeps the gradient unbiased, and needs no word between ranks.
+        self._batch_mass = self.mass_in_all / data.n_batches / trainer.world_size
+        self._held = data.ordered_batches("held") if self._holds_out and self.descends else None
+        epoch_steps = -(-int(trainer.num_training_batches) // trainer.accumulate_grad_batches)
+        least, limit = requests.steps_left(
+            trainer, epoch_steps, data.cursor.batch // trainer.accumulate_grad_batches
+        )
+        self.schedule.parameters = self.trainable()
+        self.schedule.begin(
+            epoch_steps, least=least if self.descends else 0, limit=limit if self.descends else None
+        )
+        with evaluating(self), self.full_precision():
+            self.begin()
+            if self._live and self.schedule.position.stage == DONE:
+                self._conclude()
+            elif self._live and self.descends:  # so that a checkpoint from the first epoch can predict
+                self._findings.record(self, final=False, settled=False)
+        if self._random_state is not None:
+            torch.set_rng_state(self._random_state)
+            self._random_state = None
 
-    @property
-    def data(self) -> PanelDataModule:
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, PanelDataModule):
-            raise ValueError("An estimator trains on a PanelDataModule: call fit(model, datamodule=data).")
-        return data
+    # ---- A step
 
-    @property
-    def full_batch(self) -> bool:
-        return self.data.n_batches == 1
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        self.data.cursor.batch += 1
+        self._curves.start_batch()
 
-    @property
-    def course(self) -> Course:
-        assert self._course is not None
-        return self._course
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        if not self.descends:
+            return 0 * self.clock
+        mass = self._batch_mass
+        if self._holds_out and self.schedule.position.stage == SEARCH:
+            batch, mass = replace(batch, weights=batch.weights - batch.held), mass * (1 - self._held_share)
+        terms = self.loss(batch)
+        share = batch.weights.sum() / mass
+        loss = share * sum(terms.values())
+        if (penalty := self.penalty()) is not None:
+            loss = loss + penalty / (self.mass_in_all * self.rescale)
+        self._curves.note(terms, share)
+        return loss if self.trainer.world_size == 1 else self._shared(loss)
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """The constructor's arguments, by name."""
-        return self.given
+    def _shared(self, loss: Tensor) -> Tensor:
+        """The loss as several ranks need it."""
+        # DDP waits for a gradient of every parameter, and a user's module may leave some unused.
+        loss = loss + 0 * sum(parameter.flatten()[0] for parameter in self.schedule.parameters)
+        if isinstance(self.trainer.optimizers[0], LBFGS):  # a line search must see one value on every rank
+            loss = self.all_reduce(loss) / self.trainer.world_size + (loss - loss.detach())
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        if self.descends and self._curves.due:
+            self._curves.note_gradient(self.schedule.parameters)
+
+    def optimizer_step(
+        self,
+        epoch: int,
+        batch_idx: int,
+        optimizer: Any,
+        optimizer_closure: Callable[[], Any] | None = None,
+    ) -> None:
+        # The books are kept here, and not in a later hook, so that every callback sees their outcome.
+        optimizer.step(closure=optimizer_closure)
+        trainer, position = self.trainer, self.schedule.position
+        if self._live and not self.concluded:
+            if self.descends:
+                self._curves.log_step(optimizer)
+                self.schedule.step(self._score, self._release)
+            else:
+                position.stage, position.settled = DONE, True
+            if self._curves.ends_epoch or position.stage == DONE:
+                self._close_epoch()
+        if self.data.cursor.batch >= trainer.num_training_batches:
+            self.data.cursor = Cursor(self.data.cursor.epoch + (not trainer.overfit_batches))
+
+    def _score(self) -> float:
+        batches = self._held or [
+            batch_of(self.rows if self.convex and self.schedule.line_search else self.watched)
+        ]
+        with evaluating(self), self.full_precision():
+            self.share_buffers()
+            on_device = (batch.to(self.device) for batch in batches)
+            terms = self.means(self.weighted(self.loss(batch), batch) for batch in on_device)
+            score = self.score(terms)
+            if self.convex and (penalty := self.penalty()) is not None:
+                score = score + penalty / (self.mass_in_all * self.rescale)
+        check_finite(self, {"the score": score})
+        self._curves.log({"loss/held_out": score} if self._held else {})
+        return float(score)
+
+    def _release(self) -> None:
+        with evaluating(self), self.full_precision():
+            self.release()
+
+    def figures(self, batch: Batch) -> dict[str, Tensor]:
+        figures = super().figures(batch)
+        if self.descends and "schedule" in vars(self):
+            figures["loss"] = torch.stack(list(self.loss(batch).values())).sum()
+        return figures
+
+    # ---- The end of an epoch, and of the fit
+
+    def _close_epoch(self) -> None:
+        trainer, done = self.trainer, self.schedule.position.stage == DONE
+        figures = self._curves.close_epoch()
+        last = (
+            done
+            or trainer.current_epoch + 1 == trainer.max_epochs
+            or trainer.global_step == trainer.max_steps
+        )
+        with evaluating(self), self.full_precision():
+            self.share_buffers()
+            # A callback that averages the weights puts them in place only when training ends.
+            if last and not requests.averages_weights(trainer):
+                fit = self._conclude()
+            else:
+                self.refresh()
+                fit = self._findings.record(self, final=False, settled=False)
+        trainer.should_stop |= done
+        check_finite(self, {"loss/choice": fit})
+        if not self.descends:
+            figures = self._curves.log_closed_form(fit)
+        self.history.append(
+            {"loss/choice": -float(fit)} | figures | {"seconds": time.perf_counter() - self._started}
+        )
+
+    def _conclude(self) -> Tensor:
+        """Settle on the weights, solve the closed forms and record the findings."""
+        position = self.schedule.position
+        if position.stage != DONE:
+            self.schedule.interrupt(self.release)
+        self.solve()
+        self.concluded = True
+        self.trainer.should_stop |= position.stage == DONE
+        return self._findings.record(self, final=True, settled=position.settled)
+
+    def on_train_end(self) -> None:
+        if self._live and not self.concluded:  # something other than the module has ended the fit
+            with evaluating(self), self.full_precision():
+                self.share_buffers()
+                if requests.averages_weights(self.trainer):
+                    self.schedule.averages = False
+                self._conclude()
+
+    def on_fit_end(self) -> None:
+        self.eval()
 
     @property
     def stage_name(self) -> str:
         """What the fit is doing, in a word or two."""
-        return "done" if (stage := self.course.current) is None else stage.name
+        stage = self.schedule.position.stage
+        return stage if self.descends or stage == DONE else "solving"
 
     @property
     def planned_steps(self) -> int:
         """The optimiser steps that the whole fit is now expected to take."""
-        return max(self.trainer.global_step + 1, 25 * self.data.n_batches)
+        to_come = self.schedule.planned_steps - self.schedule.position.steps
+        return self.trainer.global_step + to_come if self.descends else 1
 
-    # ---- Lightning's hooks
+    @property
+    def finished(self) -> bool:
+        """Whether the fit was ended by its own schedule, and not by one of the Trainer's limits."""
+        return self.schedule.position.stage == DONE
 
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls,
-        checkpoint_path: Any,
-        map_location: Any = None,
-        hparams_file: Any = None,
-        strict: bool | None = None,
-        weights_only: bool | None = None,
-        **kwargs: Any,
-    ) -> Self:
-        """As Lightning's, but the file chooses no code: it is unpickled only if `weights_only` is False."""
-        # An instantiator that the file names would import any class that its hyper-parameters name.
-        kwargs["_instantiator"] = None
-        with reading_checkpoint():
-            return super().load_from_checkpoint(
-                checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **kwargs
-            )
-
-    def setup(self, stage: str) -> None:
-        if stage != "fit":
-            return
-        data, self.started, self.history = self.data, time.perf_counter(), []
-        self.check_devices(self.trainer)
-        if not self.streams:
-            data.load(type(self).__name__)
-        self.schema = data.schema
-        seed = self.trainer.strategy.broadcast(torch.initial_seed())
-        data.start_fit(seed % 2**31)
-        self.recorder = Recorder()
-        # Weights count observations; shares that sum to one still stand for a row each. `mass` and `size`
-        # are of the rows in memory, which for a stream are a sample.
-        self.mass, self.mass_in_all = float(data.rows.weight.sum()), data.mass
-        self.size = max(self.mass, len(data.rows))
-        self.rescale = self.size / self.mass
-        self.prior_weight = 1 / (self.mass_in_all * self.rescale * self.trainer.world_size)
-        self.cpu()
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            self.build()
-            self.prepare(data.rows)
-        self._course, self.findings = Course(self, self.stages()), {}
-        if self.course.descents and (data.sampled or data.n_train_rows > FULL_BATCH_ROWS):
-            data.default_batch_size = min(max(512, data.n_train_rows // 64), 8192)
-        self.batch_mass = self.mass_in_all / data.n_batches
-        self.held_share = min(float(data.rows.held.sum()) / self.mass, 1 - 1e-9)
-        self.recorder.start(self)
-
-    def transfer_batch_to_device(self, batch: Rows, device: torch.device, dataloader_idx: int) -> Rows:
-        # A full batch is already there, and being the same object lets a method keep what it computed on it.
-        return self.rows if batch is self.data.shard.rows else batch.to(self.device)
-
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        own = [player.make_optimizer(self.full_batch) for player in self.course.players]
-        return [torch.optim.SGD([self.clock], lr=0.0), *own]
-
-    def on_train_start(self) -> None:
-        share = self.data.keep_shard()
-        self.rows = share.rows.to(self.device)
-        self.recorder.few_rows = self.rows if self.full_batch else share.at_most(WATCHED_ROWS).to(self.device)
-        optimizers = self.optimizers()
-        self._clock, *others = optimizers if isinstance(optimizers, list) else [optimizers]
-        for player, optimizer in zip(self.course.players, others, strict=True):
-            player.optimizer = optimizer
-        self.eval()  # a line search needs the same loss twice, so dropout stays off
-        self.course.start()
-
-    def begin(self) -> None:
-        """Runs once `self.rows`, this rank's share of the training rows, is on the device."""
-
-    def tick(self) -> None:
-        self._clock.step()
-
-    def training_step(self, batch: Rows, batch_index: int) -> None:
-        for name, figure in self.course.step(batch).items():
-            self.log(name, figure.float(), on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
-
-    def validation_step(self, batch: Rows, batch_index: int) -> None:
-        if self.findings:
-            with self.full_precision():
-                fit = self.mean_log_likelihood([batch])
-            self.log("val/log_likelihood", fit.float(), batch_size=1, sync_dist=True)
-            if self.history:
-                self.history[-1]["val/log_likelihood"] = float(fit)
-
-    def on_train_end(self) -> None:
-        self.course.finish()
+    # ---- The checkpoint
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["hyper_parameters"] = {name: store(name, item) for name, item in self.given.items()}
-        checkpoint[CHECKPOINT_KEY] = {
-            "format": FORMAT,
-            "estimator": type(self).__name__,
-            "schema": self.schema.to_plain(),
-            "findings": self.findings,
-            "observed": None if self.observed is None else dict(vars(self.observed)),
-            "observed_share": self.observed_share,
-            "history": self.history,
-            "stage": 0,
-            "progress": [],
+        if "lr" in self.arguments:
+            self.arguments["lr"] = self.lr
+        super().on_save_checkpoint(checkpoint)
+        if "schedule" not in vars(self) or "loops" not in checkpoint:  # a copy does not train on
+            return
+        # A callback that averages the weights saves its own copy, which has not followed the closed forms.
+        checkpoint["state_dict"].update(self.state_dict() if self.concluded else self.named_constants())
+        checkpoint[CHECKPOINT_KEY]["fit"] = {
+            "position": dict(vars(self.schedule.position)),
+            "cursor": dict(vars(self._source.cursor)),
+            "shuffle_seed": self._source.shuffle_seed,
+            "random_state": torch.get_rng_state(),
         }
-        if self._course is not None and self._course.model is self:  # a frozen copy does not train on
-            checkpoint[CHECKPOINT_KEY] |= self._course.state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = own_entry(checkpoint)
-        self.history = saved.get("history", [])
-        if self._course is not None:
-            self._course.restore(saved)
-            self.started -= self.history[-1]["seconds"] if self.history else 0.0
-        else:
-            self.schema = Schema.from_plain(saved["schema"])
-            with torch.random.fork_rng(devices=[]):
-                self.build()
-        self.findings = saved["findings"]
-        self.observed = saved["observed"] and Rows(**saved["observed"])
-        if self.observed is not None:
-            by_rows = float(self.observed.weight.sum()) / self.findings.get("rows", 1)
-            self.observed_share = saved.get("observed_share", min(by_rows, 1.0))
-        # Tables and last layers take their sizes from the data, which a checkpoint comes without.
-        for name, tensor in self.state_dict(keep_vars=True).items():
-            stored = checkpoint["state_dict"].get(name)
-            if stored is not None and stored.shape != tensor.shape:
-                tensor.data = tensor.new_empty(stored.shape)
+        super().on_load_checkpoint(checkpoint)
+        if "schedule" not in vars(self) or self._trainer is None or self.trainer.state.fn != "fit":
+            return
+        self._started -= self.history[-1]["seconds"] if self.history else 0.0
+        if saved := checkpoint[CHECKPOINT_KEY].get("fit"):
+            self.schedule.position, self._random_state = Position(**saved["position"]), saved["random_state"]
+            self.data.cursor, self.data.shuffle_seed = Cursor(**saved["cursor"]), saved["shuffle_seed"]

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators import IQLearn, Logit
+from irl_lightning.estimators import TDCCP, IQLearn, Logit
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.change import Change, estimate
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
@@ -26,9 +27,9 @@ SIDES = ("baseline", "counterfactual", "change")
 
 def scenario_for(model: Estimator, change: Change) -> Scenario:
     name, rows = type(model).__name__, model.observed
-    if isinstance(model, GridEstimator) and hasattr(model, "grid"):
+    if isinstance(model, GridEstimator):
         return Exact(model, change)
-    if not isinstance(model, Logit) and (rows is None or not hasattr(model, "basis")):
+    if not isinstance(model, Logit) and (rows is None or not isinstance(model, FreeForm | TDCCP)):
         raise ValueError(
             f"This {name} keeps neither a grid of states nor observed transitions, so it cannot answer a "
             "counterfactual. Fit NFXP, TDCCP or GLADIUS."
@@ -104,7 +105,7 @@ class Solver:
 def compare(before: Solver, after: Solver, theta: Tensor, states: pd.DataFrame | None) -> Figures:
     """Figures named quantity/side."""
     # One set of weights serves both sides, so that the mean change is the gain to those who are there now.
-    finite = getattr(before.model, "horizon", None) is not None
+    finite = before.model.horizon is not None
     weight = before.scenario.start if finite else before(theta).state_shares
     old, new = (
         solver.choose(theta, states, None)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from irl_lightning.data import Rows
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators.common.free_form import FreeForm
+from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.refine.shrinkage import expansion
 from irl_lightning.stats.likelihood import outer
@@ -36,7 +36,10 @@ class Debiased:
     def __init__(self, model: FreeForm) -> None:
         assert model.observed is not None and model.anchor is not None
         self.model, self.rows, self.anchor = model, model.observed, model.anchor
-        self.n_actions, self.size = len(model.schema.actions), len(model.q_weights)
+        self.n_actions, self.size = (
+            len(model.schema.actions),
+            in_chunks(model, model.basis, self.rows.states[:1]).shape[1],
+        )
         if self.n_actions * self.size > MAX_WEIGHTS:
             raise ValueError(
                 f"Intervals take a dense matrix with a row per action and feature, and this fit has "

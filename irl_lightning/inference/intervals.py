@@ -10,8 +10,8 @@ from torch import Tensor
 
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.free_form import FreeForm
 from irl_lightning.estimators.common.parametric import Parametric
+from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.estimators.structural.bayesian_irl import BayesianIRL
 from irl_lightning.inference.debiased import Debiased

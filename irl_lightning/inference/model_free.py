@@ -35,7 +35,7 @@ class ModelFree(Scenario):
         start = rows.counts(rows.first if rows.first.any() else rows.weight).sum(1)
         self.start = start / start.sum()
         self.basis = self._basis(self.states)
-        exact = bool(getattr(model, "tabular", False))
+        exact = model.tabular
         self.projection = Projection(self.basis, rows, rows.weight, alone, exact=exact)
         self.fitted = in_chunks(model, lambda states: model(states)[0], self.states)
 

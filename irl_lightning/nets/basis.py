@@ -3,9 +3,10 @@
 from itertools import accumulate, combinations_with_replacement, islice, pairwise
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from irl_lightning.data import Rows
+from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.inputs import Standardise
 
 KNOTS_IN_ALL = 64
@@ -13,7 +14,7 @@ KNOTS_PER_COLUMN = 24
 MAX_PRODUCTS = 80
 
 
-class Splines(nn.Module):
+class Splines(Constants):
     """The inputs, their pairwise products while those are few, and a linear spline in each column."""
 
     linear: Tensor  # the inputs in use
@@ -24,10 +25,10 @@ class Splines(nn.Module):
     def __init__(self, inputs: Standardise, *, hinges: bool = True) -> None:
         super().__init__()
         self.inputs, self.hinges = inputs, hinges
-        self.register_buffer("linear", torch.empty(0, dtype=torch.long))
-        self.register_buffer("pairs", torch.empty(2, 0, dtype=torch.long))
-        self.register_buffer("bent", torch.empty(0, dtype=torch.long))
-        self.register_buffer("knots", torch.empty(0, dtype=torch.float64))
+        self.register_constant("linear", torch.empty(0, dtype=torch.long))
+        self.register_constant("pairs", torch.empty(2, 0, dtype=torch.long))
+        self.register_constant("bent", torch.empty(0, dtype=torch.long))
+        self.register_constant("knots", torch.empty(0, dtype=torch.float64))
 
     def prepare(self, rows: Rows) -> None:
         self.inputs.check(len(rows.states))

@@ -1,14 +1,15 @@
 """A reward of free form that stands in for a `Utility`: its last layer, θ, is passed in."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Schema
 from irl_lightning.dp.limits import check_dense, check_unknowns
-from irl_lightning.nets.functions import LINEAR_PRIOR_STD, Network, Perceptron
 from irl_lightning.nets.inputs import Standardise
+from irl_lightning.nets.network import LINEAR_PRIOR_STD, Network
 
 MAX_BUMPS = 128
 BUMP_PRIOR_STD = 0.3
@@ -49,26 +50,22 @@ class FreeReward(nn.Module):
 
     def __init__(self, kind: str | nn.Module, schema: Schema, scale: float, state_only: bool) -> None:
         super().__init__()
-        inputs = Standardise(schema)
-        if isinstance(kind, nn.Module):
-            trunk = deepcopy(kind)
-        else:
-            trunk = Perceptron(inputs.size) if kind == "neural" else Bumps(inputs.size)
-        self.body, self.scale = Network(inputs, 0, trunk), scale
+        encoder = Bumps(Standardise(schema).size) if kind == "linear" else deepcopy(kind)
+        self.body, self.scale = Network(replace(schema, parts=()), 0, encoder), scale
         self.n_actions = len(schema.actions)
         self.n_outputs = 1 if state_only else self.n_actions
 
     def prepare(self, states: Tensor) -> Tensor:
         """Adapt to the visited states. Returns the precision [K] of θ's normal prior."""
         self.body.inputs.check(len(states))
-        if isinstance(self.body.trunk, Bumps):
+        if isinstance(self.body.encoder, Bumps):
             axes = {
                 "states": len(states),
                 "bumps": min(MAX_BUMPS, len(states)),
                 "inputs": self.body.inputs.size,
             }
             check_dense("The distances to the bumps", axes, "Use `bins`, reward='neural' or a utility.")
-            self.body.trunk.prepare(self.body.inputs(states))
+            self.body.encoder.prepare(self.body.inputs(states))
         precision = torch.ones_like(self.basis(states[:1])[0])
         axes = {"actions": self.n_outputs, "features": len(precision)}
         check_unknowns("A free-form reward", axes, _FEWER_WEIGHTS)

@@ -159,7 +159,7 @@ class _UserModule(nn.Module):
         self.start = {name: value for name, value in values.items() if name not in fixed}
         free = [i for i, name in enumerate(values) if name not in fixed]
         self.register_buffer("values", torch.tensor(list(values.values()), dtype=torch.float64), False)
-        self.register_buffer("free", torch.tensor(free, dtype=torch.long), False)
+        self.free = torch.tensor(free, dtype=torch.long)  # no buffer, which weight averaging would round
         self.columns = tuple(range(len(schema.state)))
         self.linear = self._probe(schema)
 
@@ -168,7 +168,7 @@ class _UserModule(nn.Module):
         return super().train(False)
 
     def forward(self, states: Tensor, theta: Tensor) -> Tensor:
-        pieces = self.values.scatter(0, self.free, theta).split(
+        pieces = self.values.scatter(0, self.free.to(theta.device), theta).split(
             [s.numel() for s in self.shapes.values()] or [0]
         )
         weights = {name: pieces[i].view(shape) for i, (name, shape) in enumerate(self.shapes.items())}

@@ -87,7 +87,7 @@ class WholeShrinkage(Shrinkage):
 
     rows: Rows  # the sample's
     pieces: Pieces
-    network_q: Callable[[Rows, Tensor], Tensor]  # in units of σ, from rows and their basis
+    network_q: Callable[[Rows], Tensor]  # in units of σ
 
     max_iterations = 2
 
@@ -97,9 +97,7 @@ class WholeShrinkage(Shrinkage):
         moment = q.new_zeros(n_actions * size)
 
         def q_of(rows: Rows, basis: Tensor) -> Tensor:
-            return (
-                self.network_q(rows, basis) if q_weights is None else basis @ q_weights.view(n_actions, -1).T
-            )
+            return self.network_q(rows) if q_weights is None else basis @ q_weights.view(n_actions, -1).T
 
         def values(rows: Rows, basis: Tensor, q: Tensor) -> Tensor:
             log_p = log_policy(q, rows.available, 1.0)

@@ -8,9 +8,13 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from irl_lightning.data import Schema
+from irl_lightning.data import Rows, Schema
+from irl_lightning.stats.reduce import AllReduce
 
+RARE = 0.001  # a fitted probability of the anchor
 FEW = 5  # anchor choices in a region
 FEW_IN_ALL = 20
 WIDE = 0.1  # a region's least share of the rows
@@ -82,3 +86,35 @@ def _edges(values: np.ndarray) -> np.ndarray:
         return levels[1:]
     edges = np.quantile(levels, np.arange(1, BINS) / BINS)
     return np.unique(edges.round(2 - math.floor(math.log10(edges[-1] - edges[0]))))
+
+
+def check_anchor(rows: Rows, schema: Schema, anchor: int, always_available: bool) -> None:
+    label = schema.actions[anchor]
+    if not (rows.has_next & (rows.action == anchor)).any():
+        raise ValueError(
+            f"anchor_action {label!r} is never taken in a training row whose outcome is observed, so it "
+            "cannot pin the reward down. Choose an action that is taken."
+        )
+    if not always_available:
+        closed = rows.states[~rows.available[:, anchor]]
+        state = schema.describe(closed[0]) if len(closed) else "some states"
+        raise ValueError(
+            f"anchor_action {label!r} is unavailable at {state}. An anchor must be available in "
+            "every state; choose another action."
+        )
+
+
+def rare_anchor_warnings(
+    rows: Rows, log_anchor: Tensor, anchor: int, label: object, size: float, all_reduce: AllReduce
+) -> list[str]:
+    """From the anchor's fitted log-probability in each of these rows, which stand for `size` observations."""
+    weight = rows.weight * (log_anchor.exp() < RARE)
+    sums = torch.stack([weight.sum(), weight[rows.action == anchor].sum(), rows.weight.sum()])
+    rare, taken, mass = all_reduce(sums).tolist()
+    # With enough rows, even so small a probability is well measured.
+    if rare / mass <= WIDE or taken / mass * size >= FEW:
+        return []
+    return [
+        f"The anchor {label!r} has a probability below {RARE:g} in {rare / mass:.0%} of the rows. "
+        "The reward there rests on extrapolation."
+    ]

@@ -11,8 +11,8 @@ from irl_lightning.callbacks.truth import Truth
 from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import FiniteMDP
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.free_form import FreeForm
 from irl_lightning.estimators.common.parametric import Parametric
+from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.states import horizon_of
 from irl_lightning.metrics import best_shaping
 from irl_lightning.studies.answers import Answers

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 import torch.distributed as dist
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
 from irl_lightning.training import watchdog
@@ -19,7 +19,20 @@ TRAINER_DEFAULTS: dict[str, Any] = {
     "enable_model_summary": False,
     "enable_autolog_hparams": False,
 }
+_BAREBONES = {
+    "log_every_n_steps": 0,
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+}
 _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
+
+
+class ThinLogging(Callback):
+    """Log each of the first hundred steps, and every tenth after them."""
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+        trainer.log_every_n_steps = 1 if trainer.global_step < 100 and trainer.loggers else 10  # type: ignore[attr-defined]
 
 
 def launched_sizes() -> dict[str, int]:
@@ -35,7 +48,7 @@ def launched_sizes() -> dict[str, int]:
 
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    return TRAINER_DEFAULTS | launched_sizes() | options
+    return TRAINER_DEFAULTS | (_BAREBONES if options.get("barebones") else {}) | launched_sizes() | options
 
 
 def bare_trainer(options: dict[str, Any]) -> Trainer:

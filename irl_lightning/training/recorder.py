@@ -49,7 +49,7 @@ class Recorder(Checkpoint):
         self._begun = self._ended = False
         self._saved_at = monotonic()
         self._pace = Pace()
-        self._stage = 0
+        self._stage = ""
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.folder = trainer.strategy.broadcast(self.folder)
@@ -62,12 +62,15 @@ class Recorder(Checkpoint):
         self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
     ) -> None:
         self._begin(trainer)
-        # An epoch's last step is saved at the epoch's end, after its validation.
-        if cast(Estimator, pl_module).data.cursor.batch:
+        model = cast(Estimator, pl_module)
+        # An epoch's last step is saved at the epoch's end, after its validation. Gradients that are still
+        # accumulating would be lost.
+        batch = model.data.cursor.batch
+        if batch and batch % trainer.accumulate_grad_batches == 0 and not model.concluded:
             self._pause(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        stage = cast(Estimator, pl_module).course.stage
+        stage = cast(Estimator, pl_module).stage_name
         if stage != self._stage:
             self._stage = stage
             self._pace.restart()
@@ -94,10 +97,11 @@ class Recorder(Checkpoint):
         model = cast(Estimator, pl_module)
         checkpoint[RUN_KEY] = {
             "config": self.config,
+            "schema": model.data.schema.to_plain(),  # a model that was fitted before keeps its own scaling
             "metrics": final_metrics(trainer),
             "ended": self._ended,
             # Ended by the estimator, and not by one of the Trainer's limits.
-            "finished": self._ended and model.course.current is None,
+            "finished": self._ended and model.finished,
         }
 
     def abandon(self) -> None:

@@ -6,24 +6,23 @@ from typing import Any
 
 import yaml
 
-from irl_lightning.data import PanelDataModule
+from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
+from irl_lightning.estimators.common.requests import LIGHTNINGS_MAX_EPOCHS
 from irl_lightning.results.folder import CHECKPOINT, CONFIG, RUN_KEY, read_checkpoint
 from irl_lightning.training.identity import difference, identity
 
-_LIGHTNINGS_MAX_EPOCHS = 1000
-
 
 @dataclass(frozen=True)
-class Position:
+class Resumption:
     path: Path
     step: int
     finished: bool  # nothing is left to train, at least within the Trainer's limits
 
 
-def find_position(
-    folder: Path, config: dict[str, Any], data: PanelDataModule, options: dict[str, Any]
-) -> Position | None:
+def find_resumption(
+    folder: Path, config: dict[str, Any], data: DecisionData, options: dict[str, Any]
+) -> Resumption | None:
     """None if the run has no checkpoint yet."""
     path = folder / CHECKPOINT
     if not path.exists():
@@ -37,7 +36,7 @@ def find_position(
             f"'{path}' was not written by irl.fit or `irl-lightning fit`, so it cannot be resumed."
         )
     findings = saved["findings"]
-    _check_same(folder, config, data, run["config"], saved["schema"], findings["data"])
+    _check_same(folder, config, data, run["config"], run.get("schema", saved["schema"]), findings["data"])
 
     step = checkpoint.get("global_step", 0)
     finished = run.get("finished", findings["converged"])
@@ -47,13 +46,13 @@ def find_position(
             "Resume the run folder that the fit itself wrote."
         )
     at_limit = run.get("ended", True) and _at_limit(findings["epochs"], step, options)
-    return Position(path, step, finished or at_limit)
+    return Resumption(path, step, finished or at_limit)
 
 
 def _at_limit(epochs: int, step: int, options: dict[str, Any]) -> bool:
     max_epochs, max_steps = options.get("max_epochs"), options.get("max_steps", -1)
     if max_epochs is None:
-        max_epochs = _LIGHTNINGS_MAX_EPOCHS if max_steps == -1 and not options.get("max_time") else -1
+        max_epochs = LIGHTNINGS_MAX_EPOCHS if max_steps == -1 and not options.get("max_time") else -1
     return 0 <= max_epochs <= epochs or 0 <= max_steps <= step
 
 
@@ -69,7 +68,7 @@ def _read_config(path: Path) -> dict[str, Any]:
 def _check_same(
     folder: Path,
     config: dict[str, Any],
-    data: PanelDataModule,
+    data: DecisionData,
     saved: dict[str, Any],
     schema: dict[str, Any],
     counts: dict[str, int],

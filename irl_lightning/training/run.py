@@ -14,25 +14,25 @@ from lightning.pytorch.callbacks import ProgressBar
 from irl_lightning.callbacks import ExactDP
 from irl_lightning.callbacks.figures import Figures
 from irl_lightning.callbacks.progress import Progress
-from irl_lightning.data import PanelDataModule
+from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.results import Result, load
 from irl_lightning.results.files import is_writer
 from irl_lightning.results.folder import check_folder, model_config, new_version
 from irl_lightning.training.faults import silenced
 from irl_lightning.training.identity import identity
-from irl_lightning.training.launch import is_awaited, with_defaults
+from irl_lightning.training.launch import ThinLogging, is_awaited, with_defaults
 from irl_lightning.training.logger import RunLogger
 from irl_lightning.training.quiet import quiet
 from irl_lightning.training.ranks import preparing, together
 from irl_lightning.training.recorder import Recorder, final_metrics
-from irl_lightning.training.resume import Position, find_position
+from irl_lightning.training.resume import Resumption, find_resumption
 from irl_lightning.training.signals import Signals, Stopped, replace_lightnings_handling
 
 
 def fit(
     model: Estimator,
-    data: PanelDataModule,
+    data: DecisionData,
     *,
     seed: int = 0,
     out: str | PathLike[str] | None = None,
@@ -73,11 +73,11 @@ def fit(
         try:
             with preparing(options):
                 folder = _choose_folder(out, overwrite or resume, options)
-                if folder:
-                    position = find_position(folder, config, data, options) if resume else None
+                if folder and not options.get("barebones"):
+                    position = find_resumption(folder, config, data, options) if resume else None
                     checkpoints = options.get("enable_checkpointing") is not False
                     recorder = Recorder(folder, config, signals, checkpoints=checkpoints, resume=resume)
-                trainer = _build_trainer(options, recorder)
+                trainer = _build_trainer(options, recorder, thin="log_every_n_steps" not in trainer_kwargs)
                 model.check_devices(trainer)
             _train(trainer, model, data, config, position, signals)
         except BaseException as error:
@@ -92,7 +92,13 @@ def fit(
     else:
         folder = recorder.folder if recorder else None
         result = Result(model.frozen(), config=config, metrics=final_metrics(trainer), folder=folder)
+        if out is not None and not recorder and trainer.is_global_zero:
+            result.save(out, overwrite=overwrite)
     if trainer.is_global_zero:
+        profiler = trainer.profiler  # type: ignore[attr-defined]
+        # Lightning reports through its logging, which was kept quiet.
+        if not profiler.filename and (profile := profiler.summary()):
+            print(profile)
         for message in result.model.findings.get("warnings", []):
             warnings.warn(message, stacklevel=2)
     return result
@@ -101,9 +107,9 @@ def fit(
 def _train(
     trainer: Trainer,
     model: Estimator,
-    data: PanelDataModule,
+    data: DecisionData,
     config: dict[str, Any],
-    position: Position | None,
+    position: Resumption | None,
     signals: Signals,
 ) -> None:
     finished = position is not None and position.finished
@@ -137,8 +143,11 @@ def _own_module(model: Estimator) -> torch.nn.Module | None:
 def _check_arguments(model: Any, data: Any, seed: Any, options: dict[str, Any]) -> None:
     if not isinstance(model, Estimator):
         raise TypeError(f"model must be an estimator such as irl.GLADIUS(...), not {type(model).__name__}.")
-    if not isinstance(data, PanelDataModule):
-        raise TypeError(f"data must be an irl.PanelDataModule(...), not {type(data).__name__}.")
+    if not isinstance(data, DecisionData):
+        raise TypeError(
+            f"data must be an irl.PanelDataModule(...) or irl.TransitionDataModule(...), not "
+            f"{type(data).__name__}."
+        )
     if not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed}.")
     for name in ("max_epochs", "max_steps", "limit_train_batches"):
@@ -153,6 +162,8 @@ def _check_resumable(out: Any, overwrite: bool, options: dict[str, Any]) -> None
         raise ValueError("resume continues a run and overwrite replaces it. Give only one of them.")
     if options.get("enable_checkpointing") is False:
         raise ValueError("resume needs checkpoints. Leave out enable_checkpointing=False.")
+    if options.get("barebones"):
+        raise ValueError("resume needs checkpoints, which barebones=True turns off. Leave it out.")
 
 
 def _choose_folder(out: str | PathLike[str] | None, overwrite: bool, options: dict[str, Any]) -> Path | None:
@@ -174,11 +185,13 @@ def _given_callbacks(options: dict[str, Any]) -> list[Callback]:
     return [given] if isinstance(given, Callback) else list(given)
 
 
-def _build_trainer(options: dict[str, Any], recorder: Recorder | None) -> Trainer:
+def _build_trainer(options: dict[str, Any], recorder: Recorder | None, *, thin: bool) -> Trainer:
     callbacks = _given_callbacks(options)
     own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if options.get("enable_progress_bar") is not False and not own_bar:
         callbacks.append(Progress())
+    if thin and not options.get("barebones"):
+        callbacks.append(ThinLogging())
     logger = options.get("logger")
     if recorder:
         callbacks.append(recorder)

@@ -50,6 +50,12 @@ class DeviceAware(LightningModule):
         whole[int(lengths[: self.global_rank].sum()) :][: len(tensor)] = tensor
         return self.all_reduce(whole)
 
+    def share_buffers(self) -> None:
+        """Give every rank the first one's buffers, such as BatchNorm's statistics."""
+        if self.trainer.world_size > 1:
+            for buffer in self.buffers():
+                torch.distributed.broadcast(buffer, 0)
+
     def full_precision(self) -> AbstractContextManager[Any]:
         """Suspend mixed precision."""
         kind = self.device.type

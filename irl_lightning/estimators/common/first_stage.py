@@ -8,34 +8,31 @@ from torch import Tensor, nn
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.rows import distinct
 from irl_lightning.dp import log_policy
-from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.arguments import check_option
-from irl_lightning.estimators.common.choices import policy_descent
-from irl_lightning.estimators.common.stages import Stage
 from irl_lightning.nets.basis import Splines
-from irl_lightning.nets.functions import LINEAR_PRIOR_STD, Network, Perceptron, pseudo_counts
+from irl_lightning.nets.design import Design
 from irl_lightning.nets.inputs import Standardise
+from irl_lightning.nets.network import LINEAR_PRIOR_STD, Network, evaluating
+from irl_lightning.nets.tables import pseudo_counts
 from irl_lightning.stats.likelihood import check_logit, fit_basis_logit
 from irl_lightning.stats.reduce import AllReduce, alone
 
 LogPolicy = Callable[[Tensor, Tensor], Tensor]  # states [n, D] and availability [n, A] -> log π̂ [n, A]
 
 
-def check_first_stage(first_stage: str | nn.Module) -> None:
+def check_first_stage(first_stage: str | nn.Module | None) -> None:
     check_option("first_stage", first_stage, ["logit", "frequency", "network"], module=True)
 
 
 class FirstStage(nn.Module):
     """Observed frequencies, or a ridge logit on splines or on the features of a trained network."""
 
-    def __init__(self, kind: str | nn.Module, schema: Schema) -> None:
+    def __init__(self, kind: str | nn.Module, schema: Schema, design: Design) -> None:
         super().__init__()
-        inputs = Standardise(schema)
-        self.splines = Splines(inputs) if kind == "logit" else None
+        self.splines = Splines(Standardise(schema)) if kind == "logit" else None
         self.network = None
         if kind not in ("logit", "frequency"):
-            trunk = kind if isinstance(kind, nn.Module) else Perceptron(inputs.size)
-            self.network = Network(inputs, len(schema.actions), trunk)
+            self.network = Network(schema, len(schema.actions), kind, design)
 
     def prepare(self, rows: Rows) -> None:
         if self.splines is not None:
@@ -44,10 +41,8 @@ class FirstStage(nn.Module):
             self.network.inputs.check(len(rows.states))
         else:
             return
-        check_logit(rows.available.shape[1], self._basis(rows.states[:1])[0].shape[1])
-
-    def descents(self, model: Estimator) -> list[Stage]:
-        return [] if self.network is None else [policy_descent("first stage", model, self.network)]
+        with evaluating(self):
+            check_logit(rows.available.shape[1], self._basis(rows.states[:1])[0].shape[1])
 
     def _basis(self, states: Tensor) -> tuple[Tensor, int]:
         """The features, and how many of them are the constant and the linear terms."""

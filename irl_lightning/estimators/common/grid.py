@@ -9,18 +9,20 @@ from torch import Tensor
 from irl_lightning.data import Grid, Rows, build_grid
 from irl_lightning.dp import Periods
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.arguments import TransitionsArgument
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
 from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
 from irl_lightning.nets.bins import Bins
 
 UNOBSERVED_SHARE = 0.02
 
+BinsArgument = dict[str, int | list[float]]
+
 
 class GridEstimator(Estimator):
     """A subclass supplies the reward, as `utility(states, theta)`, and fills in `q_table`."""
 
     distributes = False
-    horizon: int | None = None
     grid: Grid
     utility: Any
     theta: Tensor  # [K]
@@ -28,15 +30,25 @@ class GridEstimator(Estimator):
     counts: Tensor  # like q_table
     start_counts: Tensor  # [S]: where the ids begin
 
+    def __init__(
+        self,
+        discount: float,
+        scale: float,
+        transitions: TransitionsArgument,
+        bins: BinsArgument | None,
+        horizon: int | None = None,
+    ) -> None:
+        super().__init__(discount, scale, horizon)
+        self.transitions, self.cells = transitions, bins
+
     def build(self) -> None:
-        self.bins = Bins(self.given["bins"], self.schema)
-        for name in ("q_table", "counts", "start_counts"):
-            self.register_buffer(name, torch.empty(0, dtype=torch.float64))
+        self.bins = Bins(self.cells, self.schema)
+        self.register_empty("q_table", "counts", "start_counts")
 
     def prepare(self, rows: Rows) -> None:
         self.bins.prepare(rows.states)
         rows = self.binned(rows)
-        self.grid = build_grid(self.given["transitions"], self.schema, rows)
+        self.grid = build_grid(self.transitions, self.schema, rows)
         self.counts = self.grid.counts(rows)
         self.start_counts = self.grid.counts(replace(rows, weight=rows.first)).sum(1)
         self.q_table = torch.zeros_like(self.counts)

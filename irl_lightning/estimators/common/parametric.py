@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from irl_lightning.data import Rows
+from irl_lightning.data import Rows, Schema
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.arguments import check_option
-from irl_lightning.estimators.common.stages import ClosedForm, Stage
+from irl_lightning.estimators.common.arguments import UtilityArgument, check_option
 from irl_lightning.nets.utility import Utility
 from irl_lightning.stats.covariance import KINDS, NOT_PINNED, PINNED, Diagnosis, confounding, separation
 from irl_lightning.stats.likelihood import Maximum
@@ -23,19 +22,33 @@ class Inference:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class UtilityForm:
+    """A utility as the user gave it, before the data say what its names mean."""
+
+    utility: UtilityArgument
+    parameters: dict[str, float] | None
+    fixed: dict[str, float] | None = None
+
+    def make(self, schema: Schema) -> Utility:
+        return Utility(self.utility, self.parameters, schema, self.fixed)
+
+
 class Parametric(Estimator):
     """A subclass writes `estimate`, which the bootstrap repeats, and `infer`, which runs once at the end."""
 
     linear_only: ClassVar[bool] = False
     error_kinds: ClassVar[tuple[str, ...]] = KINDS
+    transient: ClassVar[tuple[str, ...]] = ("_maximum", "_inference")
     theta: Tensor  # [K]
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        super().__init__(arguments)
-        if self.given.get("errors") is not None:
-            check_option("errors", self.given["errors"], self.error_kinds)
-        if not isinstance(draws := self.given.get("draws", 2), int) or draws < 2:
+    def set_parameters(self, form: UtilityForm, errors: str | None, draws: int) -> None:
+        """For a subclass's constructor."""
+        if errors is not None:
+            check_option("errors", errors, self.error_kinds)
+        if not isinstance(draws, int) or draws < 2:
             raise ValueError(f"draws must be a whole number of 2 or more, not {draws!r}.")
+        self.form, self.errors, self.draws = form, errors, draws
 
     def estimate(self, times: Tensor | None = None) -> Maximum:
         """θ̂, starting at `self.theta`. In a bootstrap draw, `times` [N] multiplies this rank's panel."""
@@ -46,8 +59,7 @@ class Parametric(Estimator):
         raise NotImplementedError
 
     def build(self) -> None:
-        given = self.given
-        self.utility = Utility(given["utility"], given["parameters"], self.schema, given["fixed"])
+        self.utility = self.form.make(self.schema)
         if not self.utility.names:
             raise ValueError(
                 "The utility has no free parameter. Name at least one in parameters, and not in fixed."
@@ -57,32 +69,29 @@ class Parametric(Estimator):
                 f"{type(self).__name__} needs a utility that is linear in its parameters. Rewrite it, fix "
                 "the parameters that enter nonlinearly, or use NFXP."
             )
-        self.register_buffer("theta", self.utility.start.clone())
+        self.register_constant("theta", self.utility.start.clone())
 
     def prepare(self, rows: Rows) -> None:
+        self.theta = self.utility.start.clone()
         self._maximum: Maximum | None = None
         self._inference: Inference | None = None
         self._details: dict[str, Any] = {}
 
-    def stages(self) -> list[Stage]:
-        return [ClosedForm("estimate", self._estimate_and_infer)]
-
-    def _estimate_and_infer(self) -> dict[str, Tensor]:
+    def solve(self) -> None:
         self.adopt(self.estimate())
-        return self.conclude()
+        self.conclude()
 
     def adopt(self, maximum: Maximum) -> None:
         self._maximum, self.theta = maximum, maximum.theta
 
-    def conclude(self) -> dict[str, Tensor]:
+    def conclude(self) -> None:
         self._inference = self.infer()
-        if self.given["errors"] == "bootstrap":
+        if self.errors == "bootstrap":
             self._bootstrap(self._inference)
-        return {}
 
     def _bootstrap(self, inference: Inference) -> None:
         key, n_ids = self.data.shard.panel.key, self.data.counts["ids"]
-        wanted, draws = self.given["draws"], []
+        wanted, draws = self.draws, []
         rng, details = np.random.default_rng(self.data.shuffle_seed), dict(self._details)
         for _ in range(wanted):
             times = np.bincount(rng.integers(n_ids, size=n_ids), minlength=n_ids)
@@ -124,7 +133,7 @@ class Parametric(Estimator):
         return findings | {
             "converged": self._maximum.converged and not bool(diagnosis.separated.any()),
             "covariances": {kind: diagnosis.blank(matrix).tolist() for kind, matrix in covariances.items()},
-            "errors": self.given["errors"] or next(iter(covariances)),
+            "errors": self.errors or next(iter(covariances)),
             "details": {"Iterations": self._maximum.iterations} | self._details,
             "warnings": warnings,
         }

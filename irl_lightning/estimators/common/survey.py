@@ -1,7 +1,7 @@
 """What the audit needs from the rows, gathered at the end of a fit because a checkpoint has no rows."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,10 +10,8 @@ from torch import Tensor
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import PIECE_ROWS
 from irl_lightning.dp import log_policy
+from irl_lightning.estimators.common.model import Model
 from irl_lightning.stats.markov import Pairs, markov_test
-
-if TYPE_CHECKING:
-    from irl_lightning.estimators.base import Estimator
 
 PAIRS = 10_000
 PAIR_CELLS = 500_000
@@ -27,7 +25,7 @@ class Survey:
     The sample depends on the ids alone, and every rank tests all of it, so any number of ranks agree.
     """
 
-    def __init__(self, model: "Estimator") -> None:
+    def __init__(self, model: Model) -> None:
         self.model = model
         width, counts = len(model.schema.state), model.data.counts
         wanted = max(min(PAIRS, PAIR_CELLS // width), FEWEST_PAIRS)
@@ -51,7 +49,7 @@ class Survey:
         ids, _, weight, action, last_action, time = np.ascontiguousarray(table[:, :LEADING].T)
         available, states = np.split(table[:, LEADING:], [len(schema.actions)], axis=1)
         period = np.zeros(len(table), dtype=np.int64)
-        if (horizon := getattr(model, "horizon", None)) is not None:
+        if (horizon := model.horizon) is not None:
             period = np.minimum(1 + np.unique(time, return_inverse=True)[1], horizon - 1)
         pairs = Pairs(ids, weight, action, last_action, period, available > 0, *np.split(states, 2, axis=1))
         used = [schema.state.index(name) for name in model.findings.get("columns", [])]

@@ -2,58 +2,53 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from irl_lightning.data import Rows
+from irl_lightning.data.batch import Batch
 from irl_lightning.dp import log_policy
-from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.arguments import check_option
-from irl_lightning.estimators.common.choices import policy_descent
-from irl_lightning.estimators.common.q_function import make_q, prepare_q
-from irl_lightning.estimators.common.stages import Stage
-from irl_lightning.nets.functions import Table
+from irl_lightning.estimators.common.arguments import NetworkArgument
+from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
+from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.losses import cloning_loss
 
 
-class BehaviorCloning(Estimator):
+class BehaviorCloning(NeuralEstimator):
     """The baseline that copies the choices. Its Q and its "reward" are both log π.
 
     Args:
-        q: "neural", "linear", "tabular", or your own module from the standardised state to features.
-        screen: Leave out the state columns that show no sign of mattering.
+        q: "neural", "linear", "tabular", `nets.MLP`, `nets.CNN`, or your own module that gives features.
+        screen: Leave the state columns that show no sign of mattering out of the default network.
         discount: Not used in the fit; `ExactDP` solves the model with it.
         scale: σ, the scale of the shocks.
+        lr: The learning rate. By default it is chosen from the data, and falls at the end.
+        weight_decay: The optimiser's weight decay. By default it is chosen from the data.
+        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
+        lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
     """
 
     has_reward = False
 
     def __init__(
-        self, *, q: str | nn.Module = "neural", screen: bool = True, discount: float = 0.0, scale: float = 1.0
+        self,
+        *,
+        q: NetworkArgument = "neural",
+        screen: bool = True,
+        discount: float = 0.0,
+        scale: float = 1.0,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        optimizer: OptimizerArgument | None = None,
+        lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
-        super().__init__(locals())
-        check_option("q", self.given["q"], ["neural", "linear", "tabular"], module=True)
+        super().__init__(discount=discount, scale=scale, q=q, screen=screen)
+        self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
 
-    @property
-    def streams(self) -> bool:
-        return self.given["q"] != "tabular" or not self.data.sampled
-
-    def build(self) -> None:
-        self.q_net = make_q(self.given["q"], self.schema)
-
-    def prepare(self, rows: Rows) -> None:
-        prepare_q(self, self.q_net, rows, screen=self.given["screen"])
-
-    def stages(self) -> list[Stage]:
-        convex = self.given["q"] in ("linear", "tabular")
-        return [policy_descent("policy", self, self.q_net, hold_out=not convex)]
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        return cloning_loss(self.network(batch.observations), batch)
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        q = self.scale * log_policy(self.q_net(states))
+        q = self.scale * log_policy(self.network(states))
         return q, q
-
-    def knows(self, states: Tensor) -> Tensor:
-        return (
-            self.q_net.inputs(states).sum(1) > 0 if isinstance(self.q_net, Table) else super().knows(states)
-        )
 
     def describe(self) -> dict[str, Any]:
         return {

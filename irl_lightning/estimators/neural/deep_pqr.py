@@ -1,39 +1,48 @@
-"""Deep PQR: Geng, Nassif, Manzanares, Reppen and Sircar (2020). The policy, then Q, then the reward.
-
-1. π̂ maximises the likelihood of the choices.
-2. Q(s,a*) = r*(s) + βE[Q(s′,a*) − σ log π̂(a*|s′) | s,a*]     Q(s,a) = Q(s,a*) + σ log(π̂(a|s)/π̂(a*|s))
-3. r(s,a) = Q(s,a) − βE[V(s′) | s,a]
-"""
+"""Deep PQR: Geng, Nassif, Manzanares, Reppen and Sircar (2020). The objective is in `losses/deep_pqr.py`."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from irl_lightning.data import Rows
-from irl_lightning.data.rows import at_next
-from irl_lightning.dp import log_policy
-from irl_lightning.estimators.common.arguments import Label
-from irl_lightning.estimators.common.free_form import FreeForm
-from irl_lightning.estimators.common.stages import Player, Stage
+from irl_lightning.data.batch import Batch
+from irl_lightning.estimators.common.arguments import Label, NetworkArgument
+from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
+from irl_lightning.estimators.neural.free_form import FreeForm
+from irl_lightning.losses import cloning_loss, deep_pqr_loss, next_value
 
 
-def anchor_target(
-    q: Tensor, log_anchor: Tensor, anchor_reward: Tensor, rows: Rows, discount: float, scale: float
-) -> Tensor:
-    """Step 2's target for Q(s,a*) on each row, from Q(·,a*), log π(a*|·) and r* on the rows' states."""
-    return anchor_reward[rows.index] + discount * at_next(q - scale * log_anchor, rows)
+def pqr_terms(model: FreeForm, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> dict[str, Tensor]:
+    """Deep PQR's loss, from a network's outputs at the observations and at the next ones."""
+    assert model.anchor is not None
+    q, expected_value = model.values(outputs, batch.observations)
+    next_q, _ = model.values(next_outputs, batch.next_observations)
+    return deep_pqr_loss(
+        q,
+        next_value(next_q, batch),
+        expected_value,
+        batch,
+        discount=model.discount,
+        anchor_action=model.anchor,
+        anchor_reward=model.known_reward(batch.observations),
+        variance=model.head.variance,
+    )
 
 
 class DeepPQR(FreeForm):
-    """A reward of free form, from one action whose reward is known, in three stages.
+    """A reward of free form, from one action whose reward is known: the policy, then Q, then the reward.
 
     Args:
         discount: β, at least 0 and below 1.
         anchor_action: The action whose reward is known.
         anchor_reward: Its reward: a number, or an expression in the state columns.
         scale: σ, the scale of the shocks.
-        q: "neural", "linear", "tabular", or your own module from the standardised state to features.
-        shrink: End a neural fit by shrinking the reward toward a linear one, as far as the data allow.
-        screen: Leave the state columns that show no sign of mattering out of a neural fit.
+        q: "neural", "linear", "tabular", `nets.MLP`, `nets.CNN`, or your own module that gives features.
+        shrink: After training, refine the reward in closed form if that does better on held-out ids. False
+            leaves the network's own answer.
+        screen: Leave the state columns that show no sign of mattering out of the default network.
+        lr: The learning rate. By default it is chosen from the data, and falls at the end.
+        weight_decay: The optimiser's weight decay. By default it is chosen from the data.
+        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
+        lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
     """
 
     def __init__(
@@ -43,30 +52,25 @@ class DeepPQR(FreeForm):
         anchor_action: Label,
         anchor_reward: float | str = 0.0,
         scale: float = 1.0,
-        q: str | nn.Module = "neural",
+        q: NetworkArgument = "neural",
         shrink: bool = True,
         screen: bool = True,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        optimizer: OptimizerArgument | None = None,
+        lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount=discount, scale=scale, q=q, screen=screen)
+        self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
+        self.set_anchor(anchor_action, anchor_reward, shrink)
         if anchor_action is None:
-            raise ValueError("DeepPQR needs an anchor_action: the action whose reward you know.")
-
-    def stages(self) -> list[Stage]:
-        # Steps 2 and 3 are regressions. After every epoch `refresh` jumps to their fixed point in the last
-        # layer, which fitted iteration would approach at rate β; the layers below train on its targets.
-        policy = self.q_descent("policy", [Player("policy", self.q_net, self.choice_loss)])
-        anchor_q = self.ev_descent("anchor_q", self.anchor_loss)
-        return [policy, *anchor_q, *self.ev_descent("reward"), *self.finish(shrink=self.given["shrink"])]
-
-    def anchor_loss(self, batch: Rows, share: Tensor) -> Tensor:
-        """Step 2: regress the target on s, over the anchor rows."""
-        assert self.ev_net is not None and self.anchor is not None
-        batch, share = self.anchor_rows(batch, share)
-        with torch.no_grad():
-            q, anchor_reward = self.at_epoch_start(batch)[0], self.anchor_reward(batch.states)
-            log_anchor = log_policy(q, batch.available, self.scale)[:, self.anchor]
-            target = anchor_target(
-                q[:, self.anchor], log_anchor, anchor_reward, batch, self.discount, self.scale
+            raise ValueError(
+                f"{type(self).__name__} needs an anchor_action: the action whose reward you know."
             )
-            next_value = (target - anchor_reward[batch.index]) / max(self.discount, 1e-12)
-        return self.ev_net.loss(next_value[:, None], batch, share)
+
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        if self.convex:  # Q and the reward follow in closed form
+            return cloning_loss(self.network(batch.observations), batch)
+        with torch.no_grad():
+            next_outputs = self.network(batch.next_observations)
+        return pqr_terms(self, self.network(batch.observations), next_outputs, batch)

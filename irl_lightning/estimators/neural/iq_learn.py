@@ -1,42 +1,37 @@
-"""IQ-Learn: Garg, Chakraborty, Cundy, Song and Ermon (2021). One Q-function stands for policy and reward.
-
-With the implied reward r(s,a) = Q(s,a) − βE[V(s′) | s,a], the two objectives over the expert's rows are
-
-    chi2:    −E[Q(s,a) − V(s)] + E[r²] / (4α)
-    simple:  −E[r] + (1 − β) E[V(s₀)]
-"""
+"""IQ-Learn: Garg, Chakraborty, Cundy, Song and Ermon (2021). The objectives are in `losses/iq_learn.py`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from irl_lightning.data import Grid, Rows, build_grid
+from irl_lightning.data.batch import Batch
 from irl_lightning.data.rows import at_next
 from irl_lightning.dp import soft_value
 from irl_lightning.dp.limits import check_dense
-from irl_lightning.estimators.common.arguments import Label, UtilityArgument, check_option, check_positive
-from irl_lightning.estimators.common.free_form import FreeForm
-from irl_lightning.estimators.common.stages import Player, Stage
-from irl_lightning.nets.functions import Table, UtilityQ
+from irl_lightning.estimators.common.arguments import (
+    Label,
+    NetworkArgument,
+    UtilityArgument,
+    check_option,
+    check_positive,
+)
+from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
+from irl_lightning.estimators.common.parametric import UtilityForm
+from irl_lightning.estimators.neural.deep_pqr import pqr_terms
+from irl_lightning.estimators.neural.free_form import FreeForm
+from irl_lightning.losses import iq_learn_loss, next_value, simple_iq_learn_loss
+from irl_lightning.losses.terms import value_term
+from irl_lightning.nets.tables import QTable, UtilityQ
 from irl_lightning.nets.utility import Utility
+from irl_lightning.refine.last_layers import Pieces
 from irl_lightning.stats.likelihood import outer, solve_information
-from irl_lightning.stats.projection import Projection, check_projection, identity_like, known_rows
+from irl_lightning.stats.projection import check_projection, identity_like, known_rows
 
 ALPHA_PER_ROW = 50.0  # the penalty then weighs as much as a normal prior of s.d. 10 on the reward
 Q_BOUND = 30.0  # in units of σ
-
-
-def chi2_loss(
-    q: Tensor, value: Tensor, reward: Tensor, share: Tensor, has_next: Tensor, alpha: float
-) -> Tensor:
-    """Over rows [N]. A row without a successor has no implied reward, and counts only as a choice."""
-    return share @ (value - q + has_next * reward.square() / (4 * alpha))
-
-
-def simple_loss(reward: Tensor, share: Tensor, value: Tensor, start_share: Tensor, discount: float) -> Tensor:
-    return -share @ reward + (1 - discount) * start_share @ value
 
 
 class IQLearn(FreeForm):
@@ -44,8 +39,8 @@ class IQLearn(FreeForm):
 
     Args:
         discount: β, at least 0 and below 1.
-        q: "neural", "linear" (in the utility's features, or else in the state), "tabular", or your own
-            module from the standardised state to features.
+        q: "neural", "linear" (in the utility's features, or else in the state), "tabular", `nets.MLP`,
+            `nets.CNN`, or your own module that gives features.
         objective: "chi2" or "simple".
         alpha: α of the chi2 objective. By default it grows with the rows, so that the penalty fades.
         anchor_action: An action whose reward is known. Without one the reward is the implied reward.
@@ -53,17 +48,24 @@ class IQLearn(FreeForm):
         utility: An expression per action, linear in `parameters`, on which the reward is projected.
         parameters: The utility's parameters, by name.
         transitions: Known transitions to take expectations with; by default, the observed next states.
-        screen: Leave the state columns that show no sign of mattering out of a neural fit.
+        shrink: After training, refine the reward in closed form if that does better on held-out ids. False
+            leaves the network's own answer.
+        screen: Leave the state columns that show no sign of mattering out of the default network.
         scale: σ, the scale of the shocks.
+        lr: The learning rate. By default it is chosen from the data, and falls at the end.
+        weight_decay: The optimiser's weight decay. By default it is chosen from the data.
+        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
+        lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
     """
 
+    transient: ClassVar[tuple[str, ...]] = ("_grid", "_known")
     implied_weights: Tensor  # [p, A]: the implied reward is raw Q + basis @ implied_weights
 
     def __init__(
         self,
         *,
         discount: float,
-        q: str | nn.Module = "neural",
+        q: NetworkArgument = "neural",
         objective: str = "chi2",
         alpha: float | None = None,
         anchor_action: Label | None = None,
@@ -71,10 +73,19 @@ class IQLearn(FreeForm):
         utility: UtilityArgument | None = None,
         parameters: dict[str, float] | None = None,
         transitions: Any = None,
+        shrink: bool = True,
         screen: bool = True,
         scale: float = 1.0,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        optimizer: OptimizerArgument | None = None,
+        lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount=discount, scale=scale, q=q, screen=screen)
+        self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
+        self.set_anchor(anchor_action, anchor_reward, shrink)
+        self.form = None if utility is None else UtilityForm(utility, parameters)
+        self.transitions = transitions
         check_option("objective", objective, ["chi2", "simple"])
         self.screen = screen and utility is None and transitions is None  # those speak of every column
         self.simple = objective == "simple"
@@ -87,41 +98,41 @@ class IQLearn(FreeForm):
 
     def build(self) -> None:
         super().build()
-        self.register_buffer("implied_weights", self.q_weights.clone())
-        self.utility = None
-        if self.given["utility"] is not None:
-            self.utility = Utility(self.given["utility"], self.given["parameters"], self.schema)
-            if not self.utility.linear:
-                raise ValueError(
-                    "IQLearn needs a utility that is linear in its parameters; NFXP takes others."
-                )
-            if self.kind == "linear":
-                self.q_net = UtilityQ(self.utility)  # type: ignore[assignment]
+        self.register_empty("implied_weights")
+        self.utility = None if self.form is None else self.form.make(self.schema)
+        if self.utility is not None and not self.utility.linear:
+            raise ValueError("IQLearn needs a utility that is linear in its parameters; NFXP takes others.")
+        if self.utility is not None and self.kind == "linear":
+            self.network = UtilityQ(self.schema, self.utility)  # type: ignore[assignment]
 
     def prepare(self, rows: Rows) -> None:
         self._grid: Grid | None = None
-        if self.given["transitions"] is not None:
-            self._grid = build_grid(self.given["transitions"], self.schema, rows)
+        if self.transitions is not None:
+            self._grid = build_grid(self.transitions, self.schema, rows)
         if self.utility is not None:
             self.utility.check(rows.states)
+        if isinstance(self.network, QTable):
+            self.network.prepare(rows, at_frequencies=False)
+        if isinstance(self.network, UtilityQ):
+            self.network.prepare(rows)
         super().prepare(rows)
         if self._grid is not None:
             self._known = known_rows(self._grid, rows)
+            if isinstance(self.network, QTable):  # it needs a row for each state of the grid
+                self.network.prepare(rows, at_frequencies=False, cover=self._known)
             self.fixed.prepare(self._known)
             size = self.known_basis(rows.states[:1]).shape[1]
             check_projection(self._known, size, exact=self.tabular)
             moves = max(len(self._known), self._grid.available.numel())
             remedy = "Leave transitions out, to use the observed next states."
             check_dense("The basis on the known moves", {"moves": moves, "features": size}, remedy)
-        if isinstance(self.q_net, Table):
-            self.q_net.prepare(rows, at_frequencies=False)
-        if isinstance(self.q_net, UtilityQ):
-            self.q_net.prepare(rows)
-        self._covered = self._coverage(self.data.train_rows)
+        self._covered = self._coverage(rows)
+        mass = rows.weight.sum()
+        self._shares = float(rows.weight @ rows.has_next.double() / mass), float(rows.first.sum() / mass)
 
     @property
     def streams(self) -> bool:
-        return super().streams and (self.given["transitions"] is None or not self.data.sampled)
+        return super().streams and (self.transitions is None or not self.data.sampled)
 
     def begin(self) -> None:
         if self._grid is not None:
@@ -131,67 +142,100 @@ class IQLearn(FreeForm):
                 available=self._grid.available.to(self.device),
                 transitions=self._grid.transitions.to(self.device),
             )
-            self._known = self._known.shard(self.global_rank, self.trainer.world_size).to(self.device)
+        self.register_empty("implied_weights")
         super().begin()
 
-    def stages(self) -> list[Stage]:
-        descent = self.q_descent("q", [Player("q", self.q_net, self.q_loss)])
-        if self.kind != "neural" or self.alpha is not None:  # the likelihood alone is not what is minimised
-            descent.score = lambda rows, share: self.all_reduce(self.q_loss(rows, share))
-        return [descent, *self.ev_descent("ev"), *self.finish()]
+    # ---- Training
 
-    def to_q(self, outputs: Tensor) -> Tensor:
+    def to_logits(self, outputs: Tensor) -> Tensor:
         # The simple objective is linear in the level of Q, so a network would raise it for ever.
-        bounded = self.simple and self.kind == "neural"
-        return self.scale * (Q_BOUND * torch.tanh(outputs / Q_BOUND) if bounded else outputs)
+        q = super().to_logits(outputs)
+        return Q_BOUND * torch.tanh(q / Q_BOUND) if self.simple and self.kind == "neural" else q
 
-    def q_loss(self, batch: Rows, share: Tensor) -> Tensor:
-        q = self.raw_q(batch.states) / self.scale
-        value = soft_value(q, batch.available, 1.0)
-        q, has_next = q[batch.index, batch.action], batch.has_next
-        if (grid := self._grid) is None:
-            next_value = at_next(value, batch)
-        else:
-            grid_value = soft_value(self.raw_q(grid.states) / self.scale, grid.available, 1.0)
-            next_value = grid.transitions.expect(grid_value)[
-                grid.locate(batch.states)[batch.index], batch.action
-            ]
-            next_value, has_next = next_value * (batch.continues | ~has_next), torch.ones_like(has_next)
-        reward, value = q - self.discount * next_value, value[batch.index]
-        if not self.simple:
-            alpha = self.alpha / self.scale if self.alpha else ALPHA_PER_ROW * self.mass_in_all * self.rescale
-            return chi2_loss(q, value, reward, share, has_next, alpha)
-        share, start_share = share * has_next, share * batch.first / batch.weight
-        masses = self.all_reduce(torch.stack([share.sum(), start_share.sum()])).clamp(min=1e-300)
-        return simple_loss(reward, share / masses[0], value, start_share / masses[1], self.discount)
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        """The objective, and for a network the terms that give the reward: an anchor's, or EV's alone."""
+        outputs, next_outputs = self.both_ends(batch)
+        q, later = self.to_logits(outputs), next_value(self.to_logits(next_outputs), batch)
+        terms = self._objective(q, later, batch)
+        if self.convex:
+            return terms
+        if self.anchor is None:
+            expected = self.head(outputs[:, self.n_actions :])[1]
+            return terms | {"value": value_term(expected, later, batch) / self.head.variance}
+        anchored = pqr_terms(self, outputs, next_outputs, batch)
+        return terms | {name: anchored[name] for name in ("anchor_q", "value")}
+
+    def _objective(self, q: Tensor, later: Tensor, batch: Batch) -> dict[str, Tensor]:
+        shares = self._shares
+        if (grid := self._grid) is not None:
+            value = soft_value(self.raw_q(grid.states) / self.scale, grid.available, 1.0)
+            position = grid.locate(self.schema.flatten(batch.observations))
+            later = grid.transitions.expect(value)[position, batch.actions] * (
+                batch.continues | ~batch.has_next
+            )
+            batch, shares = replace(batch, has_next=torch.ones_like(batch.has_next)), (1.0, shares[1])
+        if self.simple:
+            return simple_iq_learn_loss(q, later, batch, discount=self.discount, shares=shares)
+        alpha = self.alpha / self.scale if self.alpha else ALPHA_PER_ROW * self.mass_in_all * self.rescale
+        return iq_learn_loss(q, later, batch, discount=self.discount, alpha=alpha)
+
+    def score(self, terms: dict[str, Tensor]) -> Tensor:
+        self.follow_variance(terms)
+        if self.simple:
+            return terms["reward"] + terms["start"]
+        # The default penalty is too faint to wait for, and bears mostly on the level of Q.
+        return terms["choice"] + (0 if self.alpha is None else terms["chi2"])
+
+    # ---- Closed forms
+
+    @property
+    def refines(self) -> bool:
+        return super().refines and self.anchor is not None and self.transitions is None
+
+    def flow(self, rows: Rows) -> Tensor:
+        if self.anchor is None:
+            return soft_value(self.raw_q(rows.states), rows.available, self.scale)
+        return super().flow(rows)
 
     def model_rows(self) -> Rows:
-        return super().model_rows() if self._grid is None else self._known
+        if self._grid is None:
+            return super().model_rows()
+        return self._known.shard(self.global_rank, self.trainer.world_size).to(self.device)
 
-    def refresh(self) -> None:
+    def solve_expectations(self, pieces: Pieces | None) -> None:
+        if self.anchor is not None:
+            super().solve_expectations(pieces if self._grid is None else None)
+        level, ev_weights = self._solve_implied()
         if self.anchor is None:
-            projection = self.projection()
-        else:
-            super().refresh()
-            assert self._projection is not None
-            projection = self._projection
-        rows = self.model_rows()
-        q = self.raw_q(rows.states)
-        level = self._best_level(projection, q)
-        value = soft_value(q, rows.available, self.scale) + projection.basis @ level
-        projection.tune(value)
-        ev_weights = projection.expect(value[:, None])[..., 0].T.contiguous()
+            self.q_weights, self.ev_weights = level[:, None].repeat(1, self.n_actions), ev_weights
+
+    def solve(self) -> None:
+        # Only a closed form can take expectations with known transitions.
+        if self._grid is not None or (self.anchor is None and super().refines):
+            self.solve_expectations(None)
+        elif self.anchor is not None or self.convex:
+            super().solve()
+            if not self.implied_weights.numel():
+                self._solve_implied()
+
+    def _solve_implied(self) -> tuple[Tensor, Tensor]:
+        """The weights of the level [p] that the objective would give Q, and of that Q's EV [p, A]."""
+        layers = self.last_layers()
+        q = self.raw_q(layers.rows.states)
+        level = self._best_level(q)
+        value = soft_value(q, layers.rows.available, self.scale) + layers.basis @ level
+        layers.projection.tune(value)
+        ev_weights = layers.expect(value)
         self.implied_weights = level[:, None] - self.discount * ev_weights
-        if self.anchor is None:
-            self.q_weights, self.ev_weights = level[:, None].repeat(1, q.shape[1]), ev_weights
-            self._remember(value)
+        return level, ev_weights
 
-    def _best_level(self, projection: Projection, q: Tensor) -> Tensor:
+    def _best_level(self, q: Tensor) -> Tensor:
         """The function of the state that, added to Q, minimises E[r²].
 
         It leaves the policy alone, so only the faint penalty pulls on it, and descent would not find it.
         """
-        basis, rows = projection.basis, self.model_rows()
+        layers = self.last_layers()
+        basis, rows, projection = layers.basis, layers.rows, layers.projection
         if self.simple or self.kind == "linear":
             return basis.new_zeros(basis.shape[1])
         value = soft_value(q, rows.available, self.scale)
@@ -203,7 +247,7 @@ class IQLearn(FreeForm):
             expected = (basis @ expected)[rows.action, rows.index]
             reward = q[rows.index, rows.action] - self.discount * expected[:, 0]
             slopes = basis[rows.index] - self.discount * expected[:, 1:]
-        share = rows.weight * rows.has_next / self.mass
+        share = rows.weight * rows.has_next / self.all_reduce(rows.weight.sum())
         gram = self.all_reduce(outer(share, slopes))
         ridge = (1e-12 if projection.exact else 1e-6) * identity_like(gram)
         ridge[0, 0] = 0.0
@@ -211,6 +255,10 @@ class IQLearn(FreeForm):
 
     def implied_reward(self, states: Tensor) -> Tensor:
         """Q − βEV of the objective's own Q, anchor or none."""
+        if not self.implied_weights.numel():
+            if self.anchor is not None:
+                raise ValueError("The implied reward is solved when a fit ends. Let this one run to its end.")
+            return self(states)[1]
         return self.raw_q(states) + self.basis(states) @ self.implied_weights
 
     def describe(self) -> dict[str, Any]:

@@ -9,20 +9,29 @@ and θ maximises the likelihood of π ∝ exp((hᵀθ + g)/σ). The next action 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from irl_lightning.data import Panel, Rows
+from irl_lightning.data.batch import Batch, Observations
 from irl_lightning.data.rows import at_next
-from irl_lightning.estimators.common.arguments import UtilityArgument, check_option
+from irl_lightning.dp import log_policy
+from irl_lightning.estimators.common.arguments import (
+    NetworkArgument,
+    NetworkChoice,
+    UtilityArgument,
+    check_option,
+)
 from irl_lightning.estimators.common.first_stage import FirstStage, LogPolicy, check_first_stage
-from irl_lightning.estimators.common.next_value import NextValue, regression_descent
-from irl_lightning.estimators.common.parametric import Inference, Parametric
-from irl_lightning.estimators.common.stages import ClosedForm, Player, Stage
+from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
+from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
+from irl_lightning.losses import cloning_loss, td_ccp_loss
 from irl_lightning.nets.basis import Splines
-from irl_lightning.nets.functions import Perceptron
-from irl_lightning.nets.inputs import OneHot, Standardise
+from irl_lightning.nets.design import Design, design_inputs, is_flat
+from irl_lightning.nets.inputs import OneHot
+from irl_lightning.nets.network import Network, evaluating
 from irl_lightning.stats.covariance import Diagnosis, ScoreSums, diagnose
 from irl_lightning.stats.exogenous import LastAction, find_last_action
 from irl_lightning.stats.likelihood import Maximum, outer
@@ -44,9 +53,9 @@ class TDCCP(Parametric):
         robust: End with the locally robust stage, cross-fitted by id. Without it or a bootstrap, the
             standard errors ignore that h and g are estimates.
         basis: "splines" (the state, its products, linear splines and the utility's features) or "tabular".
-        first_stage: "logit", "frequency", "network", or your own module from the standardised state to
-            features. By default "frequency" with a tabular basis, and otherwise "logit".
-        network: Your own module for "avi", from the standardised state to features.
+        first_stage: "logit", "frequency", "network", or a module that gives features. By default
+            "frequency" with a tabular basis, "network" for images or embedded categories, and else "logit".
+        network: The encoder for "avi": `nets.MLP`, `nets.CNN`, or your own module that gives features.
         detect_exogenous: If the state is a record of the last action plus columns that, by a test, no action
             moves, use each row's next state for every action. False gives the paper's estimator.
         fixed: Parameters to hold at given values.
@@ -54,12 +63,19 @@ class TDCCP(Parametric):
             "bootstrap".
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
+        lr: The learning rate. By default it is chosen from the data, and falls at the end.
+        weight_decay: The optimiser's weight decay. By default it is chosen from the data.
+        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
+        lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
     """
 
     linear_only = True
+    transient: ClassVar[tuple[str, ...]] = ("_policy", "_flows")
     record_columns: Tensor  # of a `LastAction`, if the state has one
     record_values: Tensor
     future_weights: Tensor  # [A, p, K + 1]: h − φ and g are β · basis @ future_weights
+    future_offset: Tensor  # [K + 1]: the network's outputs are the futures less this, in units of the next
+    future_unit: Tensor
     feature_units: Tensor  # [2, A·K]: centre and inverse spread of the utility's features in the basis
 
     def __init__(
@@ -71,22 +87,36 @@ class TDCCP(Parametric):
         method: str = "linear",
         robust: bool = False,
         basis: str = "splines",
-        first_stage: str | nn.Module | None = None,
-        network: nn.Module | None = None,
+        first_stage: NetworkArgument | None = None,
+        network: NetworkArgument | None = None,
         detect_exogenous: bool = True,
         fixed: dict[str, float] | None = None,
         errors: str | None = None,
         draws: int = 200,
         scale: float = 1.0,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        optimizer: OptimizerArgument | None = None,
+        lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount, scale)
+        self.set_parameters(UtilityForm(utility, parameters, fixed), errors, draws)
+        self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
+        self.avi, self.robust, self.detect_exogenous = method == "avi", robust, detect_exogenous
+        self.first_kind, self.encoder = NetworkChoice(first_stage), NetworkChoice(network)
         check_option("method", method, ["linear", "avi"])
         check_option("basis", basis, ["splines", "tabular"])
         self.tabular = basis == "tabular"
         if first_stage is not None:
-            check_first_stage(self.given["first_stage"])
+            check_first_stage(first_stage)
+        if network is not None:
+            check_option("network", network, ["neural"], module=True)
         if method == "linear" and network is not None:
             raise ValueError("network is only used by method='avi'. Set that, or leave network out.")
+        trained = self.avi or first_stage not in (None, "logit", "frequency")
+        for name in ("lr", "weight_decay", "optimizer", "lr_scheduler"):
+            if not trained and getattr(self, name) is not None:
+                raise ValueError(f"{name} needs a network to train: method='avi', or first_stage='network'.")
         if method == "avi" and self.tabular:
             raise ValueError(
                 "basis='tabular' already spans every function of the state; use method='linear'."
@@ -99,24 +129,36 @@ class TDCCP(Parametric):
     @property
     def streams(self) -> bool:
         if not self.data.sampled:
-            return self.given["errors"] != "bootstrap"
-        tables = self.tabular or self.given["first_stage"] == "frequency"
-        return not tables and self.given["errors"] in (None, "corrected")
+            return self.errors != "bootstrap"
+        tables = self.tabular or self.first_kind.value == "frequency"
+        return not tables and self.errors in (None, "corrected")
+
+    @property
+    def descends(self) -> bool:
+        return self.network is not None or self.first_stage.network is not None
+
+    def plan(self, rows: Rows) -> Design:
+        if not self.avi and not is_flat(self.schema):
+            raise ValueError("For images or sequences, TDCCP needs a network. Set method='avi'.")
+        own = [choice.value for choice in (self.encoder, self.first_kind) if choice.is_users]
+        return design_inputs(own[0] if own else "neural", self.schema) if self.avi else Design()
 
     def build(self) -> None:
         super().build()
-        kind, default = self.given["first_stage"], "frequency" if self.tabular else "logit"
-        self.first_stage = FirstStage(default if kind is None else kind, self.schema)
-        inputs = Standardise(self.schema)
-        self.fixed = OneHot() if self.tabular else Splines(inputs)
+        default = "frequency" if self.tabular else "logit" if self.design.linear is None else "network"
+        kind, encoder = self.first_kind.value, self.encoder.value
+        self.first_stage = FirstStage(default if kind is None else kind, self.schema, self.design)
+        self.fixed = OneHot() if self.tabular else Splines(self.design.inputs(self.schema))
         self.network = None
-        if self.given["method"] == "avi":
-            trunk = self.given["network"]
-            trunk = Perceptron(inputs.size) if trunk is None else trunk
-            self.network = NextValue(inputs, len(self.schema.actions), len(self.theta) + 1, trunk)
-        self.register_buffer("record_columns", torch.empty(0, dtype=torch.long))
-        for name in ("future_weights", "feature_units", "record_values"):
-            self.register_buffer(name, torch.empty(0, dtype=torch.float64))
+        if self.avi:
+            n_outputs = len(self.schema.actions) * (len(self.theta) + 1)
+            self.network = Network(
+                self.schema, n_outputs, "neural" if encoder is None else encoder, self.design
+            )
+        self.register_constant("record_columns", torch.empty(0, dtype=torch.long))
+        self.register_empty(
+            "future_weights", "future_offset", "future_unit", "feature_units", "record_values"
+        )
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)
@@ -124,7 +166,8 @@ class TDCCP(Parametric):
         self.keep_observed(rows)
         self.utility.check(rows.states)
         self.first_stage.prepare(rows)
-        wanted = self.given["detect_exogenous"] and not self.tabular
+        self.record_columns = self.record_columns[:0]
+        wanted = self.detect_exogenous and not self.tabular and self.design.linear is None
         if record := find_last_action(rows, self.schema, self.rescale) if wanted else None:
             self.record_columns, self.record_values = record.columns, record.values
             others = [name for i, name in enumerate(self.schema.state) if i not in record.columns]
@@ -134,7 +177,8 @@ class TDCCP(Parametric):
         spread = features.std(0, correction=0)
         varies = spread > 1e-12 * features.abs().amax(0)
         self.feature_units = torch.stack([features.mean(0), torch.where(varies, 1 / spread, 0.0)])
-        size = self.basis(rows.states[:1]).shape[1]
+        with evaluating(self):
+            size = self.basis(rows.states[:1]).shape[1]
         joint = "Merge rare actions or states, or use NFXP, whose transitions stay sparse."
         check_projection(rows, size, exact=self.tabular, joint=joint)
         self.future_weights = features.new_zeros(len(self.schema.actions), size, len(self.theta) + 1)
@@ -153,14 +197,14 @@ class TDCCP(Parametric):
             else states
         )
 
-    def basis(self, states: Tensor) -> Tensor:
+    def basis(self, states: Tensor, *, learned: bool = True) -> Tensor:
         states = self._market(states)
         parts = [torch.ones_like(states[:, :1]), self.fixed(states)]
         if not self.tabular:
             centre, gain = self.feature_units
             parts.append(((self._utility(states)[..., :-1].flatten(1) - centre) * gain)[:, gain > 0])
-        if self.network is not None:
-            parts.append(self.network.network.hidden(states))
+        if self.network is not None and learned:
+            parts.append(self.network.hidden(states))
         return torch.cat(parts, 1)
 
     def reward(self, states: Tensor) -> Tensor:
@@ -173,14 +217,14 @@ class TDCCP(Parametric):
     def knows(self, states: Tensor) -> Tensor:
         return self.fixed(states).sum(1) > 0 if self.tabular else super().knows(states)
 
-    def terms(self, rows: Rows, policy: LogPolicy | None = None) -> Terms:
+    def terms(self, rows: Rows, policy: LogPolicy | None = None, *, learned: bool = True) -> Terms:
         if policy is None:
             policy = self._policy = self._policy or self._first_policy(self.rows)
         rows = moves = rows.to(self.device)
         source = torch.arange(len(rows), device=self.device)
         if len(self.record_columns):
             rows, moves, source = LastAction(self.record_columns, self.record_values).every_action(rows)
-        basis, utility = self.basis(rows.states), self._utility(rows.states)
+        basis, utility = self.basis(rows.states, learned=learned), self._utility(rows.states)
         return Terms(
             rows,
             basis,
@@ -195,43 +239,90 @@ class TDCCP(Parametric):
     def _first_policy(self, rows: Rows) -> LogPolicy:
         return self.first_stage.fit(rows, self.all_reduce, self.gather)
 
-    def stages(self) -> list[Stage]:
-        stages = [*self.first_stage.descents(self), ClosedForm("td", self.solve)]
-        if self.network is not None:
-            # After each round of regressions the last layer jumps to its fixed point, which the iteration
-            # itself would approach at rate β.
-            stages.append(regression_descent(Player("avi", self.network, self.avi_loss), self, self.solve))
-        return [*stages, ClosedForm("errors", self.conclude)]
+    # ---- Training
+
+    def default_rates(self) -> tuple[float, float]:
+        lr, decay = super().default_rates()
+        return (lr if is_flat(self.schema) else 1e-3), decay
 
     def begin(self) -> None:
-        # A fit that resumes after the first fixed point needs its targets again.
-        if self.course.stage > len(self.first_stage.descents(self)):
-            self.solve()
+        """Until training ends, the model answers without the network's features, which are still moving."""
+        self._policy = None
+        self._flows: tuple[Observations, Tensor, Tensor] | None = None
+        if not self.descends:
+            return
+        terms = self.terms(self.watched, self._first_policy(self.watched), learned=False)
+        weights, fit, _ = terms.fixed_point(self.rescale, self.all_reduce, self.tabular)
+        self.future_weights = torch.zeros_like(self.future_weights)
+        self.future_weights[:, : weights.shape[1]], self.theta = weights, fit.theta
+        if not self.future_unit.numel():
+            moves = terms.moves
+            targets, weight = at_next(terms.values(weights), moves), moves.weight * moves.has_next
+            weight = weight / self.all_reduce(weight.sum())
+            self.future_offset = self.all_reduce(weight @ targets)
+            spread = self.all_reduce(weight @ (targets - self.future_offset).square()).sqrt()
+            self.future_unit = spread.clamp(min=1e-6 * self.future_offset.abs() + 1e-12)
+        if self.first_stage.network is None:
+            self._policy = self._first_policy(self.rows)
 
-    def solve(self) -> dict[str, Tensor]:
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        """The first stage's `choice`, if it is a network, and approximate value iteration's `avi`."""
+        first, terms = self.first_stage.network, {}
+        if first is not None:
+            terms = cloning_loss(first(batch.observations), batch)
+        if self.network is None:
+            return terms
+        with torch.no_grad():
+            next_futures, (flows, policy) = self._futures(batch.next_observations), self._next_flows(batch)
+        futures = self._futures(batch.observations)
+        spread = self.future_unit
+        return terms | td_ccp_loss(
+            futures, next_futures, flows, policy, batch, discount=self.discount, spread=spread
+        )
+
+    def _futures(self, observations: Observations) -> Tensor:
+        """The network's (h − φ)/β and g/β: [N, A, K + 1]."""
+        assert self.network is not None
+        if len(self.record_columns):
+            observations = self._market(self.schema.flatten(observations))
+        return self.future_offset + self.future_unit * self.network(observations).unflatten(
+            1, (len(self.schema.actions), -1)
+        )
+
+    def _next_flows(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """φ and e at the next states, [N, A, K + 1], and π̂ there."""
+        observations, first = batch.next_observations, self.first_stage.network
+        if (
+            first is None and self._flows is not None and self._flows[0] is observations
+        ):  # the full batch again
+            return self._flows[1:]
+        states, available = self.schema.flatten(observations), batch.next_available
+        if available is None:
+            available = states.new_ones(len(states), len(self.schema.actions), dtype=torch.bool)
+        with self.full_precision():
+            if first is None:
+                assert self._policy is not None
+                log_p = self._policy(states, available)
+            else:
+                log_p = log_policy(first(observations), available, 1.0)
+            flows = self._utility(states)
+        flows[..., -1] -= self.scale * log_p.where(available, 0.0)
+        self._flows = observations, flows, log_p.exp()
+        return self._flows[1:]
+
+    def score(self, terms: dict[str, Tensor]) -> Tensor:
+        # The normal log-likelihood; the floor ends the pursuit of transitions that are deterministic.
+        later = [0.5 * (terms["avi"] + 1e-3).log()] if "avi" in terms else []
+        return torch.stack([*later, *(term for name, term in terms.items() if name != "avi")]).sum()
+
+    # ---- Closed forms
+
+    def solve(self) -> None:
         """The TD fixed point on the basis, then θ by pseudo-likelihood."""
         terms = self.terms(self.rows)
         self.future_weights, fit, _ = terms.fixed_point(self.rescale, self.all_reduce, self.tabular)
         self.adopt(fit)
-        if self.network is not None:
-            values = terms.values(self.future_weights)
-            self.network.rescale(values, terms.moves, self.all_reduce)
-            self.freeze_target()
-            self._targets = terms, values
-        return {}
-
-    def avi_loss(self, batch: Rows, share: Tensor) -> Tensor:
-        """Regress the previous round's h and e + g at s′ on (s,a)."""
-        assert self.network is not None
-        terms, values = self._targets
-        if not self.full_batch:
-            with torch.no_grad(), self.full_precision():
-                terms = self.target.terms(batch)
-                values = terms.values(self.future_weights)
-        # Only the states that moves start from pass through the network.
-        starts, index = terms.moves.index.unique(return_inverse=True)
-        moves = replace(terms.moves, states=self._market(terms.moves.states[starts]), index=index)
-        return self.network.loss(at_next(values, terms.moves), moves, share[terms.source])
+        self.conclude()
 
     def estimate(self, times: Tensor | None = None) -> Maximum:
         rows = self.data.shard.panel.collapse(times).to(self.device)
@@ -244,9 +335,9 @@ class TDCCP(Parametric):
         counts, slopes = terms.rows.counts(), terms.q(self.future_weights)[..., :-1]
         diagnosis = diagnose(slopes, policy, counts, terms.rows.available, self.all_reduce)
         # Errors in h and g barely move the robust moment, so with it a sample's serve for all of a stream.
-        if self.given["robust"] or self.data.sampled:
+        if self.robust or self.data.sampled:
             return Inference(diagnosis, {"corrected": self._robust_stage(diagnosis)})
-        if self.given["errors"] != "bootstrap":
+        if self.errors != "bootstrap":
             self._details["Standard errors"] = "naive; robust=True allows for the first stages"
         hessian = self.all_reduce(outer(counts.sum(1, keepdim=True) * policy, score))
         sums = ScoreSums.zero(self.theta)
@@ -272,7 +363,7 @@ class TDCCP(Parametric):
     def _robust_stage(self, diagnosis: Diagnosis) -> Tensor:
         """Solve the corrected moment, with each id's π̂, h, g and λ fitted on the other folds."""
         if (n_ids := self.data.counts["ids"]) < 2 * FOLDS:
-            cause = "robust=True" if self.given["robust"] else "A streamed fit"
+            cause = "robust=True" if self.robust else "A streamed fit"
             raise ValueError(f"{cause} cross-fits over ids and needs {2 * FOLDS}; there are {n_ids}.")
         folds = [self._fit_fold(fold) for fold in range(FOLDS)]
 

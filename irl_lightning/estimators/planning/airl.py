@@ -67,7 +67,7 @@ class AIRL(RewardSearch):
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount, utility, parameters, transitions, fixed, bins, scale, reward, state_only)
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)

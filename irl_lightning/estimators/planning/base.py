@@ -5,15 +5,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from irl_lightning.data import Rows
 from irl_lightning.dp import ConvergenceError
-from irl_lightning.estimators.common.arguments import check_option
-from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.estimators.common.arguments import (
+    NetworkChoice,
+    TransitionsArgument,
+    UtilityArgument,
+    check_option,
+)
+from irl_lightning.estimators.common.grid import BinsArgument, GridEstimator
+from irl_lightning.estimators.common.parametric import UtilityForm
 from irl_lightning.estimators.common.pinning import identify
 from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
-from irl_lightning.estimators.common.stages import ClosedForm, Stage
 from irl_lightning.nets.free_reward import FreeReward
 from irl_lightning.nets.utility import Utility
 from irl_lightning.stats.likelihood import contrasts, logit_derivatives
@@ -60,15 +65,27 @@ class RewardSearch(GridEstimator):
 
     utility: Utility | FreeReward  # `theta` holds its parameters, or its last layer
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        super().__init__(arguments)
-        given = self.given
-        check_option("reward", given["reward"], ["linear", "neural"], module=True)
-        if not isinstance(given["state_only"], bool):
-            raise ValueError(f"state_only must be True or False, not {given['state_only']!r}.")
-        if given["utility"] is None and (given["parameters"] or given["fixed"]):
+    def __init__(
+        self,
+        discount: float,
+        utility: UtilityArgument | None,
+        parameters: dict[str, float] | None,
+        transitions: TransitionsArgument,
+        fixed: dict[str, float] | None,
+        bins: BinsArgument | None,
+        scale: float,
+        reward: str | nn.Module,
+        state_only: bool,
+    ) -> None:
+        super().__init__(discount, scale, transitions, bins)
+        self.form = None if utility is None else UtilityForm(utility, parameters, fixed)
+        self.free_form, self.state_only = NetworkChoice(reward), state_only
+        check_option("reward", reward, ["linear", "neural"], module=True)
+        if not isinstance(state_only, bool):
+            raise ValueError(f"state_only must be True or False, not {state_only!r}.")
+        if utility is None and (parameters or fixed):
             raise ValueError("parameters and fixed belong to a utility. Give one, or leave them out.")
-        if given["utility"] is not None and given["reward"] != "linear":
+        if utility is not None and reward != "linear":
             raise ValueError("utility and reward each give the reward's form. Leave one of them out.")
 
     def objective(self, current: PolicyEvaluation) -> tuple[Objective, list[Tensor]]:
@@ -77,14 +94,13 @@ class RewardSearch(GridEstimator):
 
     def build(self) -> None:
         super().build()
-        given = self.given
-        if given["utility"] is None:
-            self.utility = FreeReward(given["reward"], self.schema, self.scale, given["state_only"])
+        if self.form is None:
+            self.utility = FreeReward(self.free_form.value, self.schema, self.scale, self.state_only)
         else:
-            self.utility = Utility(given["utility"], given["parameters"], self.schema, given["fixed"])
+            self.utility = self.form.make(self.schema)
             if not self.utility.names:
                 raise ValueError("The utility has nothing to estimate. Name a free parameter in parameters.")
-        self.register_buffer("theta", torch.empty(0, dtype=torch.float64))
+        self.register_empty("theta")
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)
@@ -92,15 +108,16 @@ class RewardSearch(GridEstimator):
         self._found: dict[str, Any] = {"identification": "", "pinned_by": "nothing", "converged": False}
         if isinstance(self.utility, FreeReward):
             self._precision = self.utility.eval().prepare(grid.states[self.counts.any(1)])
-            self.theta = torch.zeros_like(self._precision)
-            if self._weights():  # under a last layer of zero, the network would get no gradient
-                self.theta = 0.01 * torch.randn_like(self.theta)
+            if not self._weights():
+                self.theta = torch.zeros_like(self._precision)
+            elif not self.warm:  # under a last layer of zero, the network would get no gradient
+                self.theta = 0.01 * torch.randn_like(self._precision)
             return
         self.utility.check(grid.states)
         # A linear utility's start values cannot help, and may make every choice certain.
         self.theta = self.utility.start * (not self.utility.linear)
         self._precision = torch.zeros_like(self.theta)
-        if self.given["state_only"]:
+        if self.state_only:
             offset, features = self.utility.linearise(grid.states)
             if contrasts(torch.cat([offset[..., None], features], 2)).any():
                 raise ValueError(
@@ -108,13 +125,10 @@ class RewardSearch(GridEstimator):
                     "formula, or leave state_only out."
                 )
 
-    def stages(self) -> list[Stage]:
-        return [ClosedForm("reward", self._search)]
-
     def _weights(self) -> list[Tensor]:
         return [weight for weight in self.utility.parameters() if weight.requires_grad and weight.numel()]
 
-    def _search(self) -> dict[str, Tensor]:
+    def solve(self) -> None:
         problem = self.problem(self.grid, self.counts * self.rescale)
         tolerance, rounds, gain = NETWORK_TOLERANCE if self._weights() else TOLERANCE, 0, np.inf
         self.q_table = problem.solve(self.theta)
@@ -122,13 +136,12 @@ class RewardSearch(GridEstimator):
             rounds, gain = rounds + 1, self._round(problem)
             self.q_table = problem.solve(self.theta)
         optimal = problem.under(problem.log_policy(self.q_table))
-        found = identify(optimal, self.theta, self.given["state_only"])
+        found = identify(optimal, self.theta, self.state_only)
         self._found = found | {
             "converged": found["converged"] and gain < tolerance,
             "warnings": [*found.get("warnings", []), *self._unobserved(optimal)],
             "details": {"Rounds": rounds} | self._details,
         }
-        return {}
 
     def _round(self, problem: Problem) -> float:
         current, weights = problem.under(problem.log_policy(self.q_table)), self._weights()

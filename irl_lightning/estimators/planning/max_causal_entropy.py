@@ -60,7 +60,7 @@ class MaxCausalEntropy(RewardSearch):
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount, utility, parameters, transitions, fixed, bins, scale, reward, state_only)
 
     def objective(self, current: PolicyEvaluation) -> tuple[Objective, list[Tensor]]:
         problem, moves = current.problem, self.grid.transitions

@@ -23,7 +23,6 @@ from torch import Tensor
 from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.estimators.common.problem import Problem
 from irl_lightning.estimators.common.rivals import best_policy, expert_policy, occupancy
-from irl_lightning.estimators.common.stages import ClosedForm, Stage
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.stats.covariance import NOT_PINNED, confounding, diagnose
 from irl_lightning.stats.likelihood import Maximum
@@ -150,15 +149,12 @@ class MaxMargin(Structural):
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
 
     def build(self) -> None:
         super().build()
-        self.register_buffer("mixture", torch.empty(0, dtype=torch.float64))
+        self.register_empty("mixture")
         self._found: dict[str, Any] = {}
-
-    def stages(self) -> list[Stage]:
-        return [ClosedForm("margin", self._search)]
 
     def mixed_policy(self) -> pd.DataFrame:
         """The paper's mixture of policies, as one policy with the same visits: a row per state of the grid.
@@ -170,7 +166,7 @@ class MaxMargin(Structural):
         states = self.schema.decode(self.grid.states).set_index(list(self.schema.state)).index
         return pd.DataFrame(self.mixture.cpu().numpy(), states, list(self.schema.actions), copy=True)
 
-    def _search(self) -> dict[str, Tensor]:
+    def solve(self) -> None:
         problem, start = self.problem(self.grid, self.counts), self.start_counts / self.start_counts.sum()
         available, size = problem.available, len(self.theta)
         uniform = available / available.sum(1, keepdim=True).double()
@@ -198,7 +194,6 @@ class MaxMargin(Structural):
         unseen = float(expert[~self.counts.any(1)].sum() / expert.sum())
         self._found = self._judge(problem, confounded, float(length.theta[0]), unseen)
         self._found["converged"] = found.converged and length.converged and float(length.theta[0]) >= 0
-        return {}
 
     def _judge(self, problem: Problem, confounded: Tensor, length: float, unseen: float) -> dict[str, Any]:
         optimal = problem.under(problem.log_policy(self.q_table))

@@ -3,20 +3,21 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from irl_lightning.data import Panel, Rows, build_grid
+from irl_lightning.data.batch import Batch
 from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import soft_value
 from irl_lightning.dp.limits import check_horizon
+from irl_lightning.estimators.common.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
 from irl_lightning.estimators.common.first_stage import FirstStage, check_first_stage
-from irl_lightning.estimators.common.grid import GridEstimator
-from irl_lightning.estimators.common.parametric import Inference, Parametric
+from irl_lightning.estimators.common.grid import BinsArgument, GridEstimator
+from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
 from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
-from irl_lightning.estimators.common.stages import Stage
+from irl_lightning.losses import cloning_loss
 from irl_lightning.stats.covariance import clustered, diagnose, sandwiches
 from irl_lightning.stats.likelihood import Maximum, contrasts, scores
 
@@ -48,13 +49,28 @@ class Structural(Parametric, GridEstimator):
     small error in the policy or the value that a method plugs in has no effect on Q.
     """
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        super().__init__(arguments)
-        self.horizon = self.given.get("horizon")
-        if self.horizon is not None and (not isinstance(self.horizon, int) or self.horizon < 1):
-            raise ValueError(f"horizon must be a whole number of periods, not {self.horizon!r}.")
-        if "first_stage" in self.given:
-            check_first_stage(self.given["first_stage"])
+    def __init__(
+        self,
+        discount: float,
+        utility: UtilityArgument,
+        parameters: dict[str, float] | None = None,
+        transitions: TransitionsArgument = "frequency",
+        fixed: dict[str, float] | None = None,
+        bins: BinsArgument | None = None,
+        errors: str | None = None,
+        draws: int = 200,
+        scale: float = 1.0,
+        *,
+        first_stage: str | nn.Module | None = None,
+        horizon: int | None = None,
+    ) -> None:
+        super().__init__(discount, scale, transitions, bins, horizon)
+        self.set_parameters(UtilityForm(utility, parameters, fixed), errors, draws)
+        if horizon is not None and (not isinstance(horizon, int) or horizon < 1):
+            raise ValueError(f"horizon must be a whole number of periods, not {horizon!r}.")
+        if "first_stage" in self.arguments:
+            check_first_stage(first_stage)
+        self.first_kind = NetworkChoice(first_stage)
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
         """θ̂ from the counts in `problem`, starting at `self.theta`. `rows` are those behind the counts."""
@@ -63,8 +79,18 @@ class Structural(Parametric, GridEstimator):
     def build(self) -> None:
         Parametric.build(self)
         GridEstimator.build(self)
-        self.first_stage = (
-            FirstStage(self.given["first_stage"], self.schema) if "first_stage" in self.given else None
+        kind = self.first_kind.value
+        self.first_stage = None if kind is None else FirstStage(kind, self.schema, self.design)
+
+    @property
+    def descends(self) -> bool:
+        return self.first_stage is not None and self.first_stage.network is not None
+
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        """Of a first stage that is a network."""
+        assert self.first_stage is not None and self.first_stage.network is not None
+        return cloning_loss(
+            self.first_stage.network(self.bins(self.schema.flatten(batch.observations))), batch
         )
 
     def prepare(self, rows: Rows) -> None:
@@ -101,15 +127,11 @@ class Structural(Parametric, GridEstimator):
         assert self.first_stage is not None
         return self.first_stage.fit(rows)(problem.states, problem.available)
 
-    def stages(self) -> list[Stage]:
-        training = [] if self.first_stage is None else self.first_stage.descents(self)
-        return [*training, *super().stages()]
-
     def estimate(self, times: Tensor | None = None) -> Maximum:
         rows = self.binned(self.data.rows if times is None else self.data.panel.collapse(times))
         if times is None:
             return self.maximise(self.problem(self.grid, self.counts), rows)
-        grid = build_grid(self.given["transitions"], self.schema, rows)
+        grid = build_grid(self.transitions, self.schema, rows)
         if self.horizon is None:
             return self.maximise(self.problem(grid, grid.counts(rows)), rows)
         counts = self._count(self.data.panel.weight * times).unflatten(0, (self.horizon, -1))
@@ -129,9 +151,9 @@ class Structural(Parametric, GridEstimator):
         value = soft_value(self.q_table, optimal.problem.available, self.scale)
         rows = replace(self.data.panel.as_rows(), states=self.bins(self.data.panel.states))
         if self.horizon is None:
-            return influence(self.given["transitions"], self.grid, rows, weight, value)
+            return influence(self.transitions, self.grid, rows, weight, value)
         periods = zip(weight.chunk(self.horizon), value.chunk(self.horizon)[1:], strict=False)
-        parts = (influence(self.given["transitions"], self.grid, rows, *period) for period in periods)
+        parts = (influence(self.transitions, self.grid, rows, *period) for period in periods)
         return sum(parts, score.new_zeros(len(rows), score.shape[2]))
 
     def mean_log_likelihood(self, pieces: Iterable[Rows]) -> Tensor:

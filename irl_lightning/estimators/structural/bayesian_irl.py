@@ -21,7 +21,6 @@ from irl_lightning.dp import ConvergenceError, soft_value
 from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument, check_positive
 from irl_lightning.estimators.common.problem import Problem
-from irl_lightning.estimators.common.stages import ClosedForm, Stage
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.stats import likelihood, metropolis
 from irl_lightning.stats.covariance import NOT_PINNED, diagnose
@@ -93,9 +92,12 @@ class BayesianIRL(Structural):
         warmup: int = 150,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            discount, utility, parameters, transitions, fixed, bins, scale=scale, horizon=horizon
+        )
+        self.priors, self.chains, self.draws, self.warmup = priors, chains, draws, warmup
         for name, least in (("chains", 2), ("draws", 10), ("warmup", 10)):
-            if not isinstance(number := self.given[name], int) or number < least:
+            if not isinstance(number := self.arguments[name], int) or number < least:
                 raise ValueError(f"{name} must be a whole number of {least} or more, not {number!r}.")
         check_dense(
             "The posterior", {"chains": chains, "draws": warmup + draws}, "Use fewer draws or chains."
@@ -105,34 +107,31 @@ class BayesianIRL(Structural):
     def build(self) -> None:
         super().build()
         names = self.utility.names
-        for name in self.given["priors"] or {}:
+        for name in self.priors or {}:
             if name not in names:
                 raise ValueError(
                     f"priors names {name!r}, which is not one of the free parameters ({listing(names)})."
                     f"{suggest(name, names)}"
                 )
-        self.register_buffer("posterior", torch.empty(0, len(names), dtype=torch.float64))
+        self.register_constant("posterior", torch.empty(0, len(names), dtype=torch.float64))
         self._sampled: dict[str, Any] = {"converged": False}
-
-    def stages(self) -> list[Stage]:
-        return [ClosedForm("sample", self._sample)]
 
     def posterior_draws(self) -> pd.DataFrame:
         """The kept draws: a column per parameter, indexed by chain and draw."""
         if not self.findings:
             raise ValueError("This BayesianIRL has not been fitted. Call irl.fit(model, data).")
-        steps = [range(self.given["chains"]), range(self.given["draws"])]
+        steps = [range(self.chains), range(self.draws)]
         index = pd.MultiIndex.from_product(steps, names=["chain", "draw"])
         return pd.DataFrame(self.posterior.cpu().numpy(), index, self.utility.names, copy=True)
 
     def _prior(self) -> tuple[Tensor, Tensor]:
         """Its mean and precision, each [K]."""
         flat = {"mean": 0.0, "sd": math.inf}
-        priors = [(self.given["priors"] or {}).get(name, flat) for name in self.utility.names]
+        priors = [(self.priors or {}).get(name, flat) for name in self.utility.names]
         mean, sd = self.theta.new_tensor([[prior["mean"], prior["sd"]] for prior in priors]).T
         return mean, sd**-2
 
-    def _sample(self) -> dict[str, Tensor]:
+    def solve(self) -> None:
         problem, (mean, precision) = self.problem(self.grid, self.counts), self._prior()
         mode = posterior_mode(problem, self.utility.start, mean, precision)
         q = problem.solve(mode)
@@ -147,7 +146,7 @@ class BayesianIRL(Structural):
             problem.guess = value + value_slopes @ shift  # leaves two or three Newton steps
             return float(log_posterior(problem, mode + shift, mean, precision))
 
-        lengths = {name: self.given[name] for name in ("chains", "draws", "warmup")}
+        lengths = {name: self.arguments[name] for name in ("chains", "draws", "warmup")}
         points = np.zeros((lengths["chains"], lengths["draws"], 0))
         if axes.shape[1]:
             rng = np.random.default_rng(self.data.shuffle_seed)
@@ -158,11 +157,10 @@ class BayesianIRL(Structural):
         self._details = {"Chains": lengths["chains"], "Draws per chain": lengths["draws"]}
         self._details["Acceptance rate"] = metropolis.acceptance(points)
         self._sampled = self._judge(improper.tolist(), self._unobserved(optimal))
-        return {}
 
     def _judge(self, improper: list[bool], warnings: list[str]) -> dict[str, Any]:
         names, draws = self.utility.names, self.posterior
-        by_name = dict(zip(names, draws.T.unflatten(1, (self.given["chains"], -1)).numpy(), strict=True))
+        by_name = dict(zip(names, draws.T.unflatten(1, (self.chains, -1)).numpy(), strict=True))
         mixing = {
             "r_hat": {name: r_hat(each) for name, each in by_name.items()},
             "ess": {
@@ -201,9 +199,9 @@ class BayesianIRL(Structural):
 
     def describe(self) -> dict[str, Any]:
         findings = super().describe()
-        if self.given["priors"]:
+        if self.priors:
             findings["identification"] = (
-                f"The utility's form and the priors on {', '.join(self.given['priors'])} pin the reward down."
+                f"The utility's form and the priors on {', '.join(self.priors)} pin the reward down."
             )
         return findings | self._sampled
 

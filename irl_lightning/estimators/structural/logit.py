@@ -4,7 +4,7 @@ from torch import Tensor
 
 from irl_lightning.data import Rows
 from irl_lightning.estimators.common.arguments import UtilityArgument
-from irl_lightning.estimators.common.parametric import Inference, Parametric
+from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
 from irl_lightning.estimators.common.problem import Problem
 from irl_lightning.estimators.structural.nfxp import nested_fixed_point
 from irl_lightning.stats.covariance import diagnose, sandwiches
@@ -38,7 +38,8 @@ class Logit(Parametric):
         scale: float = 1.0,
         discount: float = 0.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount, scale)
+        self.set_parameters(UtilityForm(utility, parameters, fixed), errors, draws)
         if discount != 0:
             raise ValueError(f"Logit is the model with discount 0, not {discount}. Use NFXP or TDCCP.")
 

@@ -116,7 +116,7 @@ class MPEC(Structural):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount, utility, parameters, transitions, fixed, bins, errors, draws, scale)
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)

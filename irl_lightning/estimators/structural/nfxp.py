@@ -50,7 +50,9 @@ class NFXP(Structural):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            discount, utility, parameters, transitions, fixed, bins, errors, draws, scale, horizon=horizon
+        )
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
         return nested_fixed_point(problem, self.theta)

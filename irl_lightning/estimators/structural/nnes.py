@@ -17,10 +17,10 @@ from torch import Tensor, nn
 
 from irl_lightning.data import Rows
 from irl_lightning.estimators.common.approximate import Approximate, relevance, unsaturated
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
+from irl_lightning.estimators.common.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
 from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
-from irl_lightning.nets.functions import Network, Perceptron
 from irl_lightning.nets.inputs import Standardise
+from irl_lightning.nets.network import Network
 from irl_lightning.stats.likelihood import Maximum, entropy
 
 MAX_ROUNDS = 200
@@ -142,17 +142,31 @@ class NNES(Approximate):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
-        if not isinstance(self.given["network"], nn.Module | None):
+        super().__init__(
+            discount,
+            utility,
+            parameters,
+            transitions,
+            fixed,
+            bins,
+            errors,
+            draws,
+            scale,
+            first_stage=first_stage,
+        )
+        self.network = NetworkChoice(network)
+        if not isinstance(self.network.value, nn.Module | None):
             raise ValueError(f"network must be a torch.nn.Module, or None for the default; got {network!r}.")
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
-        inputs, own = Standardise(self.schema), self.given["network"]
+        inputs, own = Standardise(self.schema), self.network.value
         inputs.check(problem.available.numel())
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.data.shuffle_seed)
-            trunk = Perceptron(inputs.size) if own is None else deepcopy(own).float()
-            Network(inputs, 1, trunk)  # refuses a module of the wrong shape
+            trunk = Network(
+                replace(self.schema, parts=()), 1, "neural" if own is None else deepcopy(own).float()
+            ).encoder
+            assert trunk is not None
             # The last layer takes differences of nearly equal features, which float32 would drown.
             maximum, self._details["Policy-evaluation residual"] = neural_pseudo_likelihood(
                 problem,

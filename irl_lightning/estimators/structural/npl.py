@@ -57,7 +57,18 @@ class NPL(Structural):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            discount,
+            utility,
+            parameters,
+            transitions,
+            fixed,
+            bins,
+            errors,
+            draws,
+            scale,
+            first_stage=first_stage,
+        )
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
         return nested_pseudo_likelihood(problem, self.first_policy(problem, rows), self.theta)

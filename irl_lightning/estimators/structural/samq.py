@@ -16,9 +16,7 @@ from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import soft_value
 from irl_lightning.estimators.common.arguments import Label, UtilityArgument, check_option
 from irl_lightning.estimators.common.clusters import Aggregated, cluster_grid
-from irl_lightning.estimators.common.free_form import FreeForm
-from irl_lightning.estimators.common.parametric import Inference, Parametric
-from irl_lightning.estimators.common.stages import ClosedForm, Stage
+from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
 from irl_lightning.estimators.neural.deep_pqr import DeepPQR
 from irl_lightning.estimators.structural.base import likelihood_inference
 from irl_lightning.estimators.structural.nfxp import nested_fixed_point
@@ -74,9 +72,16 @@ class SAmQ(DeepPQR, Parametric):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        FreeForm.__init__(self, locals())  # DeepPQR's constructor would pass on only its own arguments
-        if anchor_action is None:
-            raise ValueError("SAmQ needs an anchor_action: the action whose reward you know.")
+        super().__init__(
+            discount=discount,
+            anchor_action=anchor_action,
+            anchor_reward=anchor_reward,
+            scale=scale,
+            q=q,
+            shrink=shrink,
+        )
+        self.set_parameters(UtilityForm(utility, parameters, fixed), errors, draws)
+        self.n_clusters, self.criterion = n_clusters, criterion
         if n_clusters is not None and (not isinstance(n_clusters, int) or n_clusters < 2):
             raise ValueError(f"n_clusters must be a whole number of 2 or more, or None; got {n_clusters!r}.")
         check_option("criterion", criterion, ["bic", "aic"])
@@ -88,16 +93,16 @@ class SAmQ(DeepPQR, Parametric):
     def build(self) -> None:
         DeepPQR.build(self)
         Parametric.build(self)
-        for name in ("centres", "q_table"):
-            self.register_buffer(name, torch.empty(0, len(self.schema.actions), dtype=torch.float64))
+        self.register_empty("centres", "q_table")
 
     def prepare(self, rows: Rows) -> None:
         DeepPQR.prepare(self, rows)
         Parametric.prepare(self, rows)
-        self.utility.check(rows.states)
+        self.utility.check(self.data.rows.states)
 
-    def stages(self) -> list[Stage]:
-        return [*DeepPQR.stages(self), ClosedForm("clusters", self._cluster_and_estimate)]
+    def begin(self) -> None:
+        self.register_empty("centres", "q_table")
+        DeepPQR.begin(self)
 
     def _first_q(self, states: Tensor) -> Tensor:
         return torch.cat([DeepPQR.forward(self, part)[0] for part in states.split(CHUNK_ROWS)])
@@ -119,8 +124,10 @@ class SAmQ(DeepPQR, Parametric):
         )
         return problem, grid, lumped
 
-    def _cluster_and_estimate(self) -> dict[str, Tensor]:
-        rows, wanted, fits = self.data.rows, self.given["n_clusters"], []
+    def solve(self) -> None:
+        DeepPQR.solve(self)
+        self._details = {}
+        rows, wanted, fits = self.data.rows, self.n_clusters, []
         q, visits = self._first_q(rows.states), rows.counts().sum(1)
         for count in CANDIDATES if wanted is None else [wanted]:
             centres = k_means(q, visits, count, self.data.shuffle_seed)
@@ -130,7 +137,7 @@ class SAmQ(DeepPQR, Parametric):
             terms = len(centres) + len(self.theta)
             # Weights that sum to one are exact shares, with no sampling error to pay for.
             rank = information_criterion(
-                self.given["criterion"], height, terms * (self.mass > 1.5), self.size
+                self.criterion, height, terms * (self.mass > 1.5), self.mass * self.rescale
             )
             n_odds = len(centres) * (q.shape[1] - 1)
             too_few = n_odds <= len(self.theta)
@@ -140,7 +147,7 @@ class SAmQ(DeepPQR, Parametric):
         _, self.centres, best = min(fits, key=lambda each: each[0])
         self.adopt(best)
         self._details |= {"Clusters": len(self.centres), "Standard errors": "conditional on the clusters"}
-        return self.conclude()
+        self.conclude()
 
     def _cluster(self, states: Tensor) -> Tensor:
         return nearest(self._first_q(states), self.centres)

@@ -158,14 +158,15 @@ class SEES(Approximate):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(discount, utility, parameters, transitions, fixed, bins, errors, draws, scale)
+        self.sieve = sieve
         if isinstance(sieve, str):
             check_option("sieve", sieve, ["splines", "table"])
         elif not isinstance(sieve, int) or sieve < 0:
             raise ValueError(f"sieve must be 'splines', 'table' or a whole number of knots, not {sieve!r}.")
 
     def _features(self, problem: Problem, rows: Rows) -> Tensor:
-        sieve, states = self.given["sieve"], problem.states
+        sieve, states = self.sieve, problem.states
         if sieve == "table":
             if len(states) > MAX_TABLE:
                 raise ValueError(
@@ -191,7 +192,7 @@ class SEES(Approximate):
         return torch.cat(parts, 1)
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
-        features, adapt = self._features(problem, rows), self.given["sieve"] == "splines"
+        features, adapt = self._features(problem, rows), self.sieve == "splines"
         maximum, residual, penalty = sieve_estimate(problem, features, self.theta, adapt)
         self._details |= {"Bellman residual": residual, "Penalty": penalty}
         return maximum

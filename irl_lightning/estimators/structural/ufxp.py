@@ -75,7 +75,19 @@ class UFXP(Structural):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            discount,
+            utility,
+            parameters,
+            transitions,
+            fixed,
+            bins,
+            errors,
+            draws,
+            scale,
+            first_stage=first_stage,
+        )
+        self.projections, self.min_count = projections, min_count
         if projections is not None and (not isinstance(projections, int) or projections < 1):
             raise ValueError(f"projections must be a whole number of 1 or more, not {projections!r}.")
         if projections is not None and projections > MAX_PROJECTIONS:
@@ -86,13 +98,13 @@ class UFXP(Structural):
 
     def _visits(self, problem: Problem) -> Tensor:
         visits = problem.counts.sum(1)
-        kept = visits * (visits >= self.given["min_count"])
+        kept = visits * (visits >= self.min_count)
         if not kept.any():
-            raise ValueError(f"No state has min_count={self.given['min_count']} observations. Lower it.")
+            raise ValueError(f"No state has min_count={self.min_count} observations. Lower it.")
         return kept
 
     def _instruments(self, problem: Problem, policy: Tensor) -> Tensor:
-        count = self.given["projections"]
+        count = self.projections
         if count < len(self.theta):
             raise ValueError(f"projections must be at least the {len(self.theta)} parameters; got {count}.")
         axes = {"states": len(policy), "actions": policy.shape[1], "projections": count}
@@ -109,7 +121,7 @@ class UFXP(Structural):
         # A smooth π̂ alone would pass its own bias on. Its residuals, as in one step of scoring, remove that.
         expected = problem.counts.sum(1, keepdim=True) * following.policy
         y = y + self.scale * torch.where(expected > 0, problem.counts / expected - 1, 0.0)
-        if self.given["projections"] is None:
+        if self.projections is None:
             x, known = contrasts(following.slopes(self.theta)), following.q(torch.zeros_like(self.theta))
             matrix, moment = optimal_weights(
                 x, y - (known - known[:, :1]), following.policy, self._visits(problem)
@@ -122,14 +134,14 @@ class UFXP(Structural):
 
     def infer(self) -> Inference:
         inference = super().infer()
-        if self.given["projections"] is None and not self.given["min_count"]:
+        if self.projections is None and not self.min_count:
             return inference
         # Fewer equations than the likelihood has: the errors are those of the moments that were used.
         panel, problem = self.data.panel, self.problem(self.grid, self.counts)
         optimal = problem.under(problem.log_policy(self.q_table))
         expected = self.counts.sum(1, keepdim=True) * optimal.policy
         score = moments = scores(optimal.policy, contrasts(optimal.slopes(self.theta)) / self.scale)
-        if self.given["projections"] is not None:
+        if self.projections is not None:
             first = self.first_policy(problem, self.binned(self.data.rows)).exp()
             instruments = self._instruments(problem, first)
             zx = instruments.flatten(0, 1).T @ score.flatten(0, 1)

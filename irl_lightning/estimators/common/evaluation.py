@@ -1,0 +1,98 @@
+"""`Trainer.validate`, `test` and `predict`, and the validation within a fit."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data.base import DecisionData
+from irl_lightning.data.batch import Batch
+from irl_lightning.estimators.common.setup import Adaptive, other_layout
+from irl_lightning.losses.terms import choice_term
+
+
+class Evaluated(Adaptive):
+    """A model that reports means over rows: `val/…` and `test/…`, exact for any batches and ranks."""
+
+    transient: ClassVar[tuple[str, ...]] = ("_sums",)
+
+    def figures(self, batch: Batch) -> dict[str, Tensor]:
+        """Means over a batch, by its weights."""
+        logits = self.logits(self.schema.flatten(batch.observations))
+        return {"log_likelihood": -choice_term(logits / self.scale, batch)}
+
+    def means(self, sums: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
+        """Means over all the ranks, from each batch's `weighted` figures."""
+        parts = list(sums)
+        if not parts:
+            return {}
+        total = self.all_reduce(torch.stack([torch.stack(list(part.values())) for part in parts]).sum(0))
+        return dict(zip(list(parts[0])[1:], total[1:] / total[0], strict=True))
+
+    @staticmethod
+    def weighted(figures: dict[str, Tensor], batch: Batch) -> dict[str, Tensor]:
+        """The batch's weight, then each of its means times that."""
+        mass = batch.weights.sum().double()
+        return {"weight": mass} | {name: mass * figure.detach() for name, figure in figures.items()}
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        if isinstance(batch, Mapping) and "actions" in batch:
+            batch = self._from_mapping(batch)
+        if isinstance(batch, Batch):
+            return batch if batch.actions.device == self.device else batch.to(self.device)
+        return super().transfer_batch_to_device(batch, self.device, dataloader_idx)
+
+    def _from_mapping(self, arrays: Mapping[str, Any]) -> Batch:
+        """A batch of a user's own loader, whose actions are labels."""
+        labels = torch.as_tensor(arrays["actions"]).reshape(-1)
+        return Batch.of(
+            observations=arrays["observations"],
+            actions=[self.schema.action_index(label, "actions") for label in labels.tolist()],
+            next_observations=arrays.get("next_observations", arrays["observations"]),
+            terminals=arrays.get("terminals", arrays.get("dones", torch.zeros_like(labels))),
+            weights=arrays.get("weights"),
+        )
+
+    def _start_evaluation(self) -> None:
+        name, data = type(self).__name__, getattr(self.trainer, "datamodule", None)
+        if "schema" not in vars(self):
+            raise ValueError(f"This {name} has not been fitted. Fit it first, or give a ckpt_path.")
+        if isinstance(data, DecisionData) and (aspect := other_layout(self.schema, data.schema)):
+            raise ValueError(f"These data have other {aspect} than this {name} was fitted on.")
+        self._sums: list[dict[str, Tensor]] = []
+
+    on_validation_start = on_test_start = on_predict_start = _start_evaluation
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        if self.findings:  # a sanity check comes before a closed form has anything to predict with
+            with self.full_precision():
+                self._sums.append(self.weighted(self.figures(batch), batch))
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        figures = self._report("val")
+        if self.history and self.trainer.state.fn == "fit":
+            self.history[-1] |= figures
+
+    def on_test_epoch_end(self) -> None:
+        self._report("test")
+
+    def _report(self, split: str) -> dict[str, float]:
+        figures = {f"{split}/{name}": mean for name, mean in self.means(self._sums).items()}
+        if not self.trainer.barebones:
+            self.log_dict({name: mean.float() for name, mean in figures.items()}, sync_dist=True)
+        return {name: float(mean) for name, mean in figures.items()}
+
+    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """The reward [N, A] of a batch of transitions, or of observations alone."""
+        if isinstance(batch, list | tuple):
+            batch = batch[0]
+        if isinstance(batch, Batch):
+            batch = batch.observations
+        elif isinstance(batch, Mapping) and "observations" in batch:
+            batch = batch["observations"]
+        with self.full_precision():
+            return self.reward(self.schema.flatten(batch))

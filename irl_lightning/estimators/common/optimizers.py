@@ -1,0 +1,130 @@
+"""The user's optimiser and scheduler: their checks, their making, and their form as plain values."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from numbers import Real
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+# As in LightningCLI, a callable; or {"class_path": ..., "init_args": ...} for one of torch's own classes.
+OptimizerArgument = Callable[[Iterable[Tensor]], Optimizer] | dict[str, Any]
+SchedulerArgument = Callable[[Optimizer], Any] | dict[str, Any]
+
+_SCHEDULER_KEYS = ("interval", "frequency", "monitor", "strict", "name")  # of Lightning's own config
+_FAMILIES: dict[str, tuple[ModuleType, type]] = {
+    "optimizer": (torch.optim, Optimizer),
+    "lr_scheduler": (torch.optim.lr_scheduler, LRScheduler),
+}
+
+
+def check_rate(name: str, rate: Any) -> float | None:
+    if rate is not None and (not isinstance(rate, Real) or not 0 <= float(rate) < math.inf):
+        raise ValueError(f"{name} must be a number of 0 or more, or None for the default; got {rate!r}.")
+    return None if rate is None else float(rate)
+
+
+def _is_lost(argument: Any) -> bool:
+    """Whether it is what `plain` leaves of a function."""
+    inner = argument.get("scheduler") if isinstance(argument, Mapping) else argument
+    return isinstance(inner, str) and inner.startswith("<")
+
+
+def factory(name: str, argument: Any) -> Callable[..., Any] | None:
+    """What makes the "optimizer" or the "lr_scheduler". Only torch's own classes are looked up by name."""
+    module, base = _FAMILIES[name]
+    if argument is None or _is_lost(argument):
+        return None
+    if isinstance(argument, Mapping):
+        allowed = {"class_path", "init_args", *(("scheduler", *_SCHEDULER_KEYS) * (name == "lr_scheduler"))}
+        if unknown := set(argument) - allowed:
+            raise ValueError(f"{name} has the unknown key {unknown.pop()!r}. It takes {sorted(allowed)}.")
+        if "scheduler" in argument:
+            return factory(name, argument["scheduler"])
+        path, _, last = str(argument.get("class_path")).rpartition(".")
+        found = vars(module).get(last) if not path or path.startswith("torch.optim") else None
+        if isinstance(found, type) and issubclass(found, base):
+            return partial(found, **argument.get("init_args", {}))
+    elif callable(argument):
+        return argument
+    example = "torch.optim.SGD" if name == "optimizer" else "lambda optimizer: StepLR(optimizer, 10)"
+    raise ValueError(
+        f"{name} must be a callable that makes one, such as {example}, or the class_path of one in "
+        f"{module.__name__}; got {argument!r}."
+    )
+
+
+def factory_to_plain(argument: Any) -> dict[str, Any] | None:
+    """One of torch's classes, or a `partial` of one, by name; None for anything else."""
+    made, options = (argument.func, argument.keywords) if isinstance(argument, partial) else (argument, {})
+    for module, _ in _FAMILIES.values():
+        if isinstance(made, type) and made in vars(module).values():
+            simple = all(
+                isinstance(each, str | float | int | list | tuple | None) for each in options.values()
+            )
+            if simple and not (isinstance(argument, partial) and argument.args):
+                return {"class_path": f"{module.__name__}.{made.__name__}", "init_args": dict(options)}
+    return None
+
+
+def check_factories(optimizer: Any, lr_scheduler: Any, **settings: float | None) -> None:
+    """`settings` are `lr` and `weight_decay`, which the optimiser may not name differently."""
+    factory("lr_scheduler", lr_scheduler)
+    make = factory("optimizer", optimizer)
+    for name, value in settings.items():
+        if isinstance(make, partial) and value is not None and make.keywords.get(name, value) != value:
+            raise ValueError(f"{name} is {value}, but {make.keywords[name]} in optimizer. Give only one.")
+
+
+def warn_if_lost(**arguments: Any) -> None:
+    for name, argument in arguments.items():
+        if _is_lost(argument):
+            warnings.warn(
+                f"The {name} of this loaded model was a function, which a checkpoint cannot hold, so this "
+                f"fit uses the default. Set model.{name} to use it again.",
+                stacklevel=2,
+            )
+
+
+def make_optimizer(make: Callable[..., Any], parameters: list[Any], **settings: float | None) -> Optimizer:
+    """The user's optimiser, with any of `lr` and `weight_decay` that are given."""
+    optimizer = make(parameters)
+    if not isinstance(optimizer, Optimizer):
+        raise ValueError(f"optimizer must return a torch.optim.Optimizer; it returned {optimizer!r}.")
+    for name, value in settings.items():
+        if value is not None:
+            if name not in optimizer.defaults:
+                raise ValueError(f"{type(optimizer).__name__} has no {name}. Leave {name} out.")
+            for group in [optimizer.defaults, *optimizer.param_groups]:
+                group[name] = value
+    return optimizer
+
+
+def make_scheduler(argument: Any, optimizer: Optimizer, monitor: str) -> dict[str, Any] | None:
+    """Lightning's config of the user's scheduler. One that needs a metric follows `monitor` by default."""
+    if (make := factory("lr_scheduler", argument)) is None:
+        return None
+    made = make(optimizer)
+    config = dict(made) if isinstance(made, Mapping) else {"scheduler": made}
+    if isinstance(argument, Mapping):
+        config |= {key: argument[key] for key in _SCHEDULER_KEYS if key in argument}
+    if isinstance(config.get("scheduler"), ReduceLROnPlateau):
+        config.setdefault("monitor", monitor)
+    return config
+
+
+def line_search(parameters: list[Any]) -> Optimizer:
+    """L-BFGS, for a convex objective on the full batch."""
+    return torch.optim.LBFGS(
+        parameters,
+        history_size=30,
+        line_search_fn="strong_wolfe",
+        tolerance_grad=1e-12,
+        tolerance_change=1e-15,
+    )

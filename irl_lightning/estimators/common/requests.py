@@ -1,0 +1,58 @@
+"""What the Trainer's options ask of a fit, and those that a fit cannot honour."""
+
+from lightning.pytorch import Trainer, callbacks
+
+LIGHTNINGS_MAX_EPOCHS = 1000  # what a Trainer puts in place of no limit at all
+# Older versions of Lightning have only the first.
+_AVERAGERS = tuple(
+    vars(callbacks)[name]
+    for name in ("StochasticWeightAveraging", "WeightAveraging")
+    if name in vars(callbacks)
+)
+
+
+def _callbacks(trainer: Trainer, *kinds: type) -> list[str]:
+    return [type(each).__name__ for each in trainer.callbacks if isinstance(each, kinds)]  # type: ignore[attr-defined]
+
+
+def averages_weights(trainer: Trainer) -> bool:
+    """Whether a callback will replace the weights when training ends."""
+    return bool(_callbacks(trainer, *_AVERAGERS))
+
+
+def gradient_options(trainer: Trainer) -> list[str]:
+    """The names of the options in use that have a meaning only for plain gradient steps."""
+    options = {
+        "gradient_clip_val": bool(trainer.gradient_clip_val),
+        "accumulate_grad_batches": trainer.accumulate_grad_batches != 1,
+    }
+    kinds = (*_AVERAGERS, callbacks.LearningRateFinder, callbacks.GradientAccumulationScheduler)
+    return [name for name, used in options.items() if used] + _callbacks(trainer, *kinds)
+
+
+def has_limit(trainer: Trainer) -> bool:
+    """Whether the user has said how long to train."""
+    return trainer.max_steps >= 0 or trainer.max_epochs not in (None, -1, LIGHTNINGS_MAX_EPOCHS)
+
+
+def check_requests(trainer: Trainer, estimator: str, *, descends: bool) -> None:
+    if not descends and (options := gradient_options(trainer)):
+        raise ValueError(
+            f"{estimator} takes no gradient steps of the Trainer's with these settings, so "
+            f"{' and '.join(options)} would have no effect. Leave that out."
+        )
+    if _callbacks(trainer, callbacks.StochasticWeightAveraging) and not has_limit(trainer):
+        raise ValueError("StochasticWeightAveraging needs to know how long training lasts. Give max_epochs.")
+
+
+def steps_left(trainer: Trainer, epoch_steps: int, taken: int) -> tuple[int, int | None]:
+    """The fewest and the most optimiser steps still asked for, once `taken` of this epoch's are done."""
+
+    def by_epochs(epochs: int) -> int:
+        return (epochs - trainer.current_epoch) * epoch_steps - taken
+
+    least = max((trainer.min_steps or 0) - trainer.global_step, by_epochs(trainer.min_epochs or 0), 0)
+    limits = [trainer.max_steps - trainer.global_step] * (trainer.max_steps >= 0)
+    if trainer.max_epochs not in (None, -1, LIGHTNINGS_MAX_EPOCHS):
+        limits.append(by_epochs(trainer.max_epochs))  # type: ignore[arg-type]
+    return least, min(limits, default=None)

@@ -1,0 +1,174 @@
+"""How long a fit lasts, and which weights it ends with.
+
+A fit has two stages. In "search" some ids are held out, and a moving average of the weights is scored on them
+at intervals. Once that score has stopped improving, "all rows" goes back to the best average and trains a
+little more, with the held-out ids too and a falling learning rate. The last average is the answer.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+SEARCH, ALL_ROWS, DONE = "search", "all rows", "done"
+FEWEST_STEPS_BETWEEN_SCORES, MOST_STEPS_BETWEEN_SCORES = 25, 500
+PATIENCE = 3  # scores without a gain
+MOST_SCORES, MOST_EPOCHS = 60, 20  # of a search: whichever takes longer
+AVERAGED_STEPS = 200
+LAST_RATE = 0.01  # as a share of the first
+
+
+@dataclass
+class Position:
+    """Where a fit stands; plain values and tensors, so that it rides in the checkpoint."""
+
+    stage: str = SEARCH
+    steps: int = 0
+    stage_start: int = 0
+    end: int = 0  # the last step of "all rows"
+    best: float = math.inf  # the best score, and its step
+    best_step: int = 0
+    settled: bool = False  # the search has come to its end
+    held_loss: float = math.inf  # nats on the held-out choices, before they were trained on
+    rate: float = 1.0  # the share of the first learning rate that the optimiser now has
+    average: list[Tensor] = field(default_factory=list)
+    chosen: list[Tensor] = field(default_factory=list)  # the average that scored best
+    interrupted: list[Tensor] = field(default_factory=list)  # the weights that a limit cut short
+
+
+class Schedule:
+    """Moves a `Position` on, step by step.
+
+    Args:
+        parameters: The weights that train.
+        manual: The user has taken the optimisation in hand. Given a length too, the weights are then left as
+            the optimiser leaves them.
+        line_search: Each step solves a convex problem further; the fit ends when one gains nothing.
+        tolerance: The least gain in the score that counts.
+    """
+
+    def __init__(
+        self, parameters: list[nn.Parameter], *, manual: bool, line_search: bool, tolerance: float
+    ) -> None:
+        self.parameters, self.manual = parameters, manual
+        self.line_search, self.tolerance = line_search, tolerance
+        self.position = Position()
+        self.begin(1, least=0, limit=None)
+
+    def begin(self, epoch_steps: int, *, least: int, limit: int | None) -> None:
+        """Start or resume. The Trainer asks for at `least` so many more steps, and for `limit` at most."""
+        position = self.position
+        self.limit = None if limit is None else position.steps + limit
+        # A line search that has converged has nothing left to do with the steps that it is allowed.
+        self.least = position.steps + max(least, 0 if self.line_search else limit or 0)
+        self.interval = min(max(epoch_steps, FEWEST_STEPS_BETWEEN_SCORES), MOST_STEPS_BETWEEN_SCORES)
+        if self.line_search:
+            self.interval = 1
+        self.most = 100 if self.line_search else max(MOST_SCORES * self.interval, MOST_EPOCHS * epoch_steps)
+        self.averages = not self.line_search and not (self.manual and limit is not None)
+        if position.interrupted:
+            self._set(position.interrupted)
+            position.interrupted = []
+        if position.stage == DONE and self.least > position.steps:
+            position.stage, position.stage_start, position.end = ALL_ROWS, position.steps, self.least
+        position.average = [
+            kept.to(own) for kept, own in zip(position.average, self.parameters, strict=False)
+        ]
+
+    @property
+    def planned_steps(self) -> int:
+        """The steps that the whole fit is now expected to take."""
+        position = self.position
+        planned = position.steps if position.stage == DONE else position.end
+        if position.stage == SEARCH:
+            planned = max(position.steps + 1, position.best_step + self._patience) + self._last_steps
+        return min(max(planned, self.least), self.limit or 2**62)
+
+    @property
+    def _patience(self) -> int:
+        return max(PATIENCE * self.interval, self.position.best_step // 4)
+
+    @property
+    def _last_steps(self) -> int:
+        return 0 if self.line_search else max(2 * self.interval, self.position.best_step // 4)
+
+    def rate_ratio(self) -> float:
+        """What the learning rate is multiplied by after a step."""
+        position, before = self.position, self.position.rate
+        if position.stage == ALL_ROWS:
+            position.rate = max(
+                (position.end - position.steps) / (position.end - position.stage_start), LAST_RATE
+            )
+        return position.rate / before
+
+    def step(self, score: Callable[[], float], on_release: Callable[[], None]) -> None:
+        """Take note of an optimiser step.
+
+        Args:
+            score: The loss of the present weights, on the held-out rows if there are any.
+            on_release: Called with the chosen weights in place, before the held-out rows train too.
+        """
+        position = self.position
+        position.steps += 1
+        self._update_average()
+        if position.stage == SEARCH:
+            if position.steps % self.interval == 0:
+                self._judge(score)
+            if position.settled and position.steps + self._last_steps >= self.least:
+                self._choose(position.chosen)
+                on_release()
+                position.stage, position.stage_start = ALL_ROWS, position.steps
+                position.end, position.chosen = position.steps + self._last_steps, []
+        if position.stage == ALL_ROWS and position.steps >= position.end:
+            self._choose(position.average)
+            position.stage, position.average = DONE, []
+
+    def interrupt(self, on_release: Callable[[], None]) -> None:
+        """End with the best weights so far, and keep the present ones for a fit that resumes."""
+        position = self.position
+        position.interrupted = self._copy() if self.averages else []
+        stale = position.stage == SEARCH and position.steps >= position.best_step + self.interval
+        self._choose(position.chosen if stale and position.chosen else position.average)
+        if position.stage == SEARCH:
+            on_release()
+
+    def _judge(self, score: Callable[[], float]) -> None:
+        position = self.position
+        with self._averaged():
+            now = score()
+        if now < position.best - self.tolerance:
+            position.best, position.best_step = now, position.steps
+            position.chosen = [tensor.clone() for tensor in position.average]
+        if self.line_search:
+            position.settled = position.best_step < position.steps or position.steps >= self.most
+        else:
+            position.settled = position.steps >= min(position.best_step + self._patience, self.most)
+
+    def _update_average(self) -> None:
+        position = self.position
+        if self.averages and position.average:
+            span = min(1 + (position.steps - position.stage_start) / 8, AVERAGED_STEPS)
+            torch._foreach_lerp_(position.average, [own.detach() for own in self.parameters], 1 / span)
+        elif self.averages:
+            position.average = self._copy()
+
+    @contextmanager
+    def _averaged(self) -> Iterator[None]:
+        now = self._copy()
+        self._choose(self.position.average)
+        yield
+        self._set(now)
+
+    def _choose(self, weights: list[Tensor]) -> None:
+        if self.averages and weights:
+            self._set(weights)
+
+    def _copy(self) -> list[Tensor]:
+        return [parameter.detach().clone() for parameter in self.parameters]
+
+    def _set(self, weights: list[Tensor]) -> None:
+        for parameter, weight in zip(self.parameters, weights, strict=True):
+            parameter.detach().copy_(weight)

@@ -1,0 +1,130 @@
+"""An estimator meets its data: it builds or keeps its networks, and sizes the batches."""
+
+import warnings
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from irl_lightning.data import Rows, Schema
+from irl_lightning.data.base import DecisionData
+from irl_lightning.estimators.common.arguments import NetworkChoice
+from irl_lightning.estimators.common.model import Model
+from irl_lightning.nets.design import Design
+
+FULL_BATCH_ROWS, CONVEX_FULL_BATCH_ROWS = 1024, 100_000  # distinct rows
+SMALLEST_BATCH, LARGEST_BATCH, BATCHES = 256, 4096, 200
+EPOCH_STEPS = 25  # unless the user sizes the batches, an epoch repeats the rows until it has so many
+
+
+def other_layout(one: Schema, other: Schema) -> str | None:
+    """How two schemas differ, if a model of the one cannot read the other's rows."""
+    aspects = {
+        "state columns": (one.state, one.parts) != (other.state, other.parts),
+        "categories": one.categories != other.categories,
+        "actions": one.actions != other.actions,
+    }
+    return next((name for name, differs in aspects.items() if differs), None)
+
+
+class Adaptive(Model):
+    """A model that sets itself up for a fit.
+
+    Attributes:
+        warm: Whether this fit goes on from the weights of an earlier one.
+    """
+
+    transient: ClassVar[tuple[str, ...]] = ("warm",)
+    warm = False
+
+    # ---- What a method may define
+
+    def plan(self, rows: Rows) -> Design:
+        """Make the choices about its networks that depend on the training rows."""
+        return Design()
+
+    def prepare(self, rows: Rows) -> None:
+        """Check the training rows, and size whatever depends on them."""
+
+    @property
+    def streams(self) -> bool:
+        """Whether it can be set up on a sample, and meet the other rows piece by piece."""
+        return False
+
+    @property
+    def convex(self) -> bool:
+        """Whether its loss has one minimum, which no amount of training can overshoot."""
+        return False
+
+    # ---- Setting up
+
+    def trainable(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter.numel()]
+
+    def keep_columns(self, columns: list[int] | None) -> Rows:
+        """Train on these state columns alone, if any are named, which lets more rows collapse into one."""
+        if columns is not None and len(columns) < len(self.schema.state):
+            self.data.train_on(columns)
+        return self.data.train_rows
+
+    def meet(self, data: DecisionData, seed: int) -> None:
+        """Get the networks ready for these data: the ones that it has, if they can read them."""
+        if not self.streams:
+            data.load(type(self).__name__)
+        data.start_fit(seed % 2**31)
+        self.mass, self.mass_in_all = float(data.rows.weight.sum()), data.mass
+        self.rescale = max(self.mass, len(data.rows)) / self.mass
+        self.warm = self._goes_on(data.schema)
+        self.cpu()
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            if self.warm:
+                self.schema = replace(data.schema, mean=self.schema.mean, std=self.schema.std)
+                self.keep_columns(self.design.kept)
+            else:
+                self.start_anew()
+                self.schema = data.schema
+                self.assemble(data.schema, self.plan(data.rows))
+            self.prepare(data.train_rows)
+        self.findings, self.history = {}, []
+        self._set_modes()
+        for name, argument in self.arguments.items():
+            NetworkChoice(argument).warn_if_opaque(name)
+
+    def _goes_on(self, schema: Schema) -> bool:
+        # A closed form's clock is no weight to go on from.
+        if not self.findings or len(self.trainable()) <= (not self.descends):
+            return False
+        if aspect := other_layout(self.schema, schema):
+            own = any(NetworkChoice(argument).is_users for argument in self.arguments.values())
+            warnings.warn(
+                f"These data have other {aspect} than this {type(self).__name__} was fitted on, so it starts "
+                f"anew{', but for the weights of your own module' if own else ''}.",
+                stacklevel=2,
+            )
+        return aspect is None
+
+    def _set_modes(self) -> None:
+        """Training mode, except for the parts that the user froze. A fit ends in evaluation mode."""
+        parts = dict(self.named_modules())
+        if not self.training:
+            self.train()
+            for name in self.design.evaluated:
+                if name in parts:
+                    parts[name].training = False
+        for part in parts.values():
+            if isinstance(part, _BatchNorm) and part.affine and not part.weight.requires_grad:
+                part.eval()
+        self.design = replace(
+            self.design, evaluated=[name for name, part in parts.items() if not part.training]
+        )
+
+    def size_batches(self, data: DecisionData, *, line_search: bool) -> None:
+        """Choose the batch size, unless the user has, and how many passes over the rows make an epoch."""
+        data.idle = not self.descends
+        if data.sampled or data.n_train_rows > (CONVEX_FULL_BATCH_ROWS if line_search else FULL_BATCH_ROWS):
+            data.default_batch_size = min(max(SMALLEST_BATCH, data.n_train_rows // BATCHES), LARGEST_BATCH)
+        if data.batch_size is None and not line_search:
+            data.passes = -(-EPOCH_STEPS // data.n_batches)

@@ -1,0 +1,148 @@
+"""The base of the estimators that train one network of the state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.data.batch import Batch
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.arguments import NetworkArgument, NetworkChoice, check_option
+from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
+from irl_lightning.nets.design import Design, design_inputs, is_flat, size_default
+from irl_lightning.nets.network import Network
+from irl_lightning.nets.tables import QTable
+from irl_lightning.stats.likelihood import fit_basis_logit
+from irl_lightning.stats.screening import relevant_columns
+
+LOGIT_ROWS, LOGIT_WEIGHTS = 8_000, 600
+SCREENED_ACTIONS, SCREENED_INPUTS = 20, 512
+CHECKED_ROWS = 20_000
+
+
+class NeuralEstimator(Estimator):
+    """A network and a loss. A subclass writes `loss` and `forward`, and may widen `n_outputs`.
+
+    `self.network(observations)` gives [N, n_outputs]. Its first columns, one for each action, start near the
+    log-odds of the choices. The base supplies the optimiser, early stopping, logging and checkpoints.
+
+    Args:
+        discount: β, at least 0 and below 1.
+        scale: σ, the scale of the shocks.
+        q: "neural", "linear", "tabular", `nets.MLP`, `nets.CNN`, or your own module that gives features.
+        screen: Leave the state columns that show no sign of mattering out of the default network.
+        lr: The learning rate. By default it is chosen from the data, and falls at the end.
+        weight_decay: The optimiser's weight decay. By default it is chosen from the data.
+        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
+        lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
+    """
+
+    network: Network | QTable
+
+    def __init__(
+        self,
+        *,
+        discount: float,
+        scale: float = 1.0,
+        q: NetworkArgument = "neural",
+        screen: bool = True,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        optimizer: OptimizerArgument | None = None,
+        lr_scheduler: SchedulerArgument | None = None,
+    ) -> None:
+        super().__init__(discount, scale)
+        check_option("q", q, ["neural", "linear", "tabular"], module=True)
+        self.q, self.screen = NetworkChoice(q), screen
+        self.kind = q if isinstance(q, str) else "neural"
+        self.tabular = self.kind == "tabular"
+        self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
+
+    @property
+    def n_actions(self) -> int:
+        return len(self.schema.actions)
+
+    @property
+    def n_outputs(self) -> int:
+        """The width of the network's output."""
+        return self.n_actions
+
+    def describe(self) -> dict[str, Any]:
+        """`identification` says what pins the reward down; `warnings` and `details` may join it."""
+        text = "Nothing pins the reward down: it is one of many that explain the choices equally well."
+        return {"identification": text}
+
+    # ---- Building
+
+    @property
+    def descends(self) -> bool:
+        return True
+
+    @property
+    def convex(self) -> bool:
+        return self.kind != "neural"
+
+    @property
+    def streams(self) -> bool:
+        return not (self.tabular and self.data.sampled)
+
+    def needed_columns(self) -> tuple[int, ...]:
+        """The state columns that screening must keep."""
+        return ()
+
+    def plan(self, rows: Rows) -> Design:
+        if self.kind != "neural":
+            return Design()
+        design = design_inputs(self.q.value, self.schema)
+        if isinstance(self.q.value, str) and not design.images:
+            cheap = self.n_actions <= SCREENED_ACTIONS and design.inputs(self.schema).size <= SCREENED_INPUTS
+            if self.screen and cheap and is_flat(self.schema) and not design.embedded:
+                design.kept = relevant_columns(rows, self.schema, self.rescale, self.needed_columns())
+            size_default(design, self.schema, self.keep_columns(design.kept), self.data.n_train_rows)
+        return design
+
+    def build(self) -> None:
+        if self.tabular:
+            self.network = QTable(self.schema, self.n_outputs)
+        else:
+            encoder = None if self.kind == "linear" else self.q.value
+            self.network = Network(self.schema, self.n_outputs, encoder, self.design)
+
+    def prepare(self, rows: Rows) -> None:
+        if isinstance(self.network, QTable):
+            self.network.prepare(rows, at_frequencies=True)
+        elif isinstance(self.network, Network):
+            self.network.inputs.check(min(len(rows.states), CHECKED_ROWS), solved=False)
+            if self.kind == "neural" and not self.warm:
+                self._start_at_logit(self.network, rows.take(slice(None, None, 1 + len(rows) // LOGIT_ROWS)))
+
+    def _start_at_logit(self, network: Network, rows: Rows) -> None:
+        """Set the fixed linear part to a static logit, so that training has only the rest to learn."""
+        counts = rows.counts(rows.weight - rows.held) * self.rescale
+        if len(network.start) * self.n_actions > LOGIT_WEIGHTS or len(network.start) == 1:
+            weights = (counts.sum(0, keepdim=True) + 1).log()
+            weights -= weights.mean()
+        else:
+            basis = torch.cat([torch.ones_like(rows.states[:, :1]), network.inputs(rows.states)], 1)
+            weights = fit_basis_logit(basis, counts, rows.available, torch.ones_like(basis[0]))
+        network.start[: len(weights), : self.n_actions] = weights
+
+    def penalty(self) -> Tensor | None:
+        return self.network.penalty()
+
+    def default_rates(self) -> tuple[float, float]:
+        if self.convex:
+            return 1e-2, 0.0
+        lr, decay = super().default_rates()
+        return (lr if is_flat(self.schema) else 1e-3), decay
+
+    def both_ends(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The network's outputs at the observations and at the next ones, from one pass."""
+        outputs = self.network(batch.both_observations())
+        return outputs[: len(batch)], outputs[len(batch) :]
+
+    def knows(self, states: Tensor) -> Tensor:
+        if isinstance(self.network, QTable):
+            return self.network.inputs(states).sum(1) > 0
+        return super().knows(states)

@@ -1,0 +1,291 @@
+"""A reward of free form, from a network of choices and values, and the closed forms that may refine it.
+
+Choices identify only the differences of Q between actions. With an anchor a*, whose reward r* is known,
+
+    Q(s,a) = r*(s) + β EV(s,a*) + σ log(π(a|s) / π(a*|s))        r(s,a) = Q(s,a) − β EV(s,a)
+
+The network's outputs are the logits of π, then a `ValueHead`'s. Once refined, EV is instead linear in a
+basis: splines in the state, and the network's features. A table or a linear Q has only that form.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.data.batch import Observations
+from irl_lightning.dp import log_policy, soft_value
+from irl_lightning.estimators.common.arguments import Label
+from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.nets.basis import Splines
+from irl_lightning.nets.expression import StateFunction
+from irl_lightning.nets.heads import ValueHead
+from irl_lightning.nets.tables import QTable
+from irl_lightning.refine.last_layers import LastLayers, Pieces
+from irl_lightning.stats.projection import check_projection, check_transitions
+from irl_lightning.stats.rare_anchor import check_anchor, rare_anchor_warnings
+
+SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not refined
+REFINED_ACTIONS = 32
+REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
+
+
+class FreeForm(NeuralEstimator):
+    """The network's own answer; or Q = gain · logits + basis @ q_weights, and EV = basis @ ev_weights."""
+
+    transient: ClassVar[tuple[str, ...]] = ("_layers",)
+    gain: Tensor
+    q_weights: Tensor  # [p, A]; empty while the network's own answer stands
+    ev_weights: Tensor  # [p, A]
+
+    def set_anchor(self, action: Label | None, reward: float | str, shrink: bool) -> None:
+        """For a subclass's constructor."""
+        self.anchor_action, self.anchor_formula, self.shrink = action, reward, shrink
+
+    # ---- Building
+
+    @property
+    def n_outputs(self) -> int:
+        return self.n_actions if self.convex else 2 * self.n_actions + 2
+
+    def needed_columns(self) -> tuple[int, ...]:
+        return StateFunction(self.anchor_formula, self.schema, "anchor_reward").columns
+
+    def build(self) -> None:
+        super().build()
+        label = self.anchor_action
+        self.anchor = None if label is None else self.schema.action_index(label, "anchor_action")
+        self.anchor_reward = StateFunction(self.anchor_formula, self.schema, "anchor_reward")
+        self.fixed = self.network.inputs if isinstance(self.network, QTable) else Splines(self.network.inputs)
+        if not self.convex:
+            self.head = ValueHead()
+        self._use_own_answer()
+
+    def _use_own_answer(self) -> None:
+        self.register_empty("q_weights", "ev_weights")
+        self.register_constant("gain", torch.ones((), dtype=torch.float64, device=self.device))
+
+    def prepare(self, rows: Rows) -> None:
+        check_transitions(rows)
+        if self.anchor is not None:
+            check_anchor(rows, self.schema, self.anchor, self.data.always_available[self.anchor])
+            self.anchor_reward.check(rows.states)
+        super().prepare(rows)
+        if self.convex or self._has_splines:
+            self.fixed.prepare(rows)
+        if self.convex:
+            check_projection(rows, self.known_basis(rows.states[:1]).shape[1], exact=self.tabular)
+        self.keep_observed(rows)
+
+    @property
+    def _has_splines(self) -> bool:
+        return isinstance(self.fixed, Splines) and 0 < self.fixed.inputs.size <= SPLINE_INPUTS
+
+    @property
+    def refines(self) -> bool:
+        return self.shrink and not self.convex and self._has_splines and self.n_actions <= REFINED_ACTIONS
+
+    # ---- Training, in units of σ
+
+    def known_reward(self, observations: Observations) -> Tensor:
+        """r* [N]."""
+        states = self.seen_states[:1] if self.anchor_reward.constant else self.schema.flatten(observations)
+        return self.anchor_reward(states) / self.scale
+
+    def to_logits(self, outputs: Tensor) -> Tensor:
+        return outputs[:, : self.n_actions]
+
+    def values(self, outputs: Tensor, observations: Observations) -> tuple[Tensor, Tensor]:
+        """Q and EV, each [N, A], from the network's outputs. Q(s,a*) is r* + β times the head's level."""
+        assert self.anchor is not None
+        logits, (level, expected) = self.to_logits(outputs), self.head(outputs[:, self.n_actions :])
+        anchor_q = self.known_reward(observations) + self.discount * level
+        return logits + (anchor_q - logits[:, self.anchor])[:, None], expected
+
+    def begin(self) -> None:
+        self._use_own_answer()
+        self._details: dict[str, Any] = {}
+        self._layers: LastLayers | None = None
+        if self.convex:
+            self.refresh()
+        elif not self.head.horizon:
+            rows = self.watched
+            flow = self.flow(rows)[rows.next_index] / self.scale
+            weight = rows.weight * rows.has_next * (1e-6 + (rows.action == self.anchor))
+            flow, continues, weight = self.gather(torch.stack([flow, rows.continues, weight], 1)).T
+            self.head.calibrate(flow, continues, weight, self.discount * (self.anchor is not None))
+
+    def score(self, terms: dict[str, Tensor]) -> Tensor:
+        """The choices' loss: the values' targets move, so theirs cannot be compared between epochs."""
+        self.follow_variance(terms)
+        return terms["choice"]
+
+    def follow_variance(self, terms: dict[str, Tensor]) -> None:
+        """Keep the squared terms in units of the variance that they now have."""
+        if "value" in terms:
+            self.head.variance = 1 + 2 * terms["value"] * self.head.variance
+
+    # ---- Closed forms
+
+    def flow(self, rows: Rows) -> Tensor:
+        """V(s) − βEV(s,a*), on the rows' states."""
+        log_anchor = log_policy(self.raw_q(rows.states), rows.available, self.scale)[:, self.anchor]
+        return self.anchor_reward(rows.states) - self.scale * log_anchor
+
+    def model_rows(self) -> Rows:
+        """This rank's part of the transitions over which expectations are taken."""
+        return self.data.shard.at_most(REFINED_ROWS).to(self.device)
+
+    def last_layers(self) -> LastLayers:
+        """The regressions on the basis. A network's basis moves, so it asks only once training has ended."""
+        if self._layers is None:
+            rows = self.model_rows()
+            rows = replace(rows, weight=rows.weight * self.rescale, held=rows.held * self.rescale)
+            self._layers = LastLayers(rows, self.basis(rows.states), self.all_reduce, exact=self.tabular)
+        return self._layers
+
+    def _pieces(self) -> Pieces | None:
+        """All of this rank's rows, if `model_rows` are only a sample of them."""
+        data = self.data
+        if not data.sampled and data.n_train_rows <= REFINED_ROWS:
+            return None
+
+        def pieces() -> Iterator[tuple[Rows, Tensor]]:
+            parts = (self.rows.take(slice(i, i + 20_000)) for i in range(0, len(self.rows), 20_000))
+            for rows in (
+                (panel.as_rows().to(self.device) for panel in data.panels()) if data.sampled else parts
+            ):
+                yield replace(rows, weight=rows.weight * self.rescale), self.basis(rows.states)
+
+        return pieces
+
+    def refresh(self) -> None:
+        if self.convex:
+            self.solve_expectations(None)
+
+    def release(self) -> None:
+        if self.refines:
+            rows = self.model_rows()
+            held = replace(rows, weight=rows.held * self.rescale).take(rows.held > 0)
+            mass = self.all_reduce(held.weight.sum())
+            self.schedule.position.held_loss = float(-mass * self.mean_log_likelihood([held]))
+
+    def solve(self) -> None:
+        if self.convex:
+            self.solve_expectations(self._pieces())
+        elif self.refines:
+            self._details = self._shrink() or self._refit()
+        elif self.shrink:
+            self._details = {"Refinement": "none; the states or the actions are too many for it"}
+
+    def solve_expectations(self, pieces: Pieces | None) -> None:
+        """Solve Q(s,a*) = r* + βE[Q(s′,a*) − σ log π(a*|s′)] on the basis, then regress V(s′) on (s,a)."""
+        assert self.anchor is not None
+        self.ev_weights = self.last_layers().anchored(self.flow, self.anchor, self.discount, pieces)
+        level = self._anchor_weights() + self.discount * self.ev_weights[:, self.anchor]
+        self.q_weights = level[:, None].repeat(1, self.n_actions)
+
+    def _anchor_weights(self) -> Tensor:
+        """r* as weights on the basis."""
+        weights = torch.zeros_like(self.last_layers().basis.sum(0))
+        if self.anchor_reward.constant:
+            weights[0] = self.anchor_reward(self.seen_states[:1])[0]
+        else:
+            weights[1] = self.scale
+        return weights
+
+    def _shrink(self) -> dict[str, Any] | None:
+        """Refit the reward as a linear part plus those nonlinear parts that the evidence supports."""
+        assert self.anchor is not None and isinstance(self.fixed, Splines)
+        origin = self.basis(torch.zeros_like(self.seen_states[:1]))[0]
+        groups, n_linear = [slice(1, 2), *self.fixed.groups(start=2)], 1 + len(self.fixed.linear)
+        fit = self.last_layers().shrink(
+            lambda rows: self._own(rows.states)[0] / self.scale,
+            self._pieces(),
+            anchor=self.anchor,
+            anchor_weights=self._anchor_weights() / self.scale,
+            origin=origin if origin.isfinite().all() and not self.schema.categories else None,
+            linear=groups[:n_linear],
+            nonlinear=groups[n_linear:],
+            learned=[slice(groups[-1].stop, len(origin))],
+            network_held=self.schedule.position.held_loss,
+            discount=self.discount,
+        )
+        if fit is None:
+            return None
+        q_weights, reward_weights, freedom = fit
+        self.q_weights, self.gain = self.scale * q_weights.contiguous(), torch.zeros_like(self.gain)
+        self.ev_weights = self.scale * (q_weights - reward_weights).contiguous() / max(self.discount, 1e-300)
+        return {
+            "Refinement": "shrunk toward a simple reward",
+            "Effective parameters of the reward": round(freedom, 1),
+        }
+
+    def _refit(self) -> dict[str, Any]:
+        """Solve the last layer of the expected value afresh, if that predicts the held-out rows better."""
+        layers = self.last_layers()
+        q, reward = self._own(layers.rows.states)
+        value = self.discount * soft_value(q, layers.rows.available, self.scale)
+        if not layers.predict_better(value, q - reward):
+            return {"Refinement": "none; the network alone does better"}
+        self.solve_expectations(self._pieces())
+        return {"Refinement": "the expected value's last layer, in closed form"}
+
+    # ---- Prediction, in the user's units
+
+    def raw_q(self, states: Tensor) -> Tensor:
+        """The network's logits, which are Q up to a function of the state."""
+        return self.scale * self.to_logits(self.network(states))
+
+    def known_basis(self, states: Tensor, *learned: Tensor) -> Tensor:
+        """The constant, the anchor's reward and the fixed features, then any learned ones."""
+        one = torch.ones_like(states[:, :1])
+        varying = one * 0 if self.anchor_reward.constant else self.anchor_reward(states)[:, None] / self.scale
+        return torch.cat([one, varying, self.fixed(states), *learned], 1)
+
+    def basis(self, states: Tensor) -> Tensor:
+        if self.convex:
+            return self.known_basis(states)
+        return self.known_basis(states, self.network.with_hidden(states)[1].double())
+
+    def _own(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Q and the reward as the network has them."""
+        outputs = self.network(states)
+        q, expected = (
+            self.scale * self.to_logits(outputs),
+            self.scale * self.head(outputs[:, self.n_actions :])[1],
+        )
+        if self.anchor is not None:
+            anchor_q = self.anchor_reward(states) + self.discount * expected[:, self.anchor]
+            q = q + (anchor_q - q[:, self.anchor])[:, None]
+        return q, q - self.discount * expected
+
+    def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.q_weights.numel():
+            return self._own(states)
+        outputs, hidden = self.network.with_hidden(states)
+        q, basis = self.scale * self.to_logits(outputs), self.known_basis(states, hidden.double())
+        if self.anchor is not None:
+            q = q - q[:, self.anchor : self.anchor + 1]
+        q = self.gain * q + basis @ self.q_weights
+        return q, q - self.discount * (basis @ self.ev_weights)
+
+    def logits(self, states: Tensor) -> Tensor:
+        return self.raw_q(states) if self.gain else self(states)[0]
+
+    def describe(self) -> dict[str, Any]:
+        assert self.anchor is not None
+        label, rows = self.schema.actions[self.anchor], self.watched
+        log_anchor = rows.at(
+            rows.index,
+            lambda states, available: log_policy(self.logits(states), available, self.scale)[:, self.anchor],
+        )
+        size, pays = self.mass_in_all * self.rescale, self.anchor_formula
+        return {
+            "identification": f"An anchor pins the reward down: {label!r} is taken to pay {pays}.",
+            "warnings": rare_anchor_warnings(rows, log_anchor, self.anchor, label, size, self.all_reduce),
+            "details": dict(self._details),
+        }

@@ -1,0 +1,42 @@
+"""Deep PQR: Geng, Nassif, Manzanares, Reppen and Sircar (2020). The policy, then Q, then the reward.
+
+1. π maximises the likelihood of the choices.
+2. Q(s,a*) = r*(s) + βE[V(s′) | s,a*], where V = Q(·,a*) − log π(a*|·), by fitted iteration.
+3. r(s,a) = Q(s,a) − βE[V(s′) | s,a], by regression.
+
+Here the three steps run at once, each on the stopped results of those before it.
+"""
+
+from torch import Tensor
+
+from irl_lightning.data.batch import Batch
+from irl_lightning.losses.terms import choice_term, mean, value_term
+
+
+def deep_pqr_loss(
+    q: Tensor,
+    next_value: Tensor,
+    expected_value: Tensor,
+    batch: Batch,
+    *,
+    discount: float,
+    anchor_action: int,
+    anchor_reward: Tensor | float = 0.0,
+    variance: Tensor | float = 1.0,
+) -> dict[str, Tensor]:
+    """The terms `choice`, `anchor_q` and `value`, one for each step.
+
+    Args:
+        q: Q(s,·), [N, A].
+        next_value: V(s′), [N]. It gets no gradient.
+        expected_value: EV(s,·), [N, A].
+        anchor_reward: r*, a number or [N].
+        variance: What the squared terms are divided by, to weigh about as much as the choices do.
+    """
+    anchored = batch.has_next & (batch.actions == anchor_action)
+    td_error = anchor_reward + discount * next_value.detach() - q[:, anchor_action]
+    return {
+        "choice": choice_term(q, batch),
+        "anchor_q": 0.5 * mean(anchored * td_error.square(), batch) / variance,
+        "value": value_term(expected_value, next_value, batch) / variance,
+    }

@@ -1,0 +1,45 @@
+"""IQ-Learn: Garg, Chakraborty, Cundy, Song and Ermon (2021). One Q-function stands for policy and reward.
+
+With the implied reward r = Q(s,a) − βV(s′), the two objectives over the expert's rows are
+
+    chi2:    −E[Q(s,a) − V(s)] + E[r²] / (4α)
+    simple:  −E[r] + (1 − β) E[V(s₀)]
+"""
+
+from torch import Tensor
+
+from irl_lightning.data.batch import Batch
+from irl_lightning.losses.terms import choice_term, masked, mean, taken
+
+
+def implied_square(q: Tensor, next_value: Tensor, batch: Batch, discount: float) -> Tensor:
+    """E[r²]. A row whose outcome is unknown has no implied reward, and adds nothing."""
+    return mean(batch.has_next * (taken(q, batch) - discount * next_value).square(), batch)
+
+
+def iq_learn_loss(
+    q: Tensor, next_value: Tensor, batch: Batch, *, discount: float, alpha: float
+) -> dict[str, Tensor]:
+    """The terms `choice` and `chi2`, for Q(s,·) [N, A] and V(s′) [N]. Both keep their gradients."""
+    return {
+        "choice": choice_term(q, batch),
+        "chi2": implied_square(q, next_value, batch, discount) / (4 * alpha),
+    }
+
+
+def simple_iq_learn_loss(
+    q: Tensor, next_value: Tensor, batch: Batch, *, discount: float, shares: tuple[float, float] | None = None
+) -> dict[str, Tensor]:
+    """The terms `reward` and `start`, for Q(s,·) [N, A] and V(s′) [N]. Both keep their gradients.
+
+    Args:
+        shares: Of all the data's weight, the share on rows with a known outcome, and that on rows that open
+            an episode. By default they are the batch's own.
+    """
+    known, opens = batch.has_next.to(q.dtype), (batch.first / batch.weights.clamp(min=1e-30)).to(q.dtype)
+    known_share, open_share = shares or (mean(known, batch) + 1e-30, mean(opens, batch) + 1e-30)
+    reward, value = taken(q, batch) - discount * next_value, masked(q, batch.available).logsumexp(1)
+    return {
+        "reward": -mean(known * reward, batch) / known_share,
+        "start": (1 - discount) * mean(opens * value, batch) / open_share,
+    }

@@ -1,0 +1,72 @@
+"""The choices about a network that the data decide. A checkpoint records them, to load without data."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import nn
+
+from irl_lightning.data import Rows, Schema
+from irl_lightning.nets.encoders import CNN, MLP, is_image
+from irl_lightning.nets.inputs import Standardise
+
+MOST_ONE_HOT = 100  # levels of a category
+FEW_ROWS = 5_000
+RAMPS_PER_INPUT, RAMPS_IN_ALL, ROWS_FOR_RAMPS = 24, 192, 20_000
+
+
+@dataclass
+class Design:
+    """Plain values. The defaults describe a small tanh network on a table."""
+
+    images: bool = False  # the default encoder is then a CNN, and else an MLP as follows
+    hidden: list[int] = field(default_factory=lambda: [64, 32])
+    activation: str = "tanh"
+    towers: int = 1  # copies of the encoder, side by side
+    linear: list[int] | None = None  # the state columns that are standardised or one-hot; None for all
+    embedded: list[int] = field(default_factory=list)  # the categorical columns that are embedded instead
+    kept: list[int] | None = None  # the columns that passed a screening, if there was one
+    ramps: list[list[float]] = field(default_factory=list)  # each as its input, its middle and its slope
+    # The modules that the user left in evaluation mode. It changes no shape.
+    evaluated: list[str] = field(default_factory=list, compare=False)
+
+    def default_encoder(self) -> nn.Module:
+        return CNN() if self.images else MLP(self.hidden, activation=self.activation)
+
+    def inputs(self, schema: Schema) -> Standardise:
+        return Standardise(schema, self.linear, self.kept)
+
+
+def is_flat(schema: Schema) -> bool:
+    """Whether each cell of the state is a column of its own, and not a pixel or a step of a sequence."""
+    return all(len(part.shape) <= 1 for part in schema.parts)
+
+
+def design_inputs(encoder: str | nn.Module, schema: Schema) -> Design:
+    """What follows from the layout of the state alone."""
+    if not is_flat(schema):
+        return Design(images=any(is_image(part.shape) for part in schema.parts), linear=[])
+    if not isinstance(encoder, str | MLP):  # a user's module is promised one-hot categories
+        return Design()
+    levels = [len(schema.categories.get(name, ())) for name in schema.state]
+    embedded = [column for column, count in enumerate(levels) if count > MOST_ONE_HOT]
+    linear = [column for column, count in enumerate(levels) if count <= MOST_ONE_HOT]
+    return Design(linear=linear if embedded else None, embedded=embedded)
+
+
+def size_default(design: Design, schema: Schema, rows: Rows, n_rows: int) -> None:
+    """Size the default MLP for `n_rows` distinct rows, of which `rows` are at hand.
+
+    Given many rows of few continuous inputs, each also comes as ramps between its quantiles (Gorishniy,
+    Rubachev and Babenko 2022), which let a small network follow sharp changes.
+    """
+    design.hidden, design.activation = [64, 32] if n_rows < FEW_ROWS else [128, 128], "silu"
+    if len(rows.states) < ROWS_FOR_RAMPS:
+        return
+    inputs = design.inputs(schema)(rows.states[:: 1 + len(rows.states) // 100_000]).float()
+    continuous = [i for i, column in enumerate(inputs.T) if len(column.unique()) > 4 * RAMPS_PER_INPUT]
+    if len(continuous) * RAMPS_PER_INPUT > RAMPS_IN_ALL:
+        return
+    for i in continuous:
+        edges = inputs[:, i].quantile(torch.linspace(0, 1, RAMPS_PER_INPUT + 1)).unique()
+        middles, slopes = ((edges[1:] + edges[:-1]) / 2).tolist(), (1 / edges.diff()).tolist()
+        design.ramps += [[i, middle, slope] for middle, slope in zip(middles, slopes, strict=True)]

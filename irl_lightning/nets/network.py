@@ -1,0 +1,121 @@
+"""A network: an encoder, and linear heads on its features."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+
+import torch
+from torch import Tensor, nn
+
+from irl_lightning.data import Schema
+from irl_lightning.data.batch import Observations
+from irl_lightning.nets.constants import Constants
+from irl_lightning.nets.design import Design, is_flat
+from irl_lightning.nets.encoders import CNN, MLP, Towers
+from irl_lightning.nets.feeds import TableInputs, TensorInputs
+
+LINEAR_PRIOR_STD = 10.0
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode without gradients. Afterwards each part has the mode that it had before."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+class Network(Constants):
+    """Outputs [N, n_outputs] in float64: linear in an encoder's features, and in a table's own columns.
+
+    It takes observations as a loader gives them, or flat states. `encoder` is a module, "neural" for the
+    design's default, or None for a function that is only linear.
+    """
+
+    start: Tensor  # [1 + F, n_outputs]: a fixed linear function, toward which regularisation pulls
+
+    def __init__(
+        self, schema: Schema, n_outputs: int, encoder: nn.Module | str | None, design: Design | None = None
+    ) -> None:
+        super().__init__()
+        design = design or Design()
+        self.schema, self.inputs = schema, design.inputs(schema)
+        self.default = isinstance(encoder, str)
+        self.encoder = design.default_encoder() if isinstance(encoder, str) else encoder
+        ours = self.encoder is None or isinstance(self.encoder, MLP | CNN)
+        self.as_table = not schema.parts or self.encoder is None or (ours and is_flat(schema))
+        self.feed = TableInputs(schema, design) if self.as_table else TensorInputs(schema, standardise=ours)
+        if self.encoder is not None and design.towers > 1:
+            self.encoder = Towers([self.encoder, *(deepcopy(self.encoder) for _ in range(design.towers - 1))])
+        size = self.inputs.size if self.as_table else 0
+        self.bias = nn.Parameter(torch.zeros(n_outputs))
+        self.direct = nn.Parameter(torch.zeros(size, n_outputs))
+        self.register_constant("start", torch.zeros(1 + size, n_outputs))
+        self.width = self._measure()
+        self.last = nn.Parameter(torch.randn(self.width, n_outputs) * 0.1 / max(self.width, 1) ** 0.5)
+        if self.encoder is None:
+            self.double()  # a line search can then find the optimum to many digits
+
+    def _measure(self) -> int:
+        """The number of features, from a trial that also sizes a lazy encoder."""
+        states = torch.zeros(2, len(self.schema.state), dtype=torch.float64)
+        try:
+            with evaluating(self):
+                features = self._encode(states)[1]
+            if len(features) != len(states):
+                raise TypeError(f"it gave {len(features)} rows for {len(states)}")
+        except (RuntimeError, TypeError, AttributeError, LookupError, AssertionError) as error:
+            given = (
+                f"a float32 tensor of shape (rows, {self.inputs.size}), the standardised state with "
+                "categories one-hot"
+            )
+            if not self.as_table:
+                shapes = {part.name: ("rows", *part.shape) for part in self.schema.parts}
+                given = f"float32 observations of shape {shapes.get(None, shapes)}".replace("'rows'", "rows")
+            raise ValueError(
+                f"The module must map {given}, to one of shape (rows, features). It failed with: {error}"
+            ) from error
+        return features.shape[1]
+
+    def _encode(self, observations: Observations) -> tuple[Tensor, Tensor]:
+        """The inputs [N, F] of the linear part, and the encoder's features [N, width]."""
+        weight = self.bias if self.encoder is None else next(self.encoder.parameters(), self.bias)
+        if not self.as_table:
+            features = self.encoder(self.feed(observations, weight.dtype))  # type: ignore[misc]
+            features = features.flatten(1).to(self.bias.dtype)
+            return features[:, :0], features
+        states = self.schema.flatten(observations) if self.schema.parts else observations
+        inputs = self.inputs(states).to(self.bias.dtype)
+        if self.encoder is None:
+            return inputs, inputs[:, :0]
+        return inputs, self.encoder(self.feed(states, inputs).to(weight.dtype)).flatten(1).to(inputs.dtype)
+
+    def hidden(self, observations: Observations) -> Tensor:
+        return self._encode(observations)[1].double()
+
+    def with_hidden(self, observations: Observations) -> tuple[Tensor, Tensor]:
+        """The outputs, and the features under them."""
+        inputs, features = self._encode(observations)
+        outputs = self.bias + self.start[0]
+        if self.direct.shape[0]:
+            outputs = torch.addmm(outputs, inputs, self.direct + self.start[1:])
+        if self.width:
+            outputs = torch.addmm(outputs, features, self.last)
+        return outputs.double(), features
+
+    def forward(self, observations: Observations) -> Tensor:
+        return self.with_hidden(observations)[0]
+
+    def penalty(self) -> Tensor | None:
+        """The negative log of a prior, in nats, which bounds the function where the data say nothing.
+
+        An encoder that the user chose has none: it is regularised as the user says.
+        """
+        if self.encoder is None:
+            return 0.5 * (self.direct.square().sum() + self.bias.square().sum()) / LINEAR_PRIOR_STD**2
+        return None

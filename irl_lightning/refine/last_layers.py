@@ -1,0 +1,82 @@
+"""Last layers solved in closed form, on features that stand still."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.data.rows import at_next
+from irl_lightning.refine.shrinkage import Shrinkage
+from irl_lightning.refine.whole_pass import Pieces, WholeShrinkage, anchored_ev
+from irl_lightning.stats.projection import Projection
+from irl_lightning.stats.reduce import AllReduce
+
+__all__ = ["LastLayers", "Pieces"]
+
+SHRUNK_WEIGHTS = 1_500  # each iteration decomposes a square matrix of this side
+
+
+class LastLayers:
+    """For one rank's rows, weighted in counts, and a basis [S, p] on their states.
+
+    Where the rows are a sample, a method also takes `pieces`, which passes over all of them.
+    """
+
+    def __init__(self, rows: Rows, basis: Tensor, all_reduce: AllReduce, *, exact: bool) -> None:
+        self.rows, self.basis, self.all_reduce = rows, basis, all_reduce
+        self.projection = Projection(basis, rows, rows.weight, all_reduce, exact=exact)
+
+    def expect(self, value: Tensor) -> Tensor:
+        """Weights [p, A] of E[value(s′) | s,a], for value [S]."""
+        return self.projection.expect(value[:, None])[..., 0].T.contiguous()
+
+    def anchored(
+        self, flow: Callable[[Rows], Tensor], anchor: int, discount: float, pieces: Pieces | None
+    ) -> Tensor:
+        """Weights [p, A] of EV, where V = flow + βEV(·, anchor)."""
+        projection = self.projection
+        value = own_flow = flow(self.rows)
+        for _ in range(1 if projection.exact else 2):  # the ridge depends on V, and V on the ridge
+            projection.tune(value)
+            anchor_ev = projection.repeat(anchor, own_flow, discount)
+            value = own_flow + discount * (self.basis @ anchor_ev)
+        if pieces is not None:
+            return anchored_ev(projection, self.rows, pieces, flow, anchor, discount)
+        weights = self.expect(value)
+        weights[:, anchor] = anchor_ev
+        return weights
+
+    def predict_better(self, value: Tensor, expected: Tensor) -> bool:
+        """Whether regressions on the other rows predict held-out rows' next value [S] as well as `expected`.
+
+        `expected` is [S, A]. With no held-out rows, they are taken to.
+        """
+        rows, weight = self.rows, self.rows.weight - self.rows.held
+        if not (self.all_reduce(rows.counts(weight * rows.has_next).sum(0)) > 0).all():
+            return True
+        projection = Projection(self.basis, rows, weight, self.all_reduce)
+        projection.tune(value)
+        own = self.basis @ projection.expect(value[:, None])[..., 0].T
+        errors = torch.stack(
+            [each[rows.index, rows.action] - at_next(value, rows) for each in (own, expected)]
+        )
+        ours, theirs = self.all_reduce(errors.square() @ (rows.held * rows.has_next))
+        return bool(ours <= theirs)
+
+    def shrink(
+        self, network_q: Callable[[Rows], Tensor], pieces: Pieces | None, **problem: Any
+    ) -> tuple[Tensor, Tensor, float] | None:
+        """As `Shrinkage.fit`, from the network's Q in units of σ. `problem` are that class's other fields."""
+        rows = self.rows
+        if self.basis.shape[1] * rows.available.shape[1] > SHRUNK_WEIGHTS:
+            return None
+        kind: Any = (
+            Shrinkage
+            if pieces is None
+            else partial(WholeShrinkage, rows=rows, pieces=pieces, network_q=network_q)
+        )
+        counts = {"counts": rows.counts(), "held": rows.counts(rows.held), "available": rows.available}
+        return kind(self.projection, all_reduce=self.all_reduce, **counts, **problem).fit(network_q(rows))
