@@ -30,12 +30,8 @@ def collate(items: Sequence[Any]) -> dict[str, Any]:
     stacked = {key: _stack([item[key] for item in items], key) if is_used(key) else None for key in items[0]}
     if "infos" in stacked:
         stacked["infos"] = [item["infos"] for item in items]
-    actions = stacked.get("actions")
-    if (
-        actions is not None
-        and np.shape(actions)[1:] not in ((), (1,))
-        and np.ndim(stacked.get("terminals", 0)) > 1
-    ):
+    flags = (stacked.get(name) for name in ("terminals", "dones"))
+    if any(each is not None and np.shape(each)[1:] not in ((), (1,)) for each in flags):
         raise ValueError(
             "An item of the Dataset holds several transitions. Yield one at a time, or pass "
             "DataLoader(dataset, batch_size=None) to use each item as a batch."
