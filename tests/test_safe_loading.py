@@ -168,6 +168,11 @@ def disguises(value):
         ("model.init_args.transitions", [NAMED]),
         ("model.init_args.utility", NAMED),
         ("model.dict_kwargs", {"transitions": NAMED}),
+        *(
+            ("model", {"class_path": "BehaviorCloning", "init_args": hidden})
+            for name in ("q", "optimizer", "lr_scheduler")
+            for hidden in ({name: NAMED["class_path"]}, json.dumps({name: NAMED["class_path"]}))
+        ),
         ("data.available", NAMED),
         ("data.cache_dir", NAMED),
         ("trainer", {"callbacks": [NAMED]}),

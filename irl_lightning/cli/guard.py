@@ -43,12 +43,21 @@ def check_classes(config: Any) -> None:
 
 @cache
 def refuse_objects() -> None:
-    """Keep the parser from reading text as an import path, where an argument takes a module or a function."""
+    """Keep the parser from reading text as an import path, where an argument takes a network."""
 
     def refuse(value: Any) -> NoReturn:
         raise ValueError("a class goes under its own key, as in q: {class_path: MLP}")
 
-    hints = [get_type_hints(getattr(estimators, name).__init__) for name in estimators.__all__]
-    kinds = {kind for each in hints for hint in each.values() for kind in (hint, *get_args(hint))}
-    for kind in (nn.Module, *(kind for kind in kinds if get_origin(kind) is Callable)):
-        register_type(kind, deserializer=refuse, type_check=lambda *_: False, fail_already_registered=False)
+    register_type(nn.Module, deserializer=refuse, fail_already_registered=False)
+
+
+@cache
+def function_arguments() -> frozenset[str]:
+    """The estimators' arguments that take a function. The parser would import one, so it must skip them."""
+    hints = (get_type_hints(getattr(estimators, name).__init__) for name in estimators.__all__)
+    return frozenset(
+        name
+        for each in hints
+        for name, hint in each.items()
+        if any(get_origin(kind) is Callable for kind in (hint, *get_args(hint)))
+    )

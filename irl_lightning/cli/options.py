@@ -139,7 +139,7 @@ class Options:
         return plain
 
     def _take(self, option: str, value: Any) -> bool:
-        """Record the classes in `value`, if it names any. A plain value displaces those named before."""
+        """Record the classes in `value`, or drop those named before. False if the value is the parser's."""
         found = self._specifications(option, value)
         if option.startswith(CALLBACKS):
             earlier = self.named.get(CALLBACKS, []) if option.endswith("+") else []
@@ -150,7 +150,7 @@ class Options:
         earlier = self.named.pop(option, {})
         if found:
             self.named[option] = _merged(option, earlier, found[0])
-        return bool(found)
+        return bool(found) or kinds()[option] in (OPTIMIZER, SCHEDULER)
 
     @staticmethod
     def _specifications(option: str, value: Any) -> list[dict[str, Any]]:
@@ -163,6 +163,9 @@ class Options:
             keyed = isinstance(value, dict) and value.keys() & {"class_path", "init_args"}
             if not (dotted or keyed or (isinstance(value, str) and value in kind.known)):
                 return []
+        if kind is SCHEDULER and isinstance(value, dict) and isinstance(value.get("scheduler"), dict):
+            # Lightning's own config of a scheduler, as a fit from Python records it.
+            value = value["scheduler"] | {key: item for key, item in value.items() if key != "scheduler"}
         listed = value if kind is CALLBACK and isinstance(value, list) else [value]
         return [item if isinstance(item, dict) else {"class_path": item} for item in listed]
 

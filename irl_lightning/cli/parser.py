@@ -15,19 +15,20 @@ from lightning.pytorch.cli import LightningArgumentParser
 from irl_lightning import estimators
 from irl_lightning.cli.classes import PACKAGE
 from irl_lightning.cli.configs import parse_option
-from irl_lightning.cli.guard import check_classes, refuse_objects
+from irl_lightning.cli.guard import check_classes, function_arguments, refuse_objects
 from irl_lightning.cli.options import Options
 from irl_lightning.data import PanelDataModule, TransitionDataModule
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.training.launch import TRAINER_DEFAULTS
 
-# In Python these also take objects. The parser sees only their plain values.
+# These have other defaults than Lightning's, or in Python take objects that the parser must not make.
 _PLAIN_TRAINER_OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "accelerator": (str, "cpu", "cpu, gpu or auto"),
     "devices": (int | list[int] | str | None, None, "per node; if null, torchrun's or srun's, or else 1"),
     "num_nodes": (int | None, None, "if null, torchrun's or srun's, or else 1"),
     "strategy": (str, "auto", "the name of a Lightning strategy"),
     "logger": (bool, True, "write TensorBoard events; or a logger's class, such as CSVLogger"),
+    "log_every_n_steps": (int | None, None, "if null, each of the first hundred steps, then every tenth"),
     "profiler": (str | None, None, "simple, advanced or pytorch"),
 }
 _TRANSITION_OPTIONS: dict[str, tuple[Any, Any, str]] = {
@@ -50,6 +51,8 @@ _BOILERPLATE = re.compile(
 def parse(parser: LightningArgumentParser, options: Options) -> Any:
     """The plain values of the options, checked against the signatures."""
     args = options.args
+    if asked := [arg for arg in args if arg.startswith("--model.help=")]:
+        make_parser(for_help=True).parse_args(asked[:1])
     check_classes([arg.partition("=")[2] if arg.startswith("--") else arg for arg in args])
     # The parser would print a config without the classes, which it has not seen.
     printing = [arg for arg in args if arg.startswith("--print_config") and any(options.named.values())]
@@ -125,7 +128,7 @@ def _one_line(message: str) -> str:
     return re.sub(r"<class '(.*?)'>", r"\1", message)
 
 
-def make_parser(*, needs_model: bool = True) -> LightningArgumentParser:
+def make_parser(*, needs_model: bool = True, for_help: bool = False) -> LightningArgumentParser:
     refuse_objects()
     parser = LightningArgumentParser(
         prog="irl-lightning fit",
@@ -143,7 +146,8 @@ def make_parser(*, needs_model: bool = True) -> LightningArgumentParser:
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     parser.add_argument("--resume", action="store_true", help="continue the run in --out, with its config")
     parser.add_argument("--exact_dp", type=bool, default=True, help="check the fit against exact DP")
-    parser.add_subclass_arguments(Estimator, "model", required=needs_model, fail_untyped=False)
+    skipped = set() if for_help else set(function_arguments())
+    parser.add_subclass_arguments(Estimator, "model", skip=skipped, required=needs_model, fail_untyped=False)
     parser.add_class_arguments(PanelDataModule, "data", skip={"path"}, instantiate=False)
     parser.add_argument(
         "--data.path",
