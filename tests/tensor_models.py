@@ -24,7 +24,7 @@ class Handmade(Estimator):
     """Q is twice the reward, which is a small network of all the cells."""
 
     def __init__(self, *, discount=0.9, scale=1.0):
-        super().__init__({"discount": discount, "scale": scale})
+        super().__init__(discount, scale)
 
     def build(self):
         layers = nn.Linear(len(self.schema.state), 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Dropout(0.5)
@@ -33,6 +33,9 @@ class Handmade(Estimator):
     def forward(self, states):
         reward = self.net(states.float() / 255).double()
         return 2 * reward, reward
+
+
+del Estimator.classes["Handmade"]  # other tests list the known estimators
 
 
 def observations_of(parts, n, seed=0):

@@ -14,12 +14,11 @@ from irl_lightning.callbacks.observed import Observed
 from irl_lightning.callbacks.ranks import on_first_rank
 from irl_lightning.callbacks.schedule import Schedule
 from irl_lightning.callbacks.truth import Truth
-from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import (
     FiniteMDP,
 )
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.states import has_images, horizon_of
+from irl_lightning.inference.states import has_images
 
 TIME_SHARE = 0.05
 # The wait before the first measurement, whose cost is not yet known. A quick fit of a large MDP pays once.
@@ -63,18 +62,19 @@ class ExactDP(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.latest, self._reference, self._schedule = {}, None, None
-        if horizon_of(pl_module) is not None:
+        model = cast(Estimator, pl_module)
+        if model.horizon is not None:
             if self.mdp is not None:
                 warnings.warn("ExactDP is skipped, as the model has a finite horizon.", stacklevel=2)
             return
-        if self.mdp is None and has_images(cast(Estimator, pl_module).schema):
+        if self.mdp is None and has_images(model.schema):
             warnings.warn(
                 "ExactDP is skipped, as it cannot build an MDP from images. Give it the true one, and what "
                 "each state looks like: ExactDP(mdp, observations=...).",
                 stacklevel=2,
             )
             return
-        delay = on_first_rank(trainer, partial(self._set_up, cast(Estimator, pl_module)))
+        delay = on_first_rank(trainer, partial(self._set_up, model))
         self._schedule = Schedule(TIME_SHARE, delay)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
@@ -94,7 +94,7 @@ class ExactDP(Callback):
 
     def _set_up(self, model: Estimator) -> float:
         """Make the reference, and return the seconds to wait before the first measurement."""
-        data, started = cast(DecisionData, model.data), perf_counter()
+        data, started = model.data, perf_counter()
         if self.mdp is None:
             self._reference = Observed(data.schema, data.rows)
             n_states, n_views = len(self._reference.states), 1

@@ -12,7 +12,7 @@ from irl_lightning.inference.change import Change, estimate
 from irl_lightning.inference.contrast import SIDES, Solver, compare, intervals
 from irl_lightning.inference.errors import has_errors
 from irl_lightning.inference.scenario import Scenario
-from irl_lightning.inference.states import as_states, horizon_of, named_states
+from irl_lightning.inference.states import as_states, named_states
 
 WIDTH = 88
 
@@ -129,7 +129,7 @@ def _about_intervals(model: Estimator, alpha: float) -> str:
 def _own_states(model: Estimator, scenario: Scenario) -> pd.DataFrame:
     """The scenario's states, with the period and the availability where those tell them apart."""
     frame = model.schema.decode(scenario.states)
-    if (horizon := horizon_of(model)) is not None:
+    if (horizon := model.horizon) is not None:
         frame.insert(0, _unused("period", frame.columns), np.arange(horizon).repeat(len(frame) // horizon))
     if frame.duplicated().any():
         for column, available in zip(model.schema.available, scenario.available.T, strict=True):

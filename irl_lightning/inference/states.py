@@ -1,7 +1,6 @@
 """The user's states or observations, checked against what a fitted model can answer."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from numbers import Integral
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from irl_lightning.data import Schema, suggest
 from irl_lightning.data.batch import apply
@@ -17,6 +16,7 @@ from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.nets.network import evaluating
 
 # Bounds the memory that a network's hidden layers, or a table's one-hot inputs, take on a long table.
 CHUNK_ROWS = 4096
@@ -50,21 +50,8 @@ def are_tensors(schema: Schema, states: Any) -> bool:
     return bool(schema.parts) and not isinstance(to_pandas(states), pd.DataFrame)
 
 
-def horizon_of(model: nn.Module) -> int | None:
-    return model.horizon if isinstance(model, GridEstimator) else None
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode without gradients. Afterwards each part has the mode that it had before."""
-    modes = [(part, part.training) for part in module.modules()]
-    module.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for part, training in modes:
-            part.training = training
+def horizon_of(model: Estimator) -> int | None:
+    return model.horizon
 
 
 def in_chunks(model: Estimator, function: Callable[..., Tensor], *tables: Tensor) -> Tensor:
@@ -160,7 +147,7 @@ def read_actions(schema: Schema, actions: Any, n: int) -> np.ndarray:
 
 def read_periods(model: Estimator, states: pd.DataFrame, period: int | str | None) -> Tensor:
     """Each row's period [n], counted from 0."""
-    horizon, states = horizon_of(model), as_states(model, states)
+    horizon, states = model.horizon, as_states(model, states)
     if period is None:
         return torch.zeros(len(states), dtype=torch.long)
     if horizon is None:

@@ -11,7 +11,7 @@ import torch
 
 from irl_lightning.data import Schema
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.states import evaluating
+from irl_lightning.nets.network import evaluating
 from irl_lightning.results.export import metadata
 from irl_lightning.results.torch_module import ROWS, Reward, example_states
 
@@ -144,6 +144,9 @@ def _take_raw_inputs(proto: "ModelProto", schema: Schema, single_input: bool) ->
             add_numbers(column)
     op("Concat", *columns, axis=1, output=graph.input[0].name)
 
+    # ONNX Runtime warns of a constant that nothing reads.
+    read = {name for node in nodes for name in node.input}
+    nodes = [node for node in nodes if node.op_type != "Constant" or node.output[0] in read]
     nodes.extend(graph.node)
     output = "reward"
     while any(each.name == output for each in inputs):

@@ -8,7 +8,7 @@ from irl_lightning.data.schema import Part
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import audit
 from irl_lightning.inference.errors import coefficients, criteria, has_errors
-from irl_lightning.inference.states import has_images, horizon_of
+from irl_lightning.inference.states import has_images
 from irl_lightning.results import markup
 from irl_lightning.results.markup import Table
 
@@ -42,7 +42,7 @@ class Summary:
             else None,
             "actions": ", ".join(map(str, model.schema.actions)),
             "discount": model.discount,
-            "horizon": horizon_of(model),
+            "horizon": model.horizon,
             "scale": model.scale,
             "log-likelihood": findings.get("loglik"),
             **(criteria(model) if inferred else {}),

@@ -125,7 +125,10 @@ def test_visits_come_from_more_rows_than_a_table_of_images_holds(monkeypatch):
     def noisy(state):
         return picture(state, np.random.randint(3) + int(torch.randint(3, ())))
 
-    callback, model = irl.ExactDP(BUS.mdp, observations=noisy), SimpleNamespace(data=data, device="cpu")
+    callback, model = (
+        irl.ExactDP(BUS.mdp, observations=noisy),
+        SimpleNamespace(data=data, device="cpu", horizon=None),
+    )
     before = torch.get_rng_state().numpy(), np.random.get_state()[1:3]
     callback.on_fit_start(SimpleNamespace(world_size=1), model)
     np.testing.assert_equal((torch.get_rng_state().numpy(), np.random.get_state()[1:3]), before)
@@ -166,3 +169,34 @@ def test_rollouts_pass_a_dict_of_observations_in_its_own_shapes():
     rollouts = Rollouts(OneStep, episodes=3)
     rollouts.on_fit_end(Trainer(logger=False), result.model.train())
     assert rollouts.returns.tolist() == [1, 1, 1]
+
+
+def test_a_fit_on_images_is_judged_and_left_as_it_would_be():
+    panel = BUS.simulate(n_agents=10, n_periods=20, seed=0)
+    images = EXACT[panel["mileage"] - 1]
+    arrays = {
+        "observations": images[:-1],
+        "next_observations": images[1:],
+        "terminals": panel["t"][1:].to_numpy() == 0,
+    }
+    data = irl.TransitionDataModule(arrays | {"actions": panel["action"][:-1].to_numpy(str)}, batch_size=64)
+
+    class Eager(irl.ExactDP):
+        def on_train_batch_end(self, trainer, model, *_):
+            self._measure(trainer, model)
+
+    def fit(*callbacks):
+        torch.manual_seed(0)
+        q = nn.Sequential(nn.Conv2d(2, 3, 3), nn.BatchNorm2d(3), nn.Dropout(0.3), nn.Flatten())
+        model = irl.GLADIUS(discount=0.95, anchor_action="replace", anchor_reward=-5.0, q=q)
+        with pytest.warns(UserWarning, match="before it converged"):
+            return irl.fit(
+                model, data, max_steps=6, callbacks=list(callbacks), logger=False, enable_checkpointing=False
+            )
+
+    check = Eager(BUS.mdp, observations=EXACT)
+    reward = fit(check).reward(EXACT)
+    np.testing.assert_array_equal(reward, fit().reward(EXACT))
+    assert check.latest["dp/reward_error"] == pytest.approx(
+        ((reward - BUS.mdp.reward.numpy()) ** 2).mean() ** 0.5
+    )
