@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import Any
 
 import torch
+from jsonargparse import ArgumentParser
 from lightning.pytorch import callbacks as lightning_callbacks
 from lightning.pytorch import loggers
 from torch import nn
@@ -87,6 +88,7 @@ def build(option: str, kind: Kind, specification: dict[str, Any], permitted: Col
         for name, value in specification.get("init_args", {}).items()
     }
     try:
+        _check_numbers(cls, arguments)
         if kind not in (OPTIMIZER, SCHEDULER):
             made = cls(**arguments)
         else:
@@ -103,6 +105,26 @@ def build(option: str, kind: Kind, specification: dict[str, Any], permitted: Col
     if kind in (NETWORK, OPTIMIZER, SCHEDULER) and not kind.look_up(path):
         setattr(made, SPECIFICATION, specification)
     return made
+
+
+def show_help(option: str, kind: Kind, path: str) -> None:
+    """List the arguments of the class as flags, and exit."""
+    parser = ArgumentParser(prog=f"irl-lightning fit --{option} {path}", add_help=False)
+    # An optimiser's parameters and a scheduler's optimiser come from the fit.
+    skipped: set[str | int] = {1} if kind in (OPTIMIZER, SCHEDULER) else set()
+    parser.add_class_arguments(_find(option, kind, path, [path]), option, skip=skipped, fail_untyped=False)
+    parser.print_help()
+    parser.exit()
+
+
+def _check_numbers(cls: type, arguments: dict[str, Any]) -> None:
+    """Many classes take a wrong value without a word, and fail on it in the middle of the fit."""
+    for name, parameter in inspect.signature(cls).parameters.items():
+        hint = parameter.annotation
+        kinds = set(getattr(hint, "__name__", str(hint)).replace("torch.", "").split(" | "))
+        numeric = kinds <= {"int", "float", "bool", "Tensor", "None"}
+        if numeric and isinstance(arguments.get(name), str | list | dict):
+            raise ValueError(f"{name} must be of type {' or '.join(sorted(kinds))}, not {arguments[name]!r}")
 
 
 def _timed(cls: type, arguments: dict[str, Any], timing: dict[str, Any], optimizer: Any) -> dict[str, Any]:

@@ -94,6 +94,8 @@ class Options:
             self.add_config({group: {"class_path": value} if keys else value})
         elif option.removesuffix("+") not in kinds():
             self.args.append(f"{flag.replace('--data.init_args.', '--data.')}={text}")
+        elif keys[1:] == ["help"] and option in kinds() and option != "model.utility":
+            classes.show_help(option, kinds()[option], text)
         elif len(keys) == 1 or keys[1:] == ["class_path"]:
             value = parse_option(text, flag)
             if not self._take(option, value):

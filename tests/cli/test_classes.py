@@ -107,6 +107,8 @@ def test_later_options_win_and_print_config_shows_them(flags, expected, capsys):
         ("--model.q own.Note", "subclass of Module"),
         ("--model.q own.Net --model.q.widht 3", "Did you mean 'width'"),
         ("--model.q '{class_path: own.Net, width: 3}'", "under init_args"),
+        ("--model.lr_scheduler StepLR --model.lr_scheduler.step_size x", "step_size must be of type int"),
+        ("--model.optimizer SGD --model.optimizer.lr fast", "lr must be of type"),
         ("--model.q.width 3", "Name the class first"),
         ("--model.network own.Net", "BehaviorCloning takes no network"),
         ("--trainer.callbacks+ EarlyStoping", "Did you mean 'EarlyStopping'"),
@@ -125,3 +127,10 @@ def test_compare_takes_a_network_and_refuses_a_callback(capsys):
     assert config_of("table/BehaviorCloning")["model"]["init_args"]["q"]["init_args"] == {"width": 4}
     assert run(f"{command} --trainer.callbacks Timer") == 2
     assert "trainer.callbacks" in capsys.readouterr().err
+
+
+def test_help_lists_the_arguments_of_a_class(capsys):
+    with pytest.raises(SystemExit):
+        run("fit --model.optimizer.help SGD")
+    shown = capsys.readouterr().out
+    assert "--model.optimizer.momentum" in shown and "--model.optimizer.params" not in shown
