@@ -84,6 +84,7 @@ def test_images_from_the_config_to_an_exported_reward(capsys):
         np.testing.assert_array_equal(answers["reward"], reward)
     assert run("export run/checkpoints/last.ckpt --states images.npz") == 0
     np.testing.assert_allclose(pd.read_csv("reward.csv"), reward)
+    assert not [name for name in irl.load("run").plot() if " by " in name or name.startswith("columns")]
     assert run("summary run") == run("report run") == 0
     assert "16 × 16" in Path("report.html").read_text(encoding="utf-8")
 

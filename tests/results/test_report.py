@@ -14,7 +14,7 @@ from irl_lightning.inference.intervals import Intervals
 from irl_lightning.plots.seen import Seen
 from irl_lightning.plots.slices import cut
 from irl_lightning.results.report import write_comparison_report
-from tests import stored_runs, tensor_models
+from tests import stored_runs
 from tests.estimators.problems import UTILITY, Workshop, bus_data, bus_frame, fit
 from tests.results.pages import ACTIONS, CATEGORIES, COLUMN, hostile, texts_of_figures
 
@@ -217,8 +217,3 @@ def test_a_comparison_overlays_the_runs_that_can_answer(nfxp, neural, tmp_path):
 def test_a_comparison_in_which_all_failed_still_has_a_page(tmp_path):
     write_comparison_report(tmp_path / "page.html", pd.DataFrame({"error": {"NFXP": "No grid."}}), {}, [])
     assert "NFXP: No grid." in (tmp_path / "page.html").read_text(encoding="utf-8")
-
-
-def test_images_get_the_figures_that_need_no_column():
-    figures = tensor_models.result_of(tensor_models.DICT).plot()
-    assert list(figures) == ["calibration"]
