@@ -10,6 +10,7 @@ import pytest
 
 import irl_lightning as irl
 from irl_lightning.data import stream
+from irl_lightning.estimators.common import schedule, setup
 
 ANCHOR = {"discount": 0.95, "anchor_action": "replace", "anchor_reward": -5.0}
 UTILITY = {
@@ -28,6 +29,14 @@ def fit(model, data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return irl.fit(model, data, logger=False, enable_checkpointing=False, **options)
+
+
+def shorten(monkeypatch, scores=2):
+    """Cut both stages of every gradient fit short; the Trainer's `max_steps` would skip the later one."""
+    monkeypatch.setattr(setup, "EPOCH_STEPS", 2)
+    monkeypatch.setattr(schedule, "FEWEST_STEPS_BETWEEN_SCORES", 2)
+    monkeypatch.setattr(schedule, "MOST_SCORES", scores)
+    monkeypatch.setattr(schedule, "MOST_EPOCHS", 1)
 
 
 @cache

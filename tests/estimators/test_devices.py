@@ -18,9 +18,8 @@ from torch import nn
 import irl_lightning as irl
 from irl_lightning.callbacks import ExactDP
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.stages import Descent
 from tests.devices import DeviceError, pretend_device, trainer_options
-from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, fit
+from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, fit, shorten
 
 CASES = {
     "GLADIUS": ANCHOR,
@@ -100,28 +99,16 @@ def problem(case, batches="full"):
     return getattr(irl, case.split()[0])(**arguments), data, frame.head(12)
 
 
-def shorten(model):
-    """Cut each descent short; the Trainer's `max_epochs` would skip the later ones."""
-    stages = model.stages
-
-    def short_stages():
-        found = stages()
-        model.shortened = [stage for stage in found if isinstance(stage, Descent)]
-        for stage in model.shortened:
-            stage.min_epochs, stage.max_epochs, stage.max_minibatch_epochs = 1, 1, 0
-            for player in stage.players:
-                player.iterations = 2
-        return found
-
-    model.stages = short_stages
-    return model
+@pytest.fixture
+def short(monkeypatch):
+    shorten(monkeypatch)
 
 
 def short_fit(case, batches="full", **options):
     model, data, states = problem(case, batches)
-    result = fit(shorten(model), data, enable_progress_bar=False, **options)
-    assert all(stage.progress.epoch for stage in model.shortened), "a stage was not reached"
-    assert model.full_batch == (batches == "full")
+    result = fit(model, data, enable_progress_bar=False, **options)
+    assert model.rows.weight.device == model.trainer.strategy.root_device
+    assert model.finished and (data.n_batches == 1) == (batches == "full")
     return result, states
 
 
@@ -208,18 +195,21 @@ def test_the_device_allows_what_cuda_allows_and_leaves_no_trace():
 
 def planted(mistake):
     class Careless(irl.GLADIUS):
-        def q_loss(self, batch, share):
-            return super().q_loss(batch, share) + mistake(share)
+        def loss(self, batch):
+            return super().loss(batch) | {"mistake": mistake(batch.weights)}
 
     del Estimator.classes["Careless"]
-    return shorten(Careless(**ANCHOR, q="linear"))
+    return Careless(**ANCHOR, q="linear")
 
 
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        (lambda share: (share[:3] * torch.zeros(3)).sum(), "mul mixes the CPU and the device"),
-        (lambda share: 0 * share.numpy().sum(), "numpy cannot read a tensor on the device"),
+        (lambda weights: (weights[:3] * torch.zeros(3)).sum(), "mul mixes the CPU and the device"),
+        (
+            lambda weights: 0 * weights.sum() * weights.numpy().sum(),
+            "numpy cannot read a tensor on the device",
+        ),
     ],
     ids=["zeros", "numpy"],
 )
@@ -236,14 +226,13 @@ def test_a_planted_mistake_is_caught_and_located(mistake, message):
     ("case", "batches"),
     [pytest.param(*each, marks=() if each in QUICK else pytest.mark.slow) for each in FITS],
 )
-def test_a_fit_on_the_pretend_device_is_the_fit_on_the_cpu(case, batches, tmp_path):
+def test_a_fit_on_the_pretend_device_is_the_fit_on_the_cpu(case, batches, tmp_path, short):
     def total(model, tensor):
         assert tensor.device == device, "several GPUs cannot sum a CPU tensor"
         return tensor
 
     with pretend_device(mistakes := []) as device, mock.patch.object(Estimator, "all_reduce", total):
         result, states = short_fit(case, batches, **trainer_options())
-        assert result.model.rows.weight.device == device
         found = saved_answers(result, states, tmp_path)
     assert not mistakes, "\n".join(mistakes)
     assert_agree(found, answers(*short_fit(case, batches)), 1e-6)
@@ -253,11 +242,11 @@ def test_a_fit_on_the_pretend_device_is_the_fit_on_the_cpu(case, batches, tmp_pa
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("truth", [False, True])
 @pytest.mark.parametrize("case", ["GLADIUS", "IQLearn tabular", "TDCCP avi"])
-def test_a_logged_run_with_exact_dp_on_the_pretend_device(case, truth, tmp_path):
+def test_a_logged_run_with_exact_dp_on_the_pretend_device(case, truth, tmp_path, short):
     (model, data, _), mdp = problem(case), irl.envs.Bus().mdp if truth else None
     ours, theirs = ExactDP(mdp), ExactDP(mdp)
     with pretend_device(mistakes := []):
-        irl.fit(shorten(model), data, out=tmp_path, callbacks=[ours], **trainer_options())
+        irl.fit(model, data, out=tmp_path, callbacks=[ours], **trainer_options())
     assert not mistakes, "\n".join(mistakes)
     short_fit(case, callbacks=[theirs])
     assert ours.latest and ours.latest == pytest.approx(theirs.latest, nan_ok=True)
@@ -267,13 +256,13 @@ def test_a_logged_run_with_exact_dp_on_the_pretend_device(case, truth, tmp_path)
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("batches", ["full", "minibatch"])
 @pytest.mark.parametrize("case", ["GLADIUS", "DeepPQR", "IQLearn", "TDCCP avi"])
-def test_a_fit_resumes_on_the_pretend_device(case, batches, tmp_path):
+def test_a_fit_resumes_on_the_pretend_device(case, batches, tmp_path, short):
     def resumed(options, folder):
         model, data, states = problem(case, batches)
-        irl.fit(shorten(model), data, out=folder, logger=False, max_epochs=1, **options())
+        irl.fit(model, data, out=folder, logger=False, max_epochs=1, **options())
         model, data, _ = problem(case, batches)
-        trainer = Trainer(logger=False, enable_checkpointing=False, max_epochs=50, **options())
-        trainer.fit(shorten(model), datamodule=data, ckpt_path=folder / "checkpoints" / "last.ckpt")
+        trainer = Trainer(logger=False, enable_checkpointing=False, **options())
+        trainer.fit(model, datamodule=data, ckpt_path=folder / "checkpoints" / "last.ckpt")
         return answers(irl.Result(model), states)
 
     with pretend_device(mistakes := []):

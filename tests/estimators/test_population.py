@@ -5,10 +5,9 @@ import pytest
 import torch
 
 import irl_lightning as irl
+from irl_lightning.data.batches import batch_of
 from irl_lightning.dp import soft_value
-from irl_lightning.estimators.common.choices import choice_loss
-from irl_lightning.estimators.neural.gladius import bellman_loss
-from irl_lightning.estimators.neural.iq_learn import chi2_loss, simple_loss
+from irl_lightning.losses import gladius_loss
 from tests.estimators.problems import Population, fit
 
 PROBLEMS = [{}, {"discount": 0.99, "scale": 2.0, "terminal": True}]
@@ -70,10 +69,10 @@ def test_gladius_is_biased_without_its_variance_term(variance_term, low, high):
         value = soft_value(q)
         next_value = value[rows.next_index]
         # EV's best response is the conditional mean; with V(s′) in its place the term is zero.
-        ev = moves.expect(value)[rows.index, 0].detach() if variance_term else next_value
-        share = rows.weight * (rows.action == 0)
-        bellman = bellman_loss(q[rows.index, 0], next_value, ev, reward[rows.index, 0], share, 0.9)
-        return choice_loss(q, rows, rows.weight, 1.0) + bellman
+        ev = moves.expect(value)[rows.index] if variance_term else next_value[:, None].expand(-1, 3)
+        anchor = {"anchor_action": 0, "anchor_reward": reward[rows.index, 0]}
+        terms = gladius_loss(q[rows.index], next_value, ev, batch_of(rows), discount=0.9, **anchor)
+        return terms["choice"] + terms["bellman"]
 
     q = minimise(objective, reward.shape)
     assert low <= (q - 0.9 * moves.expect(soft_value(q)) - reward).abs().max() < high
@@ -98,9 +97,3 @@ def test_iq_learn_finds_the_minimum_of_its_objective(known):
     np.testing.assert_allclose(
         result.reward(problem.states), q - 0.9 * moves.expect(soft_value(q)), atol=2e-3
     )
-
-
-def test_iq_learn_objectives_by_hand():
-    q, value, reward, share = torch.tensor([[1.0, 2.0], [3.0, 3.0], [2.0, 4.0], [0.25, 0.75]])
-    assert chi2_loss(q, value, reward, share, torch.tensor([True, False]), 0.5) == 0.25 * (2 + 2) + 0.75 * 1
-    assert simple_loss(reward, share, value, torch.tensor([1.0, 0.0]), 0.5) == -3.5 + 1.5

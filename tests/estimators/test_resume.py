@@ -6,8 +6,7 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators.common import course, stages
-from tests.estimators.problems import ANCHOR, UTILITY, bus_data
+from tests.estimators.problems import ANCHOR, UTILITY, bus_data, shorten
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 STATES = pd.DataFrame({"mileage": [1, 2, 3, 5]})
@@ -57,8 +56,7 @@ def train(name, arguments, batch_size, seed, callbacks=(), **options):
     ],
 )
 def test_resuming_changes_nothing(name, arguments, batch_size, tmp_path, monkeypatch):
-    monkeypatch.setattr(course, "ROUND_STEPS", 2)
-    monkeypatch.setattr(stages, "STEPS_PER_VERDICT", 1)
+    shorten(monkeypatch, scores=6)
     kept = Keep(tmp_path)
     whole = train(name, arguments, batch_size, 0, [kept])
     assert len(kept.paths) > 3

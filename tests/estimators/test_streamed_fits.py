@@ -7,7 +7,6 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning.data import module
-from irl_lightning.refine.whole_pass import anchored_ev
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, fit, streamed
 
 COLUMNS = irl.envs.Bus().columns
@@ -54,7 +53,7 @@ def test_td_ccp_is_as_precise_as_on_all_rows(sampled):
 def test_the_reward_is_that_of_all_rows_and_not_of_the_sample(sampled, shrink):
     whole = fit(irl.GLADIUS(**ANCHOR, shrink=shrink), bus_data(FRAME))
     result = fit(irl.GLADIUS(**ANCHOR, shrink=shrink), sampled)
-    assert result.converged and "Rows behind the last layers" not in result.model.findings["details"]
+    assert result.converged
     np.testing.assert_allclose(result.reward(STATES), whole.reward(STATES), atol=0.005 if shrink else 0.1)
     policy = result.policy(FRAME).to_numpy()[np.arange(len(FRAME)), (FRAME["action"] == "replace") * 1]
     assert result.loglik == pytest.approx(np.log(policy).sum(), rel=1e-6)
@@ -66,14 +65,16 @@ def test_a_pass_over_the_sample_itself_reproduces_its_last_layers():
     halves = [model.rows.shard(half, 2) for half in range(2)]
     with torch.no_grad():
         pieces = [(half, model.basis(half.states)) for half in halves]
-        weights = anchored_ev(model._projection, model.rows, lambda: pieces, model._flow, 1, 0.95)
+        weights = model.last_layers().anchored(model.flow, 1, 0.95, lambda: pieces)
         basis = model.basis(model.rows.states)
     torch.testing.assert_close(basis @ weights, basis @ model.ev_weights, rtol=1e-7, atol=0)
 
 
-def test_a_fit_cut_short_says_that_its_last_layers_saw_a_sample(sampled):
+def test_a_fit_cut_short_still_solves_its_last_layers_on_all_rows(sampled):
+    whole = fit(irl.GLADIUS(**ANCHOR), bus_data(FRAME))
     result = fit(irl.GLADIUS(**ANCHOR), sampled, max_epochs=1)
-    assert result.model.findings["details"]["Rows behind the last layers"] == len(sampled.panel)
+    assert not result.converged
+    np.testing.assert_allclose(result.reward(STATES), whole.reward(STATES), atol=0.01)
 
 
 def test_a_method_that_needs_all_rows_loads_them_unless_told_to_stream(folder, monkeypatch):

@@ -10,19 +10,19 @@ import pytest
 from lightning import Callback
 
 import irl_lightning as irl
+from irl_lightning.estimators.common.schedule import ALL_ROWS, SEARCH
 from irl_lightning.training import recorder
 from tests.training.problem import ANCHOR, assert_same_fit, checkpoint, data, die
 from tests.training.processes import TIMEOUT, fork
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The fit stopped")]
 KILLS = 20
-CASES = {"DeepPQR": (24, {}), "GLADIUS": (None, {"min_epochs": 45})}
+BATCH_SIZES = {"DeepPQR": 24, "GLADIUS": None}
 
 
 def fit(name, *callbacks, **options):
-    batch_size, limits = CASES[name]
-    model, table = getattr(irl, name)(**ANCHOR), data(batch_size=batch_size)
-    return irl.fit(model, table, callbacks=list(callbacks), logger=False, **limits, **options)
+    model, table = getattr(irl, name)(**ANCHOR), data(batch_size=BATCH_SIZES[name])
+    return irl.fit(model, table, callbacks=list(callbacks), logger=False, **options)
 
 
 class Killer(Callback):
@@ -60,7 +60,7 @@ def wait(process):
     return status
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", BATCH_SIZES)
 def test_a_run_killed_again_and_again_ends_as_if_never_killed(name):
     assert wait(fork(whole, name, "whole")) == 0, Path("rank0.log").read_text()
     steps, draw = checkpoint("whole")["global_step"], random.Random(0)
@@ -71,8 +71,8 @@ def test_a_run_killed_again_and_again_ends_as_if_never_killed(name):
         status = wait(fork(victim, name, (kill + draw.random()) * width))
         assert status == -signal.SIGKILL, Path("rank0.log").read_text()
         irl.load("run")
-        stages.add(checkpoint()["irl_lightning"]["stage"])
-    assert stages >= ({0, 1, 2} if name == "DeepPQR" else {0})
+        stages.add(checkpoint()["irl_lightning"]["fit"]["position"]["stage"])
+    assert stages >= {SEARCH, ALL_ROWS}
     assert wait(fork(whole, name, "run")) == 0, Path("rank0.log").read_text()
     assert_same_fit(irl.load("run"), irl.load("whole"))
     assert not list(Path("run").rglob("*.partial"))
