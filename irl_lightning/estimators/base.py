@@ -7,10 +7,12 @@ empty step.
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
@@ -24,7 +26,7 @@ from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
 from irl_lightning.estimators.common.findings import Findings
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.common.schedule import DONE, SEARCH, Position, Schedule
-from irl_lightning.nets.network import evaluating
+from irl_lightning.nets.network import evaluating, running_statistics
 
 __all__ = ["DivergenceError", "Estimator"]
 
@@ -102,29 +104,44 @@ class Estimator(Evaluated):
         optimizer: OptimizerArgument | None,
         lr_scheduler: SchedulerArgument | None,
     ) -> None:
-        """For a constructor that offers these four."""
-        self.lr = optimizers.check_rate("lr", lr)
-        self.weight_decay = optimizers.check_rate("weight_decay", weight_decay)
-        optimizers.check_factories(optimizer, lr_scheduler, lr=lr, weight_decay=weight_decay)
-        self.optimizer, self.lr_scheduler = optimizer, lr_scheduler
+        """For a constructor that offers these four. None leaves any that a subclass sets as an attribute."""
+        for name, choice in zip(
+            optimizers.SETTINGS, (lr, weight_decay, optimizer, lr_scheduler), strict=True
+        ):
+            setattr(self, name, getattr(type(self), name) if choice is None else choice)
+        self.lr = optimizers.check_rate("lr", self.lr)
+        self.weight_decay = optimizers.check_rate("weight_decay", self.weight_decay)
+        optimizers.check_factories(
+            self.optimizer, self.lr_scheduler, lr=self.lr, weight_decay=self.weight_decay
+        )
 
     # ---- Before training
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Trainer | None) -> None:
+        # A fit ends by itself. Lightning would put 1000 epochs in place of no limit, as if the user had.
+        if trainer is not None and trainer.max_epochs is None:
+            trainer.fit_loop.max_epochs = -1
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
 
     def adapt(self, data: DecisionData) -> None:
         """Set up for a fit. The DataModule calls this, before any callback copies the module."""
         trainer, self._source, self._started = self.trainer, data, time.perf_counter()
         self.check_devices(trainer)
-        for name in ("lr", "weight_decay", "optimizer", "lr_scheduler"):
-            if name in self.arguments:  # a tuner, or the user, may have set it since
+        for name in ("lr", "weight_decay"):  # a tuner, or the user, may have set any of these since
+            optimizers.check_rate(name, getattr(self, name))
+        for name in optimizers.SETTINGS:
+            if name in self.arguments:
                 self.arguments[name] = getattr(self, name)
+        self.save_hyperparameters(self.settings())
         optimizers.warn_if_lost(optimizer=self.optimizer, lr_scheduler=self.lr_scheduler)
         self.meet(data, trainer.strategy.broadcast(torch.initial_seed()))
-        requests.check_requests(trainer, type(self).__name__, descends=self.descends)
+        requests.check_requests(trainer, self, descends=self.descends)
 
         manual = (
             any(choice is not None for choice in (self.lr, self.optimizer, self.lr_scheduler))
             or type(self).configure_optimizers is not Estimator.configure_optimizers
-            or requests.averages_weights(trainer)
+            or bool(requests.steering(trainer))
         )
         untouched = not (manual or self.weight_decay is not None or requests.gradient_options(trainer))
         self.size_batches(data, line_search=self.convex and untouched)
@@ -211,7 +228,8 @@ class Estimator(Evaluated):
         mass = self._batch_mass
         if self._holds_out and self.schedule.position.stage == SEARCH:
             batch, mass = replace(batch, weights=batch.weights - batch.held), mass * (1 - self._held_share)
-        terms = self.loss(batch)
+        with running_statistics(self) if len(batch) == 1 else nullcontext():
+            terms = self.loss(batch)
         share = batch.weights.sum() / mass
         loss = share * sum(terms.values())
         if (penalty := self.penalty()) is not None:
@@ -229,7 +247,7 @@ class Estimator(Evaluated):
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         if self.descends and self._curves.due:
-            self._curves.note_gradient(self.schedule.parameters)
+            self._curves.note_gradient(optimizer)
 
     def optimizer_step(
         self,
@@ -322,7 +340,11 @@ class Estimator(Evaluated):
                 self._conclude()
 
     def on_fit_end(self) -> None:
-        self.eval()
+        super().on_fit_end()
+        if not self.findings:
+            raise ValueError(
+                "The Trainer took no step: it has reached its max_epochs or max_steps. Use a new one."
+            )
 
     @property
     def stage_name(self) -> str:

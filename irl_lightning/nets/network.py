@@ -30,6 +30,19 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             part.training = training
 
 
+@contextmanager
+def running_statistics(module: nn.Module) -> Iterator[None]:
+    """For a batch of one row, which has no variance: BatchNorm normalises as it does in evaluation."""
+    norms = [part for part in module.modules() if isinstance(part, nn.BatchNorm1d) and part.training]
+    for norm in norms:
+        norm.training = False
+    try:
+        yield
+    finally:
+        for norm in norms:
+            norm.training = True
+
+
 class Network(Constants):
     """Outputs [N, n_outputs] in float64: linear in an encoder's features, and in a table's own columns.
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 
 from irl_lightning.estimators.common.model import Model
@@ -26,9 +26,10 @@ def check_finite(model: Model, figures: Mapping[str, Tensor | float]) -> None:
 
 
 class Curves:
-    """Logs by step, as often as the Trainer's `log_every_n_steps` asks and at the end of each epoch.
+    """Logs by step, as often as the Trainer's `log_every_n_steps` asks.
 
-    A step's figures are those of the first rank's batch. An epoch's means, for `history`, are of all ranks'.
+    A step's figures are those of the first rank's batches. At an epoch's end, `history` and any callback that
+    monitors a term get its mean over the epoch and the ranks.
 
     Attributes:
         ends_epoch: Whether the present batch is the last of its epoch, or of the fit.
@@ -42,6 +43,7 @@ class Curves:
         self._shares: list[Tensor] = []
         self._terms: dict[str, list[Tensor]] = defaultdict(list)
         self._batches, self._since = 0, time.perf_counter()
+        self._noted = self._stepped = 0  # the batches of this epoch before the present batch, and step
 
     def start_batch(self) -> None:
         trainer, step = self.model.trainer, self.model.trainer.global_step + 1
@@ -49,23 +51,29 @@ class Curves:
             self.model.data.cursor.batch >= trainer.num_training_batches or step == trainer.max_steps
         )
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        self.due = not trainer.barebones and (self.ends_epoch or (every > 0 and step % every == 0))
+        self.due = every > 0 and step % every == 0
         self._batches += 1
+        self._noted = len(self._shares)
 
     def note(self, terms: dict[str, Tensor], share: Tensor) -> None:
-        """A batch's terms, and its weight beside an average batch's."""
-        self._shares.append(share)
+        """A batch's terms, and its weight beside an average batch's. Of L-BFGS's trials, the last stands."""
+        self._shares[self._noted :] = [share]
         for name, term in terms.items():
-            self._terms[f"loss/{name}"].append(term.detach())
+            self._terms[f"loss/{name}"][self._noted :] = [term.detach()]
 
-    def note_gradient(self, parameters: list[nn.Parameter]) -> None:
+    def note_gradient(self, optimizer: Optimizer) -> None:
+        parameters = (parameter for group in optimizer.param_groups for parameter in group["params"])
         norms = [parameter.grad.norm().float() for parameter in parameters if parameter.grad is not None]
         if norms:
             self._figures["loss/gradient_norm"] = torch.stack(norms).norm()
 
     def log_step(self, optimizer: Optimizer) -> None:
+        start, self._stepped = self._stepped, len(self._shares)
         if self.due:
             terms = {name: values[-1] for name, values in self._terms.items()}
+            if self._stepped - start > 1:
+                sums = self._sums(start)
+                terms = dict(zip(terms, sums[:-1] / sums[-1].clamp(min=1e-300), strict=True))
             rate = {
                 "speed/learning_rate": optimizer.param_groups[0]["lr"],
                 "speed/rows_per_second": self._speed(),
@@ -74,29 +82,39 @@ class Curves:
 
     def log_closed_form(self, log_likelihood: Tensor) -> dict[str, float]:
         figures = {"loss/choice": -float(log_likelihood)}
-        self.log(figures | {"speed/rows_per_second": self._speed()}, by_epoch=True)
+        if not self.model.trainer.barebones:
+            logged = figures | {"speed/rows_per_second": self._speed()}
+            self.model.log_dict(logged, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return figures
 
-    def log(self, figures: Mapping[str, Tensor | float], *, by_epoch: bool = False) -> None:
-        if not self.model.trainer.barebones:
-            values = {
-                name: each.float() if isinstance(each, Tensor) else each for name, each in figures.items()
-            }
-            self.model.log_dict(
-                values, on_step=not by_epoch, on_epoch=by_epoch, batch_size=1, sync_dist=by_epoch
-            )
+    def log(self, figures: Mapping[str, Tensor | float]) -> None:
+        """To the loggers directly: `LightningModule.log` takes longer for one tag than a small step does."""
+        trainer, values = self.model.trainer, {name: float(each) for name, each in figures.items()}
+        self._show_to_callbacks(values)
+        for logger in trainer.loggers if values else ():
+            logger.log_metrics(values | {"epoch": trainer.current_epoch}, step=trainer.global_step)
+
+    def _show_to_callbacks(self, figures: dict[str, float]) -> None:
+        self.model.trainer.callback_metrics.update(
+            {name: torch.tensor(each) for name, each in figures.items()}
+        )
 
     def close_epoch(self) -> dict[str, float]:
         """The mean of each term over the epoch."""
         if not self._shares:
             return {}
-        shares = torch.stack(self._shares).double()
-        sums = [shares @ torch.stack(values).double() for values in self._terms.values()]
-        *totals, mass = self.model.all_reduce(torch.stack([*sums, shares.sum()])).tolist()
+        *totals, mass = self.model.all_reduce(self._sums(0)).tolist()
         means = {name: total / max(mass, 1e-300) for name, total in zip(self._terms, totals, strict=True)}
-        self._shares, self._terms = [], defaultdict(list)
+        self._shares, self._terms, self._stepped = [], defaultdict(list), 0
         check_finite(self.model, means)
+        self._show_to_callbacks(means | {"loss/total": sum(means.values())})
         return means
+
+    def _sums(self, start: int) -> Tensor:
+        """Each term's weighted sum over the epoch's batches from `start` on, and last their weight."""
+        shares = torch.stack(self._shares[start:]).double()
+        sums = [shares @ torch.stack(values[start:]).double() for values in self._terms.values()]
+        return torch.stack([*sums, shares.sum()])
 
     def _speed(self) -> float:
         """The user's rows a second since the last reading, over all ranks."""

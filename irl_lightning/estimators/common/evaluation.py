@@ -1,6 +1,8 @@
 """`Trainer.validate`, `test` and `predict`, and the validation within a fit."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -46,13 +48,17 @@ class Evaluated(Adaptive):
     def _from_mapping(self, arrays: Mapping[str, Any]) -> Batch:
         """A batch of a user's own loader, whose actions are labels."""
         labels = torch.as_tensor(arrays["actions"]).reshape(-1)
-        return Batch.of(
+        batch = Batch.of(
             observations=arrays["observations"],
             actions=[self.schema.action_index(label, "actions") for label in labels.tolist()],
             next_observations=arrays.get("next_observations", arrays["observations"]),
             terminals=arrays.get("terminals", arrays.get("dones", torch.zeros_like(labels))),
             weights=arrays.get("weights"),
         )
+        if "next_observations" not in arrays:
+            batch.has_next, batch.continues = ~batch.continues, torch.zeros_like(batch.continues)
+        masks = (name for name in ("available", "next_available") if name in arrays)
+        return replace(batch, **{name: torch.as_tensor(arrays[name]).bool() for name in masks})
 
     def _start_evaluation(self) -> None:
         name, data = type(self).__name__, getattr(self.trainer, "datamodule", None)
@@ -60,17 +66,21 @@ class Evaluated(Adaptive):
             raise ValueError(f"This {name} has not been fitted. Fit it first, or give a ckpt_path.")
         if isinstance(data, DecisionData) and (aspect := other_layout(self.schema, data.schema)):
             raise ValueError(f"These data have other {aspect} than this {name} was fitted on.")
-        self._sums: list[dict[str, Tensor]] = []
+        self._sums: dict[int, list[dict[str, Tensor]]] = defaultdict(list)  # for each loader
 
     on_validation_start = on_test_start = on_predict_start = _start_evaluation
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+    def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if not isinstance(batch, Batch):
+            raise ValueError(
+                f"A loader must yield dicts with `observations` and `actions`, not a {type(batch).__name__}."
+            )
         if self.findings:  # a sanity check comes before a closed form has anything to predict with
             with self.full_precision():
-                self._sums.append(self.weighted(self.figures(batch), batch))
+                self._sums[dataloader_idx].append(self.weighted(self.figures(batch), batch))
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
+    def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         figures = self._report("val")
@@ -81,12 +91,17 @@ class Evaluated(Adaptive):
         self._report("test")
 
     def _report(self, split: str) -> dict[str, float]:
-        figures = {f"{split}/{name}": mean for name, mean in self.means(self._sums).items()}
+        figures = {
+            f"{split}/{name}" + f"/dataloader_idx_{loader}" * (len(self._sums) > 1): mean
+            for loader, sums in self._sums.items()
+            for name, mean in self.means(sums).items()
+        }
         if not self.trainer.barebones:
-            self.log_dict({name: mean.float() for name, mean in figures.items()}, sync_dist=True)
+            values = {name: mean.float() for name, mean in figures.items()}
+            self.log_dict(values, sync_dist=True, add_dataloader_idx=False)
         return {name: float(mean) for name, mean in figures.items()}
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The reward [N, A] of a batch of transitions, or of observations alone."""
         if isinstance(batch, list | tuple):
             batch = batch[0]

@@ -17,6 +17,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 OptimizerArgument = Callable[[Iterable[Tensor]], Optimizer] | dict[str, Any]
 SchedulerArgument = Callable[[Optimizer], Any] | dict[str, Any]
 
+SETTINGS = ("lr", "weight_decay", "optimizer", "lr_scheduler")
 _SCHEDULER_KEYS = ("interval", "frequency", "monitor", "strict", "name")  # of Lightning's own config
 _FAMILIES: dict[str, tuple[ModuleType, type]] = {
     "optimizer": (torch.optim, Optimizer),
@@ -25,7 +26,8 @@ _FAMILIES: dict[str, tuple[ModuleType, type]] = {
 
 
 def check_rate(name: str, rate: Any) -> float | None:
-    if rate is not None and (not isinstance(rate, Real) or not 0 <= float(rate) < math.inf):
+    number = isinstance(rate, Real) and not isinstance(rate, bool)
+    if rate is not None and not (number and 0 <= float(rate) < math.inf):
         raise ValueError(f"{name} must be a number of 0 or more, or None for the default; got {rate!r}.")
     return None if rate is None else float(rate)
 
@@ -92,9 +94,18 @@ def warn_if_lost(**arguments: Any) -> None:
             )
 
 
+def _call(name: str, make: Callable[..., Any], argument: Any) -> Any:
+    try:
+        return make(argument)
+    except TypeError as error:
+        raise ValueError(
+            f"{name} could not be made: {error}. Give its settings by functools.partial, or as init_args."
+        ) from error
+
+
 def make_optimizer(make: Callable[..., Any], parameters: list[Any], **settings: float | None) -> Optimizer:
     """The user's optimiser, with any of `lr` and `weight_decay` that are given."""
-    optimizer = make(parameters)
+    optimizer = _call("optimizer", make, parameters)
     if not isinstance(optimizer, Optimizer):
         raise ValueError(f"optimizer must return a torch.optim.Optimizer; it returned {optimizer!r}.")
     for name, value in settings.items():
@@ -110,8 +121,10 @@ def make_scheduler(argument: Any, optimizer: Optimizer, monitor: str) -> dict[st
     """Lightning's config of the user's scheduler. One that needs a metric follows `monitor` by default."""
     if (make := factory("lr_scheduler", argument)) is None:
         return None
-    made = make(optimizer)
+    made = _call("lr_scheduler", make, optimizer)
     config = dict(made) if isinstance(made, Mapping) else {"scheduler": made}
+    if getattr(config.get("scheduler"), "optimizer", None) is not optimizer:
+        raise ValueError(f"lr_scheduler must return a scheduler of the optimiser it is given; got {made!r}.")
     if isinstance(argument, Mapping):
         config |= {key: argument[key] for key in _SCHEDULER_KEYS if key in argument}
     if isinstance(config.get("scheduler"), ReduceLROnPlateau):

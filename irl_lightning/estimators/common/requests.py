@@ -1,6 +1,9 @@
 """What the Trainer's options ask of a fit, and those that a fit cannot honour."""
 
-from lightning.pytorch import Trainer, callbacks
+from lightning.pytorch import LightningModule, Trainer, callbacks
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from irl_lightning.estimators.common.optimizers import SETTINGS
 
 LIGHTNINGS_MAX_EPOCHS = 1000  # what a Trainer puts in place of no limit at all
 # Older versions of Lightning have only the first.
@@ -20,29 +23,43 @@ def averages_weights(trainer: Trainer) -> bool:
     return bool(_callbacks(trainer, *_AVERAGERS))
 
 
+def steering(trainer: Trainer) -> list[str]:
+    """The names of the callbacks that take the learning rate, or the final weights, in hand."""
+    return _callbacks(trainer, *_AVERAGERS, callbacks.LearningRateFinder, callbacks.BaseFinetuning)
+
+
 def gradient_options(trainer: Trainer) -> list[str]:
     """The names of the options in use that have a meaning only for plain gradient steps."""
     options = {
         "gradient_clip_val": bool(trainer.gradient_clip_val),
         "accumulate_grad_batches": trainer.accumulate_grad_batches != 1,
     }
-    kinds = (*_AVERAGERS, callbacks.LearningRateFinder, callbacks.GradientAccumulationScheduler)
-    return [name for name, used in options.items() if used] + _callbacks(trainer, *kinds)
+    accumulating = _callbacks(trainer, callbacks.GradientAccumulationScheduler)
+    return [name for name, used in options.items() if used] + accumulating + steering(trainer)
 
 
 def has_limit(trainer: Trainer) -> bool:
     """Whether the user has said how long to train."""
-    return trainer.max_steps >= 0 or trainer.max_epochs not in (None, -1, LIGHTNINGS_MAX_EPOCHS)
+    return trainer.max_steps >= 0 or trainer.max_epochs not in (None, -1)
 
 
-def check_requests(trainer: Trainer, estimator: str, *, descends: bool) -> None:
-    if not descends and (options := gradient_options(trainer)):
+def check_requests(trainer: Trainer, model: LightningModule, *, descends: bool) -> None:
+    options = [name for name in SETTINGS if getattr(model, name) is not None] + gradient_options(trainer)
+    if options and not descends:
         raise ValueError(
-            f"{estimator} takes no gradient steps of the Trainer's with these settings, so "
+            f"{type(model).__name__} takes no gradient steps of the Trainer's with these settings, so "
             f"{' and '.join(options)} would have no effect. Leave that out."
         )
-    if _callbacks(trainer, callbacks.StochasticWeightAveraging) and not has_limit(trainer):
-        raise ValueError("StochasticWeightAveraging needs to know how long training lasts. Give max_epochs.")
+    if _callbacks(trainer, callbacks.StochasticWeightAveraging):
+        if trainer.max_epochs in (None, -1):
+            raise ValueError(
+                "StochasticWeightAveraging needs to know how many epochs train. Give max_epochs."
+            )
+        if any(isinstance(part, _BatchNorm) and not part.training for part in model.modules()):
+            raise ValueError(
+                "StochasticWeightAveraging would reset the statistics of a frozen BatchNorm. Use "
+                "WeightAveraging, which keeps them."
+            )
 
 
 def steps_left(trainer: Trainer, epoch_steps: int, taken: int) -> tuple[int, int | None]:
@@ -53,6 +70,6 @@ def steps_left(trainer: Trainer, epoch_steps: int, taken: int) -> tuple[int, int
 
     least = max((trainer.min_steps or 0) - trainer.global_step, by_epochs(trainer.min_epochs or 0), 0)
     limits = [trainer.max_steps - trainer.global_step] * (trainer.max_steps >= 0)
-    if trainer.max_epochs not in (None, -1, LIGHTNINGS_MAX_EPOCHS):
+    if trainer.max_epochs not in (None, -1):
         limits.append(by_epochs(trainer.max_epochs))  # type: ignore[arg-type]
     return least, min(limits, default=None)

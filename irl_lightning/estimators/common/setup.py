@@ -2,7 +2,8 @@
 
 import warnings
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar, Self
+from weakref import WeakSet
 
 import torch
 from torch import nn
@@ -12,11 +13,15 @@ from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.common.arguments import NetworkChoice
 from irl_lightning.estimators.common.model import Model
-from irl_lightning.nets.design import Design
+from irl_lightning.nets.design import Design, is_flat
 
 FULL_BATCH_ROWS, CONVEX_FULL_BATCH_ROWS = 1024, 100_000  # distinct rows
 SMALLEST_BATCH, LARGEST_BATCH, BATCHES = 256, 4096, 200
+SMALLEST_TENSOR_BATCH, TENSOR_BATCHES = 32, 20  # of images or sequences, whose rows cost far more
 EPOCH_STEPS = 25  # unless the user sizes the batches, an epoch repeats the rows until it has so many
+
+# The parts that the end of a fit, and not their user, put in evaluation mode. Another estimator may get them.
+_RESTING: WeakSet[nn.Module] = WeakSet()
 
 
 def other_layout(one: Schema, other: Schema) -> str | None:
@@ -94,8 +99,8 @@ class Adaptive(Model):
             NetworkChoice(argument).warn_if_opaque(name)
 
     def _goes_on(self, schema: Schema) -> bool:
-        # A closed form's clock is no weight to go on from.
-        if not self.findings or len(self.trainable()) <= (not self.descends):
+        # A fit that never trained, as a search for a rate, leaves no findings. A clock is no weight.
+        if not (self.findings or self.warm) or len(self.trainable()) <= (not self.descends):
             return False
         if aspect := other_layout(self.schema, schema):
             own = any(NetworkChoice(argument).is_users for argument in self.arguments.values())
@@ -115,16 +120,33 @@ class Adaptive(Model):
                 if name in parts:
                     parts[name].training = False
         for part in parts.values():
+            part.training |= part in _RESTING
+            _RESTING.discard(part)
             if isinstance(part, _BatchNorm) and part.affine and not part.weight.requires_grad:
                 part.eval()
         self.design = replace(
             self.design, evaluated=[name for name, part in parts.items() if not part.training]
         )
 
+    def on_fit_end(self) -> None:
+        _RESTING.update(part for part in self.modules() if part.training)
+        self.eval()
+
+    def unfitted(self, **changes: Any) -> Self:
+        if self.training or "design" not in vars(self):
+            return super().unfitted(**changes)
+        copy = self.frozen()
+        copy._set_modes()
+        return copy.unfitted(**changes)
+
     def size_batches(self, data: DecisionData, *, line_search: bool) -> None:
         """Choose the batch size, unless the user has, and how many passes over the rows make an epoch."""
         data.idle = not self.descends
         if data.sampled or data.n_train_rows > (CONVEX_FULL_BATCH_ROWS if line_search else FULL_BATCH_ROWS):
             data.default_batch_size = min(max(SMALLEST_BATCH, data.n_train_rows // BATCHES), LARGEST_BATCH)
-        if data.batch_size is None and not line_search:
+        if not line_search and not is_flat(self.schema):
+            data.default_batch_size = min(
+                max(SMALLEST_TENSOR_BATCH, data.n_train_rows // TENSOR_BATCHES), SMALLEST_BATCH
+            )
+        elif data.batch_size is None and not line_search:
             data.passes = -(-EPOCH_STEPS // data.n_batches)
