@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import torch
@@ -13,11 +13,7 @@ from irl_lightning.inference.change import Change
 from irl_lightning.inference.contrast import Solver, intervals
 from irl_lightning.inference.delta import Figures
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 SUFFIXES = ("", "_lower", "_upper")
-MAX_PANELS = 12
 
 
 @torch.no_grad()
@@ -40,27 +36,6 @@ def sweep(
     columns = [f"share_{action}{suffix}" for action in model.schema.actions for suffix in SUFFIXES]
     index = pd.Index(numbers, name=parameter, dtype=float)
     return pd.DataFrame(torch.stack(rows).numpy(), index=index, columns=columns)
-
-
-def plot_sweep(model: Estimator, table: pd.DataFrame) -> "Figure":
-    """A panel per action, since a rare action's curve would be flat on a common axis."""
-    from matplotlib.figure import Figure
-
-    columns = table.columns if isinstance(table, pd.DataFrame) else []
-    actions = [a for a in model.schema.actions if all(f"share_{a}{end}" in columns for end in SUFFIXES)]
-    if not 0 < len(actions) <= MAX_PANELS:
-        raise ValueError(f"Give the table that sweep returns, with the columns of 1 to {MAX_PANELS} actions.")
-    table, across = table.sort_index(), min(len(actions), 3)
-    down = -(-len(actions) // across)
-    figure = Figure(figsize=(4.2 * across, 3.2 * down), layout="constrained")
-    for place, action in enumerate(actions, 1):
-        axes = figure.add_subplot(down, across, place)
-        share, low, high = (table[f"share_{action}{suffix}"] for suffix in SUFFIXES)
-        axes.fill_between(table.index, low, high, alpha=0.25, linewidth=0)
-        axes.plot(table.index, share, marker=".")
-        axes.set_xlabel(str(table.index.name), parse_math=False, usetex=False)
-        axes.set_ylabel(f"long-run share of {action}", parse_math=False, usetex=False)
-    return figure
 
 
 def _is_list(values: Any) -> bool:

@@ -35,7 +35,7 @@ from irl_lightning.inference.states import (
     read_periods,
     read_states,
 )
-from irl_lightning.inference.sweep import plot_sweep, sweep
+from irl_lightning.inference.sweep import sweep
 from irl_lightning.results import folder as run_folder
 from irl_lightning.results.export import choose_format, default_states, warn_if_unfinished, write_safetensors
 from irl_lightning.results.files import check_file, is_writer, replacing
@@ -311,6 +311,8 @@ class Result:
 
     def plot_sweep(self, table: pd.DataFrame) -> "Figure":
         """Draw a table from `sweep`, with a panel per action."""
+        from irl_lightning.plots.sweep import plot_sweep
+
         return plot_sweep(self.model, table)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False, *, rows: bool = True) -> None:
@@ -333,8 +335,7 @@ class Result:
         model = self.model if rows else without_rows(self.model)
         run = {"config": self._config, "metrics": self._metrics}
         checkpoint = snapshot(model) | {run_folder.RUN_KEY: run}
-        with replacing(folder / run_folder.CHECKPOINT) as scratch:
-            torch.save(checkpoint, scratch)
+        run_folder.write_checkpoint(folder / run_folder.CHECKPOINT, checkpoint)
         run_folder.write_config(folder, self._config)
         run_folder.write_summary(folder, model, self._metrics)
         if elsewhere:
