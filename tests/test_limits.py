@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,11 @@ def panel(rows, states=None, actions=2, text=False, columns=1):
         values = rng.random(rows) if states is None else rng.permutation(rows) % states
         frame[name] = [f"u{value}" for value in values] if text else values
     return irl.PanelDataModule(frame, id="id", time="t", state=names, action="action")
+
+
+@cache
+def crowded(many):
+    return panel(4_000, actions=500) if many == "actions" else panel(20_000, 20_000, text=True)
 
 
 def cases():
@@ -125,6 +131,19 @@ def test_a_limit_admits_its_own_size():
     limits.check_dense("It", {"rows": limits.MAX_DENSE}, "")
     with pytest.raises(ValueError, match=r"It would hold 500,000,002 numbers \(250,000,001 rows × 2 actions"):
         limits.check_dense("It", {"rows": limits.MAX_DENSE // 2 + 1, "actions": 2}, "")
+
+
+@pytest.mark.parametrize("name", ["GLADIUS", "DeepPQR", "IQLearn", "BehaviorCloning"])
+@pytest.mark.parametrize("many", ["actions", "levels"])
+def test_the_default_networks_take_many_actions_and_many_levels(name, many):
+    data = crowded(many)
+    model = getattr(irl, name)(**{} if name == "BehaviorCloning" else ANCHOR)
+    result = fit(model, data, max_steps=3)
+    states = pd.DataFrame({"x0": [0.1, 0.9] if many == "actions" else ["u0", "u19999"]})
+    reward = result.reward(states).to_numpy()
+    assert reward.shape == (2, 500 if many == "actions" else 2)
+    assert np.isfinite(reward).all() and (reward[0] != reward[1]).any() and np.isfinite(result.loglik)
+    assert sum(tensor.numel() for tensor in model.state_dict().values()) < 5_000_000
 
 
 def test_many_bins_cost_no_more_than_the_cells_in_use():

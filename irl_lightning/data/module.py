@@ -236,10 +236,6 @@ class PanelDataModule(DecisionData):
 
     # ---- One fit
 
-    @property
-    def local_rows(self) -> Rows:
-        return self.shard.rows
-
     def keep_shard(self) -> Shard:
         """With several processes, move the others' rows to disk, where a later fit finds them again."""
         shard = self.shard

@@ -9,6 +9,8 @@ import pytest
 import torch
 
 from irl_lightning.data import PanelDataModule, Schema
+from irl_lightning.data.batch import Batch
+from irl_lightning.data.batches import batch_of
 from irl_lightning.data.rows import distinct
 
 LAYOUT = {"id": "bus", "time": "t", "state": ["miles"], "action": "choice"}
@@ -36,8 +38,9 @@ def load(frame, **options):
 
 
 def listed(rows):
-    columns = (rows.states[rows.index], rows.action, rows.states[rows.next_index])
-    columns += (rows.has_next, rows.continues, rows.weight, rows.held, rows.first)
+    batch = rows if isinstance(rows, Batch) else batch_of(rows)
+    columns = (batch.observations, batch.actions, batch.next_observations)
+    columns += (batch.has_next, batch.continues, batch.weights, batch.held, batch.first)
     return sorted(map(tuple, torch.column_stack([column.double() for column in columns]).tolist()))
 
 
@@ -218,8 +221,8 @@ def test_minibatches_cover_each_row_once_over_all_ranks():
     assert sorted(row for batch in first + second for row in batch) == listed(data.rows)
     assert epoch(0, 0) == first != epoch(1, 0)
     data.batch_size = None
-    assert next(iter(data.train_dataloader())) is data.local_rows
-    assert listed(data.local_rows) == listed(data.rows.shard(0, 2))
+    assert epoch(0, 0) == [listed(data.rows.shard(0, 2))]
+    assert next(iter(data.train_dataloader())) is next(iter(data.train_dataloader()))
 
 
 class Counter(lightning.LightningModule):
@@ -229,11 +232,11 @@ class Counter(lightning.LightningModule):
         self.seen = {"train": 0, "val": 0}
 
     def training_step(self, batch, _):
-        self.seen["train"] += int(batch.weight.sum())
+        self.seen["train"] += int(batch.weights.sum())
         return self.level.square()
 
     def validation_step(self, batch, _):
-        self.seen["val"] += int(batch.weight.sum())
+        self.seen["val"] += int(batch.weights.sum())
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), lr=0.1)

@@ -93,6 +93,8 @@ def recording(init: Callable[..., None]) -> Callable[..., None]:
                 state["_passes_settings_on"] = True
         return init(self, *args, **kwargs)
 
+    # Lightning's loader does not look through a wrapper for the names that a constructor takes.
+    construct.__signature__ = signature  # type: ignore[attr-defined]
     return construct
 
 
