@@ -7,17 +7,16 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.estimators.common.arguments import Label, NetworkArgument
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.losses import cloning_loss, deep_pqr_loss, next_value
+from irl_lightning.losses import cloning_loss, deep_pqr_loss
 
 
 def pqr_terms(model: FreeForm, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> dict[str, Tensor]:
     """Deep PQR's loss, from a network's outputs at the observations and at the next ones."""
     assert model.anchor is not None
     q, expected_value = model.values(outputs, batch.observations)
-    next_q, _ = model.values(next_outputs, batch.next_observations)
-    return deep_pqr_loss(
+    terms = deep_pqr_loss(
         q,
-        next_value(next_q, batch),
+        model.next_value(next_outputs, batch),
         expected_value,
         batch,
         discount=model.discount,
@@ -25,6 +24,7 @@ def pqr_terms(model: FreeForm, outputs: Tensor, next_outputs: Tensor, batch: Bat
         anchor_reward=model.known_reward(batch.observations),
         variance=model.head.variance,
     )
+    return terms | {"drift": model.head.drift()}
 
 
 class DeepPQR(FreeForm):

@@ -14,12 +14,14 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from irl_lightning.data import Rows
-from irl_lightning.data.batch import Observations
+from irl_lightning.data.batch import Batch, Observations
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.common.arguments import Label
 from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.losses import next_value
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.heads import ValueHead
@@ -62,6 +64,7 @@ class FreeForm(NeuralEstimator):
         self.fixed = self.network.inputs if isinstance(self.network, QTable) else Splines(self.network.inputs)
         if not self.convex:
             self.head = ValueHead()
+        self._deviations: list[Tensor] = []  # of this step's batches: a weighted sum, and the weight
         self._use_own_answer()
 
     def _use_own_answer(self) -> None:
@@ -104,6 +107,22 @@ class FreeForm(NeuralEstimator):
         logits, (level, expected) = self.to_logits(outputs), self.head(outputs[:, self.n_actions :])
         anchor_q = self.known_reward(observations) + self.discount * level
         return logits + (anchor_q - logits[:, self.anchor])[:, None], expected
+
+    def next_value(self, next_outputs: Tensor, batch: Batch) -> Tensor:
+        """V(s′) [N], from the network's outputs at the next observations. In training it is centred."""
+        next_q = self.values(next_outputs, batch.next_observations)[0]
+        if self.training:
+            weights = (batch.weights * batch.continues).double()
+            deviation = self.head.deviation(next_outputs.detach()[:, self.n_actions :])
+            self._deviations.append(torch.stack([weights @ deviation, weights.sum()]))
+            next_q = next_q - self.discount * self.head.centre
+        return next_value(next_q, batch)
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        super().on_before_optimizer_step(optimizer)
+        if self._deviations:
+            total, mass = self.all_reduce(torch.stack(self._deviations).sum(0))
+            self.head.centre, self._deviations = torch.where(mass > 0, total / mass, self.head.centre), []
 
     def begin(self) -> None:
         self._use_own_answer()

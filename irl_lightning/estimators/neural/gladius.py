@@ -6,7 +6,7 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.estimators.common.arguments import Label, NetworkArgument, check_positive
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.losses import cloning_loss, gladius_loss, next_value
+from irl_lightning.losses import cloning_loss, gladius_loss
 
 
 class GLADIUS(FreeForm):
@@ -57,10 +57,9 @@ class GLADIUS(FreeForm):
             return cloning_loss(self.network(batch.observations), batch)
         outputs, next_outputs = self.both_ends(batch)
         q, expected_value = self.values(outputs, batch.observations)
-        next_q, _ = self.values(next_outputs, batch.next_observations)
-        return gladius_loss(
+        terms = gladius_loss(
             q,
-            next_value(next_q, batch),
+            self.next_value(next_outputs, batch),
             expected_value,
             batch,
             discount=self.discount,
@@ -69,3 +68,4 @@ class GLADIUS(FreeForm):
             bellman_weight=self.bellman_weight,
             variance=self.head.variance,
         )
+        return terms | {"drift": self.head.drift()}

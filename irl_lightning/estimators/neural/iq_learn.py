@@ -163,7 +163,7 @@ class IQLearn(FreeForm):
             expected = self.head(outputs[:, self.n_actions :])[1]
             return terms | {"value": value_term(expected, later, batch) / self.head.variance}
         anchored = pqr_terms(self, outputs, next_outputs, batch)
-        return terms | {name: anchored[name] for name in ("anchor_q", "value")}
+        return terms | {name: term for name, term in anchored.items() if name != "choice"}
 
     def _objective(self, q: Tensor, later: Tensor, batch: Batch) -> dict[str, Tensor]:
         shares = self._shares
