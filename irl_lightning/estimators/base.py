@@ -84,7 +84,7 @@ class Estimator(Evaluated):
         """Runs before the first step, once `self.rows` is on the device."""
 
     def refresh(self) -> None:
-        """Runs after each epoch but the last: bring the predictions in line with the weights."""
+        """Runs after an epoch and before a validation: bring the predictions in line with the weights."""
 
     def release(self) -> None:
         """Runs with the weights that the held-out ids chose, before those ids train too."""
@@ -288,6 +288,15 @@ class Estimator(Evaluated):
     def _release(self) -> None:
         with evaluating(self), self.full_precision():
             self.release()
+
+    def on_validation_epoch_start(self) -> None:
+        # The weights have moved since the last epoch's end, or a callback has just put its average in.
+        trainer = self.trainer
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and self.descends and not self.concluded:
+            with evaluating(self), self.full_precision():
+                self.share_buffers()
+                self.refresh()
+                self._findings.record(self, final=False, settled=False)
 
     def figures(self, batch: Batch) -> dict[str, Tensor]:
         figures = super().figures(batch)

@@ -37,7 +37,7 @@ def simple_iq_learn_loss(
             an episode. By default they are the batch's own.
     """
     known, opens = batch.has_next.to(q.dtype), (batch.first / batch.weights.clamp(min=1e-30)).to(q.dtype)
-    known_share, open_share = shares or (mean(known, batch) + 1e-30, mean(opens, batch) + 1e-30)
+    known_share, open_share = shares or [mean(rows, batch).clamp(min=1e-30) for rows in (known, opens)]
     reward, value = taken(q, batch) - discount * next_value, masked(q, batch.available).logsumexp(1)
     return {
         "reward": -mean(known * reward, batch) / known_share,

@@ -119,8 +119,9 @@ def test_early_stopping_ends_the_fit_with_an_answer(name, run, monitor):
 @both_ways
 def test_the_best_checkpoint_loads_and_scores_as_it_did(name, run):
     model, source = make(name, lr=0.1), kit.data(val=True)
-    worst = ModelCheckpoint("kept", monitor="val/log_likelihood", mode="min", save_last=True)
-    spy = watch(model, source, run=run, callbacks=[worst], max_epochs=3, enable_checkpointing=True)
+    worst = ModelCheckpoint("kept", monitor="val/log_likelihood", mode="min")
+    last = ModelCheckpoint("last")
+    spy = watch(model, source, run=run, callbacks=[worst, last], max_epochs=3, enable_checkpointing=True)
     scores = [epoch["val/log_likelihood"] for epoch in model.history]
     epoch = scores.index(min(scores))
     assert len(set(scores)) == 3 and f"epoch={epoch}" in worst.best_model_path
@@ -128,7 +129,7 @@ def test_the_best_checkpoint_loads_and_scores_as_it_did(name, run):
     same(weights(best.model), spy.steps[(epoch + 1) * STEPS - 1].after)
     (again,) = kit.trainer().validate(best.model, source, verbose=False)
     same(again["val/log_likelihood"], min(scores))
-    assert_ends_with(spy.steps[-1].after, model, worst.last_model_path)
+    assert_ends_with(spy.steps[-1].after, model, last.best_model_path)
 
 
 @five("IQLearn")

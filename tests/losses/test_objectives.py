@@ -1,0 +1,86 @@
+"""Each loss has the value and the gradient of its formula."""
+
+from functools import partial
+from math import log
+
+import pytest
+import torch
+
+import irl_lightning as irl
+from irl_lightning import losses
+from tests.losses import by_hand
+from tests.losses.by_hand import ANCHOR, BETA, ROWS, assert_agrees, batch
+
+N = len(ROWS)
+PAYS = torch.linspace(-1, 2, N, dtype=torch.float64)
+
+
+def drawn(**shapes):
+    generator = torch.Generator().manual_seed(0)
+    return {
+        name: torch.randn(N, *shape, generator=generator, dtype=torch.float64, requires_grad=True)
+        for name, shape in shapes.items()
+    }
+
+
+def test_cloning_on_numbers_that_need_no_computer():
+    rows = irl.Batch.of(
+        observations=[0, 0], actions=[0, 1], next_observations=[0, 0], terminals=[0, 1], weights=[3, 1]
+    )
+    logits = torch.tensor([[1.0, 3.0], [1.0, 1.0]]).log()
+    assert losses.cloning_loss(logits, rows)["choice"].item() == pytest.approx((3 * log(4) + log(2)) / 4)
+    assert losses.next_value(logits, rows).tolist() == pytest.approx([log(4), 0])
+
+
+def test_cloning():
+    x = drawn(q=[3])
+    assert_agrees(losses.cloning_loss(x["q"], batch()), by_hand.cloning, x)
+
+
+def test_gladius():
+    x, rows = drawn(q=[3], next_q=[3], ev=[3]), batch()
+    settings = {"anchor_action": ANCHOR, "anchor_reward": PAYS, "bellman_weight": 0.7, "variance": 1.9}
+    terms = losses.gladius_loss(
+        x["q"], losses.next_value(x["next_q"], rows), x["ev"], rows, discount=BETA, **settings
+    )
+    assert_agrees(terms, partial(by_hand.gladius, pays=PAYS.tolist(), weight=0.7, variance=1.9), x)
+
+
+def test_deep_pqr():
+    x, rows = drawn(q=[3], next_q=[3], ev=[3]), batch()
+    settings = {"anchor_action": ANCHOR, "anchor_reward": PAYS, "variance": 1.9}
+    terms = losses.deep_pqr_loss(
+        x["q"], losses.next_value(x["next_q"], rows), x["ev"], rows, discount=BETA, **settings
+    )
+    assert_agrees(terms, partial(by_hand.deep_pqr, pays=PAYS.tolist(), variance=1.9), x)
+
+
+def test_iq_learn():
+    x, rows = drawn(q=[3], next_q=[3]), batch()
+    terms = losses.iq_learn_loss(x["q"], losses.next_value(x["next_q"], rows), rows, discount=BETA, alpha=0.6)
+    assert_agrees(terms, partial(by_hand.iq_learn, alpha=0.6), x)
+
+
+@pytest.mark.parametrize("shares", [None, (0.9, 0.3)])
+def test_simple_iq_learn(shares):
+    x, rows = drawn(q=[3], next_q=[3]), batch()
+    later = losses.next_value(x["next_q"], rows)
+    terms = losses.simple_iq_learn_loss(x["q"], later, rows, discount=BETA, shares=shares)
+    assert_agrees(terms, partial(by_hand.simple_iq_learn, shares=shares), x)
+
+
+def test_td_ccp():
+    x = drawn(futures=[3, 2], next_futures=[3, 2], flows=[3, 2], policy=[3])
+    terms = losses.td_ccp_loss(*x.values(), batch(), discount=BETA, spread=torch.tensor([0.5, 3.0]))
+    assert_agrees(terms, partial(by_hand.td_ccp, spread=[0.5, 3.0]), x)
+
+
+def test_rows_without_weight_give_zero_and_no_gradient():
+    """As a rank's part of a batch may be, or a batch of held-out ids."""
+    x = drawn(q=[3], next_q=[3], ev=[3])
+    rows = batch([row._replace(weight=0.0, first=0.0) for row in ROWS])
+    later = losses.next_value(x["next_q"], rows)
+    terms = losses.gladius_loss(x["q"], later, x["ev"], rows, discount=BETA, anchor_action=ANCHOR)
+    terms |= losses.simple_iq_learn_loss(x["q"], later, rows, discount=BETA)
+    sum(terms.values()).backward()
+    assert all(term == 0 for term in terms.values()) and all((each.grad == 0).all() for each in x.values())
