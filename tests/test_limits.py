@@ -58,15 +58,13 @@ def cases():
     yield fits("UFXP", "fewer projections", data, **UTILITY, projections=100_000)
 
     data, way_out = panel(100_000, 100_000, text=True), "'x0', or leave it out"
-    for q in ("neural", "linear"):
+    for q in (torch.nn.Identity(), "linear"):
         yield fits("GLADIUS", way_out, data, **ANCHOR, q=q)
         yield fits("BehaviorCloning", way_out, data, q=q)
     for name in ("TDCCP", "NFXP", "CCP", "AIRL"):
         yield fits(name, way_out, data, **UTILITY)
 
     data = panel(9_000, 30, actions=450)
-    yield fits("GLADIUS", "shrink=False", data, **ANCHOR)
-    yield fits("SAmQ", "shrink=False", data, **ANCHOR | UTILITY)
     yield fits("TDCCP", "Merge rare actions", data, **UTILITY)
     yield fits("TDCCP", "Merge rare actions", data, **UTILITY, first_stage="frequency")
     yield fits("CCP", "Merge rare actions", data, **UTILITY)

@@ -143,6 +143,13 @@ def test_a_subclass_that_passes_its_settings_on_is_saved_and_loaded(tmp_path, ow
     pd.testing.assert_frame_equal(loaded.predict(stored_runs.STATES), result.predict(stored_runs.STATES))
 
 
+def test_a_class_that_is_defined_again_loads_as_the_later_one(tmp_path, own_classes):
+    for name in ("Mine", "Mine", "Logit"):
+        kind = type(name, (irl.Logit,), {})
+        fit(kind(**UTILITY | {"discount": 0.0}), bus_data()).save(tmp_path, overwrite=True)
+        assert type(irl.load(tmp_path).model) is (irl.Logit if name == "Logit" else kind)
+
+
 def test_a_newer_format_is_refused(tmp_path):
     checkpoint = torch.load(RUNS[0] / "checkpoints/last.ckpt", weights_only=True)
     checkpoint[CHECKPOINT_KEY]["format"] = FORMAT + 1

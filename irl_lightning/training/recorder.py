@@ -102,6 +102,8 @@ class Recorder(Checkpoint):
             "ended": self._ended,
             # Ended by the estimator, and not by one of the Trainer's limits.
             "finished": self._ended and model.finished,
+            # A gradient fit lasts as long as a limit says, so a higher one gives it more to do.
+            "extends": model.descends and not model.schedule.line_search,
         }
 
     def abandon(self) -> None:

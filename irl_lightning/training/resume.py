@@ -8,7 +8,6 @@ import yaml
 
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
-from irl_lightning.estimators.common.requests import LIGHTNINGS_MAX_EPOCHS
 from irl_lightning.results.folder import CHECKPOINT, CONFIG, RUN_KEY, read_checkpoint
 from irl_lightning.training.identity import difference, identity
 
@@ -45,15 +44,17 @@ def find_resumption(
             f"'{folder}' was written by Result.save, which keeps the estimate and not the state of training. "
             "Resume the run folder that the fit itself wrote."
         )
-    at_limit = run.get("ended", True) and _at_limit(findings["epochs"], step, options)
-    return Resumption(path, step, finished or at_limit)
+    left = _left(findings["epochs"], step, options)
+    if finished:
+        return Resumption(path, step, not (run.get("extends") and left))
+    return Resumption(path, step, run.get("ended", True) and left is False)
 
 
-def _at_limit(epochs: int, step: int, options: dict[str, Any]) -> bool:
-    max_epochs, max_steps = options.get("max_epochs"), options.get("max_steps", -1)
-    if max_epochs is None:
-        max_epochs = LIGHTNINGS_MAX_EPOCHS if max_steps == -1 and not options.get("max_time") else -1
-    return 0 <= max_epochs <= epochs or 0 <= max_steps <= step
+def _left(epochs: int, step: int, options: dict[str, Any]) -> bool | None:
+    """Whether the Trainer's limits leave anything to train; None if it has none."""
+    limits = (options.get("max_epochs"), epochs), (options.get("max_steps"), step)
+    within = [done < limit for limit, done in limits if limit is not None and limit >= 0]
+    return all(within) if within else None
 
 
 def _read_config(path: Path) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def fit(
             `enable_checkpointing=False` and no `out`, nothing is written.
         overwrite: Replace the run in a non-empty `out`. Other files there are kept.
         resume: Continue the run in `out`, or start it if it has no checkpoint yet. A finished run is
-            returned as it is.
+            returned as it is, unless it takes gradient steps and `max_epochs` or `max_steps` asks for more.
         trainer_kwargs: Passed to `lightning.Trainer`. Under torchrun or srun, `devices` and `num_nodes`
             default to the launcher's.
 

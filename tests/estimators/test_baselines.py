@@ -149,7 +149,7 @@ def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
 def test_a_users_module_trains_and_is_saved(tmp_path):
     module = nn.Sequential(nn.Linear(1, 4), nn.Tanh())
     result = fit(irl.AIRL(discount=0.95, reward=module, bins={"mileage": 6}), bus_data())
-    assert not torch.equal(result.model.utility.body.trunk[0].weight, module[0].weight)
+    assert not torch.equal(result.model.utility.body.encoder[0].weight, module[0].weight)
     result.save(tmp_path)
     states = bus_frame().head(20)
     pd.testing.assert_frame_equal(irl.load(tmp_path).predict(states), result.predict(states))

@@ -13,6 +13,7 @@ import yaml
 
 import irl_lightning as irl
 from irl_lightning.cli import main
+from tests.estimators.problems import shorten
 from tests.training.problem import FIT, TABLE, Before, assert_same_fit, checkpoint, data, model, send
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit stopped")
@@ -78,6 +79,16 @@ def test_the_command_goes_on_past_a_limit_and_leaves_a_finished_run_alone(capsys
     before = files()
     assert irl.fit(model(), data("buses.csv"), out="run", resume=True).converged
     assert files() == before
+
+
+def test_a_higher_limit_gives_a_finished_gradient_fit_more_steps(monkeypatch):
+    def steps(**limit):
+        options = {"out": "run", "resume": True, "logger": False, "callbacks": [counter := Before()]}
+        assert irl.fit(model(q="neural"), data(), **options, **limit).converged
+        return counter.steps
+
+    shorten(monkeypatch)
+    assert [steps(max_steps=20), steps(max_steps=20), steps(), steps(max_steps=26)] == [20, 0, 0, 6]
 
 
 def test_another_fit_or_a_damaged_checkpoint_is_refused():

@@ -63,7 +63,10 @@ class Model(DeviceAware, Constants, FormerNames):
     rescale: float  # turns weights into counts: shares that sum to one still stand for a row each
 
     def __init_subclass__(cls) -> None:
-        Model.classes.setdefault(cls.__name__, cls)
+        # A user's class may be defined again, as in a notebook, but never takes the place of one of ours.
+        known = Model.classes.get(cls.__name__)
+        if known is None or not known.__module__.startswith("irl_lightning."):
+            Model.classes[cls.__name__] = cls
         if "__init__" in vars(cls):
             cls.__init__ = recording(cls.__init__)  # type: ignore[method-assign]
 
