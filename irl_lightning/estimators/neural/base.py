@@ -19,6 +19,7 @@ from irl_lightning.stats.screening import relevant_columns
 LOGIT_ROWS, LOGIT_WEIGHTS = 8_000, 600
 SCREENED_ACTIONS, SCREENED_INPUTS = 20, 512
 CHECKED_ROWS = 20_000
+DECAY, DECAY_ROWS = 0.2, 10_000  # the weight decay fades as a prior would, beyond 50,000 rows
 
 
 class NeuralEstimator(Estimator):
@@ -135,6 +136,8 @@ class NeuralEstimator(Estimator):
         if self.convex:
             return 1e-2, 0.0
         lr, decay = super().default_rates()
+        if not self.q.is_users:  # whose weights may be pretrained
+            decay = min(DECAY, DECAY_ROWS / (self.mass_in_all * self.rescale))
         return (lr if is_flat(self.schema) else 1e-3), decay
 
     def both_ends(self, batch: Batch) -> tuple[Tensor, Tensor]:
