@@ -22,12 +22,13 @@ from torch import Tensor
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = [str(ROOT / "tests" / "losses" / name) for name in ("test_objectives.py", "test_wiring.py")]
 METHODS = {
-    "behavior_cloning": ["BehaviorCloning.loss"],
-    "gladius": ["GLADIUS.loss"],
-    "deep_pqr": ["DeepPQR.loss", "pqr_terms"],
-    "iq_learn": ["IQLearn.loss", "IQLearn._objective"],
-    "td_ccp": ["TDCCP.loss"],
-    "free_form": ["FreeForm.values", "FreeForm.known_reward"],
+    "estimators.neural.behavior_cloning": ["BehaviorCloning.loss"],
+    "estimators.neural.gladius": ["GLADIUS.loss"],
+    "estimators.neural.deep_pqr": ["DeepPQR.loss", "pqr_terms"],
+    "estimators.neural.iq_learn": ["IQLearn.loss", "IQLearn._objective"],
+    "estimators.neural.td_ccp": ["TDCCP.loss"],
+    "estimators.neural.free_form": ["FreeForm.values", "FreeForm.next_value", "FreeForm.known_reward"],
+    "nets.heads": ["ValueHead.drift"],
 }
 OPPOSITES = {ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult}
 REMOVABLE = ("detach", "square", "masked_fill", "clamp", "log_softmax")
@@ -54,8 +55,7 @@ EQUIVALENT = {
         "td_ccp_loss: stop(discount * next_futures)",
         "td_ccp_loss: stop(next_futures)",
         "pqr_terms: stop(next_outputs)",
-        "pqr_terms: stop(next_value(next_q, batch))",
-        "pqr_terms: stop(next_q)",
+        "pqr_terms: stop(model.next_value(next_outputs, batch))",
         "IQLearn.loss: stop(next_outputs)",
         "IQLearn.loss: stop(later) (2)",
     ],
@@ -82,7 +82,7 @@ def targets() -> Iterator[FunctionType]:
         )
     for file, names in METHODS.items():
         for name in names:
-            found: Any = import_module(f"irl_lightning.estimators.neural.{file}")
+            found: Any = import_module(f"irl_lightning.{file}")
             for part in name.split("."):
                 found = getattr(found, part)
             yield found

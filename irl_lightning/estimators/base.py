@@ -6,6 +6,7 @@ empty step.
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -115,6 +116,19 @@ class Estimator(Evaluated):
             self.optimizer, self.lr_scheduler, lr=self.lr, weight_decay=self.weight_decay
         )
 
+    def _record_optimization(self) -> None:
+        """A tuner, or the user, may have changed these since construction: as attributes, or in `hparams`."""
+        for name in ("lr", "weight_decay"):
+            before, in_hparams = self.arguments.get(name), self.hparams.get(name)
+            rate = optimizers.check_rate(name, getattr(self, name) if in_hparams == before else in_hparams)
+            setattr(self, name, rate)
+            if rate not in (None, before) and name in self.arguments:
+                self.optimizer = optimizers.without(self.optimizer, name)
+        self.arguments.update(
+            {name: getattr(self, name) for name in optimizers.SETTINGS if name in self.arguments}
+        )
+        self.save_hyperparameters(self.settings())
+
     # ---- Before training
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
@@ -128,12 +142,7 @@ class Estimator(Evaluated):
         """Set up for a fit. The DataModule calls this, before any callback copies the module."""
         trainer, self._source, self._started = self.trainer, data, time.perf_counter()
         self.check_devices(trainer)
-        for name in ("lr", "weight_decay"):  # a tuner, or the user, may have set any of these since
-            optimizers.check_rate(name, getattr(self, name))
-        for name in optimizers.SETTINGS:
-            if name in self.arguments:
-                self.arguments[name] = getattr(self, name)
-        self.save_hyperparameters(self.settings())
+        self._record_optimization()
         optimizers.warn_if_lost(optimizer=self.optimizer, lr_scheduler=self.lr_scheduler)
         self.meet(data, trainer.strategy.broadcast(torch.initial_seed()))
         requests.check_requests(trainer, self, descends=self.descends)
@@ -156,6 +165,10 @@ class Estimator(Evaluated):
         self._findings, self._live, self.concluded = Findings(self), False, False
 
     def setup(self, stage: str) -> None:
+        # Lightning warns of this whenever there is a DataModule, though ours leave the transfer alone.
+        warnings.filterwarnings(
+            "ignore", "You have overridden `transfer_batch_to_device` in `LightningModule`"
+        )
         if stage == "fit":
             self.data  # noqa: B018  (refuses any other source of batches)
 
@@ -177,7 +190,14 @@ class Estimator(Evaluated):
             )
             fused = not self.trainer.gradient_clip_val and all(each.is_contiguous() for each in parameters)
             optimizer = torch.optim.AdamW(parameters, lr, weight_decay=decay, fused=fused)
-        monitor = "val/loss" if self.data.counts["held_out"] else "loss/total"
+        if self.has_reward and not self.convex and optimizer.defaults.get("line_search_fn"):
+            warnings.warn(
+                f"A line search may stall, since {type(self).__name__}'s loss stops some of its gradients. "
+                "Leave line_search_fn out.",
+                stacklevel=2,
+            )
+        validates = self.data.counts["held_out"] and requests.logs_each_validation(self.trainer)
+        monitor = "val/loss" if validates else "loss/total"
         config = optimizers.make_scheduler(self.lr_scheduler, optimizer, monitor)
         if not self.schedule.manual:
             falling = torch.optim.lr_scheduler.MultiplicativeLR(
@@ -375,8 +395,7 @@ class Estimator(Evaluated):
     # ---- The checkpoint
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if "lr" in self.arguments:
-            self.arguments["lr"] = self.lr
+        self._record_optimization()
         super().on_save_checkpoint(checkpoint)
         if "schedule" not in vars(self) or "loops" not in checkpoint:  # a copy does not train on
             return

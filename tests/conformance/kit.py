@@ -26,10 +26,10 @@ SETTINGS = {
     "BehaviorCloning": {},
 }
 TERMS = {
-    "GLADIUS": {"choice", "bellman", "value"},
+    "GLADIUS": {"choice", "bellman", "value", "drift"},
     "TDCCP": {"avi"},
     "IQLearn": {"choice", "chi2", "value"},
-    "DeepPQR": {"choice", "anchor_q", "value"},
+    "DeepPQR": {"choice", "anchor_q", "value", "drift"},
     "BehaviorCloning": {"choice"},
 }
 SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}

@@ -94,7 +94,7 @@ def test_several_loaders_are_scored_apart(fitted, name):
 
 
 def test_rows_without_a_next_observation_count_only_as_choices(fitted):
-    model, _ = fitted("GLADIUS")
+    model, _ = fitted("IQLearn")
     (test,) = kit.trainer().test(
         model, loader({name: TEST[name] for name in ("observations", "actions")}), verbose=False
     )

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 from torch.optim import SGD
 
@@ -77,6 +77,16 @@ def test_a_checkpoint_resumes_to_the_same_weights(name):
     every = ModelCheckpoint("kept", "{epoch}", save_top_k=-1)
     kit.plain_fit(straight, max_epochs=3, callbacks=[every], enable_checkpointing=True)
     kit.trainer(max_epochs=3).fit(resumed, kit.data(), ckpt_path="kept/epoch=0.ckpt")
+    same(weights(resumed), weights(straight))
+
+
+@five("TDCCP")
+def test_a_checkpoint_resumes_with_validation_and_a_moving_average(name):
+    straight, resumed = make(name, lr=0.1), make(name, lr=0.1)
+    callbacks = [EMAWeightAveraging(decay=0.7), ModelCheckpoint("kept", "{epoch}", save_top_k=-1)]
+    kit.plain_fit(straight, kit.data(val=True), max_epochs=2, callbacks=callbacks, enable_checkpointing=True)
+    trainer = kit.trainer(max_epochs=2, callbacks=[EMAWeightAveraging(decay=0.7)])
+    trainer.fit(resumed, kit.data(val=True), ckpt_path="kept/epoch=0.ckpt")
     same(weights(resumed), weights(straight))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import BaseFinetuning
 from torch import nn
 from torch.utils.data import DataLoader, StackDataset
 
@@ -113,6 +114,22 @@ def test_pretrained_weights_are_the_start(name):
     (step,) = watch(make(name, encoder, lr=0.01), max_steps=1).steps
     assert torch.isin(before, step.before).all()
     assert 0 < (state(encoder) - before).abs().max() < 0.011
+
+
+@five("BehaviorCloning")
+def test_a_finetuning_callback_thaws_a_part_when_it_says(name):
+    class Thaw(BaseFinetuning):
+        def freeze_before_training(self, model):
+            self.freeze(encoder[0])
+
+        def finetune_function(self, model, epoch, optimizer):
+            starts.append(state(encoder[0]))
+            if epoch == 1:
+                self.unfreeze_and_add_param_group(encoder[0], optimizer)
+
+    encoder, starts = nn.Sequential(nn.Linear(2, 4), nn.Linear(4, 4)), []
+    kit.fit(make(name, encoder), callbacks=[Thaw()], max_epochs=3)
+    assert (starts[0] == starts[1]).all() and (starts[1] != starts[2]).all()
 
 
 class Recurrent(nn.Module):

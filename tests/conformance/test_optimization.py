@@ -100,6 +100,46 @@ def test_a_plateau_lowers_the_rate(name, val):
     assert spy.rates[::STEPS] == pytest.approx([0.1, 0.1, 0.05, 0.025])
 
 
+@pytest.mark.parametrize(
+    "options", [{"barebones": True}, {"limit_val_batches": 0}, {"check_val_every_n_epoch": 2}], ids=str
+)
+def test_a_plateau_follows_the_training_loss_where_validation_is_missing(options):
+    never_better = partial(ReduceLROnPlateau, patience=0, factor=0.5, threshold=100, threshold_mode="abs")
+    spy = watch(
+        make("BehaviorCloning", lr=0.1, lr_scheduler=never_better),
+        kit.data(val=True),
+        max_epochs=3,
+        **options,
+    )
+    assert spy.rates[-1] == 0.05
+
+
+def test_a_line_search_on_moving_targets_is_warned_of():
+    with pytest.warns(UserWarning, match="line search may stall"):
+        kit.fit(make("IQLearn", optimizer=partial(LBFGS, line_search_fn="strong_wolfe")), max_steps=1)
+
+
+def test_a_parameter_group_keeps_its_own_settings():
+    def grouped(parameters):
+        return SGD([{"params": parameters[:1], "lr": 0.5, "weight_decay": 0.3}, {"params": parameters[1:]}])
+
+    made = kit.plain_fit(make("BehaviorCloning", optimizer=grouped, lr=0.01, weight_decay=0.1), max_steps=1)
+    groups = made.optimizers[0].param_groups
+    assert [(group["lr"], group["weight_decay"]) for group in groups] == [(0.5, 0.3), (0.01, 0.1)]
+
+
+@pytest.mark.parametrize("where", ["attribute", "hparams"])
+@pytest.mark.parametrize("optimizer", [partial(SGD, lr=0.3), {"class_path": "SGD", "init_args": {"lr": 0.3}}])
+def test_a_rate_that_is_set_later_wins_and_is_saved(where, optimizer):
+    model = make("BehaviorCloning", optimizer=optimizer)
+    (model if where == "attribute" else model.hparams).lr = 0.07
+    assert (
+        watch(model, max_steps=1, **kit.SAVED).rates
+        == watch(irl.load("run").model, max_steps=1).rates
+        == [0.07]
+    )
+
+
 @five("DeepPQR")
 def test_a_subclass_configures_its_own_optimizer(name):
     class Own(getattr(irl, name)):

@@ -13,7 +13,7 @@ from irl_lightning.estimators.neural.iq_learn import ALPHA_PER_ROW, Q_BOUND
 from tests.losses import by_hand
 from tests.losses.by_hand import ANCHOR, BETA, EVERY, ROWS, assert_agrees, batch
 
-SCALE, VARIANCE, STATES, SIZE = 1.7, 2.3, 5, 120
+SCALE, VARIANCE, CENTRE, STATES, SIZE = 1.7, 2.3, 0.37, 5, 120
 MOVES = np.random.default_rng(0).dirichlet(np.ones(STATES), size=(3, STATES))
 ANCHORED = {"anchor_action": ANCHOR, "anchor_reward": "0.5 * x0 - 1"}
 PAYS = [(0.5 * row.state - 1) / SCALE for row in ROWS]
@@ -39,7 +39,7 @@ MODELS = {
 
 
 @cache
-def fitted(key):
+def _fitted(key):
     """An estimator that has met some data, in float64, with every weight moved off any special value."""
     rng, (name, settings) = np.random.default_rng(0), MODELS[key]
     episodes, steps = divmod(np.arange(SIZE), 6)
@@ -49,7 +49,7 @@ def fitted(key):
         "x0": rng.integers(STATES, size=SIZE),
         "a": rng.integers(3, size=SIZE),
     }
-    frame = pd.DataFrame(table).assign(share=1 / SIZE)
+    frame = pd.DataFrame(table).assign(share=0.5 / SIZE)
     data = irl.PanelDataModule(frame, id="id", time="time", state="x0", action="a", weight="share")
     if name != "TDCCP":
         settings = {"q": irl.nets.MLP([4])} | settings
@@ -60,13 +60,24 @@ def fitted(key):
         torch.manual_seed(0)
         for parameter in model.parameters():
             parameter.data += 0.3 * torch.randn_like(parameter)
+    return model
+
+
+def fitted(key):
+    model = _fitted(key).train()
     if hasattr(model, "head"):
-        model.head.variance = torch.tensor(VARIANCE, dtype=torch.float64)
+        model.on_before_optimizer_step(None)  # which takes up the batches of any earlier test
+        model.head.variance, model.head.centre = torch.tensor([VARIANCE, CENTRE], dtype=torch.float64)
     return model
 
 
 def check(model, formula, inputs):
-    assert_agrees(model.loss(batch()), formula, inputs, model.trainable())
+    def with_drift(live, held):
+        return formula(live, held) | {"drift": (live["shift"][0] - held["shift"][0] - CENTRE) ** 2 / 2}
+
+    assert_agrees(
+        model.loss(batch()), with_drift if "shift" in inputs else formula, inputs, model.trainable()
+    )
 
 
 def values(model, pays):
@@ -79,7 +90,12 @@ def values(model, pays):
         return outputs[:, :3] - outputs[:, [ANCHOR]] + anchor_q[:, None], expected
 
     (q, ev), (next_q, _) = at(batch().observations), at(batch().next_observations)
-    return {"q": q, "next_q": next_q, "ev": ev}
+    return {
+        "q": q,
+        "next_q": next_q - BETA * CENTRE * model.training,
+        "ev": ev,
+        "shift": model.head.shift[None],
+    }
 
 
 def logits(model):
@@ -95,8 +111,9 @@ def test_the_choices_alone(key):
     check(fitted(key), by_hand.cloning, logits(fitted(key)))
 
 
-def test_gladius():
-    model = fitted("gladius")
+@pytest.mark.parametrize("training", [True, False])
+def test_gladius(training):
+    model = fitted("gladius").train(training)
     formula = partial(by_hand.gladius, pays=PAYS, weight=0.7, variance=VARIANCE)
     check(model, formula, values(model, lambda x: 0.5 * x - 1))
 
@@ -105,6 +122,17 @@ def test_gladius_with_a_constant_anchor_reward():
     model = fitted("gladius, constant")
     formula = partial(by_hand.gladius, pays=[2 / SCALE] * len(ROWS), weight=0.7, variance=VARIANCE)
     check(model, formula, values(model, lambda x: 2.0))
+
+
+def test_the_centre_is_the_mean_deviation_of_the_next_levels_over_a_steps_batches():
+    model, going_on = fitted("gladius"), [row for row in ROWS if row.outcome == "goes on"]
+    model.loss(batch(ROWS[:3])), model.loss(batch(ROWS[3:]))
+    model.on_before_optimizer_step(None)
+    levels = model.head(model.network(batch(going_on).next_observations)[:, 3:])[0] - model.head.constant()
+    assert model.head.centre.item() == pytest.approx(
+        np.average(levels.tolist(), weights=[row.weight for row in going_on])
+    )
+    assert not model.head.centre.requires_grad
 
 
 def test_deep_pqr():
@@ -139,7 +167,7 @@ def test_iq_learn_with_an_anchor():
 
 def test_iq_learns_default_penalty_fades_with_the_rows():
     model = fitted("iq, linear")
-    distinct_rows = len(model.data.rows)  # weights that sum to one still stand for a row each
+    distinct_rows = len(model.data.rows)  # weights that sum to less still stand for a row each
     check(model, partial(by_hand.iq_learn, alpha=ALPHA_PER_ROW * distinct_rows), logits(model))
 
 

@@ -17,7 +17,7 @@ class DivergenceError(RuntimeError):
 
 def check_finite(model: Model, figures: Mapping[str, Tensor | float]) -> None:
     for name, figure in figures.items():
-        if not abs(figure) < 1e12:
+        if not abs(float(figure)) < 1e12:
             raise DivergenceError(
                 f"{type(model).__name__} diverged in epoch {model.current_epoch}: {name} is "
                 f"{float(figure):.3g}. Look for extreme values in the state columns, the anchor reward "

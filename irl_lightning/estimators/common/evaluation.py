@@ -62,7 +62,7 @@ class Evaluated(Adaptive):
 
     def _start_evaluation(self) -> None:
         name, data = type(self).__name__, getattr(self.trainer, "datamodule", None)
-        if "schema" not in vars(self):
+        if not self.findings and self.trainer.state.fn != "fit":
             raise ValueError(f"This {name} has not been fitted. Fit it first, or give a ckpt_path.")
         if isinstance(data, DecisionData) and (aspect := other_layout(self.schema, data.schema)):
             raise ValueError(f"These data have other {aspect} than this {name} was fitted on.")
@@ -75,7 +75,7 @@ class Evaluated(Adaptive):
             raise ValueError(
                 f"A loader must yield dicts with `observations` and `actions`, not a {type(batch).__name__}."
             )
-        if self.findings:  # a sanity check comes before a closed form has anything to predict with
+        if not self.trainer.sanity_checking:  # that comes before a fit has anything to predict with
             with self.full_precision():
                 self._sums[dataloader_idx].append(self.weighted(self.figures(batch), batch))
 

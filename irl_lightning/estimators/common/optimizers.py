@@ -84,6 +84,19 @@ def check_factories(optimizer: Any, lr_scheduler: Any, **settings: float | None)
             raise ValueError(f"{name} is {value}, but {make.keywords[name]} in optimizer. Give only one.")
 
 
+def without(optimizer: Any, name: str) -> Any:
+    """The `optimizer` argument less one of its own settings, which another has replaced."""
+    if isinstance(optimizer, partial) and name in optimizer.keywords:
+        kept = {key: value for key, value in optimizer.keywords.items() if key != name}
+        return partial(optimizer.func, *optimizer.args, **kept)
+    if isinstance(optimizer, Mapping) and name in optimizer.get("init_args", {}):
+        return {
+            **optimizer,
+            "init_args": {key: value for key, value in optimizer["init_args"].items() if key != name},
+        }
+    return optimizer
+
+
 def warn_if_lost(**arguments: Any) -> None:
     for name, argument in arguments.items():
         if _is_lost(argument):
@@ -104,7 +117,7 @@ def _call(name: str, make: Callable[..., Any], argument: Any) -> Any:
 
 
 def make_optimizer(make: Callable[..., Any], parameters: list[Any], **settings: float | None) -> Optimizer:
-    """The user's optimiser, with any of `lr` and `weight_decay` that are given."""
+    """The user's optimiser, with any of `lr` and `weight_decay` that are given as its defaults."""
     optimizer = _call("optimizer", make, parameters)
     if not isinstance(optimizer, Optimizer):
         raise ValueError(f"optimizer must return a torch.optim.Optimizer; it returned {optimizer!r}.")
@@ -112,7 +125,9 @@ def make_optimizer(make: Callable[..., Any], parameters: list[Any], **settings: 
         if value is not None:
             if name not in optimizer.defaults:
                 raise ValueError(f"{type(optimizer).__name__} has no {name}. Leave {name} out.")
-            for group in [optimizer.defaults, *optimizer.param_groups]:
+            # A group with a value of its own keeps it.
+            plain = [group for group in optimizer.param_groups if group[name] == optimizer.defaults[name]]
+            for group in [optimizer.defaults, *plain]:
                 group[name] = value
     return optimizer
 

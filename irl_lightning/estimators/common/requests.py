@@ -5,7 +5,6 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from irl_lightning.estimators.common.optimizers import SETTINGS
 
-LIGHTNINGS_MAX_EPOCHS = 1000  # what a Trainer puts in place of no limit at all
 # Older versions of Lightning have only the first.
 _AVERAGERS = tuple(
     vars(callbacks)[name]
@@ -36,6 +35,11 @@ def gradient_options(trainer: Trainer) -> list[str]:
     }
     accumulating = _callbacks(trainer, callbacks.GradientAccumulationScheduler)
     return [name for name, used in options.items() if used] + accumulating + steering(trainer)
+
+
+def logs_each_validation(trainer: Trainer) -> bool:
+    """Whether every epoch ends with `val/…` figures, given validation rows."""
+    return not trainer.barebones and trainer.limit_val_batches > 0 and trainer.check_val_every_n_epoch == 1
 
 
 def has_limit(trainer: Trainer) -> bool:
