@@ -41,34 +41,34 @@ plugins:
             docstring_section_style: list
 
 nav:
-  - Start:
+  - Tutorials:
       - Quick start: index.md
+      - A reward from images: images.md
+  - How-to:
       - Identification and anchors: identification.md
       - Which estimator: estimators.md
-      - Named parameters: structural.md
-      - Utilities: utilities.md
-  - Your data:
       - Tables and arrays: data.md
       - Images, dicts and Datasets: tensors.md
-      - Files: files.md
-      - Limits: limits.md
-      - Simulators: simulators.md
-  - Judge a fit:
+      - Training: training.md
+      - Named parameters: structural.md
+      - TensorBoard: tensorboard.md
       - Audit: audit.md
       - Intervals: intervals.md
       - Compare: compare.md
-      - Reports: report.md
-      - TensorBoard: tensorboard.md
-  - Use a fit:
-      - Results: results.md
       - Counterfactuals: counterfactuals.md
+      - Reports: report.md
       - Export: export.md
-  - Large jobs:
       - Scaling: scaling.md
       - Faults: faults.md
+      - Adding an estimator: extending.md
   - Reference:
+      - Notation and objectives: notation.md
+      - Results: results.md
+      - Utilities: utilities.md
+      - Files: files.md
       - Command line: cli.md
+      - Simulators: simulators.md
       - Dynamic programming: dp.md
+      - Limits: limits.md
       - Benchmarks: benchmarks.md
       - API: api.md
-      - Adding an estimator: extending.md

@@ -19,8 +19,6 @@ from irl_lightning import estimators
 from irl_lightning.estimators.base import Estimator
 from tests import examples
 
-pytestmark = pytest.mark.slow
-
 ROOT = Path(__file__).parents[1]
 README, DOCS = ROOT / "README.md", ROOT / "docs"
 PAGES = sorted(page.name for page in DOCS.glob("*.md") if page.name != "index.md")
@@ -89,7 +87,7 @@ def run(page, names):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
-    monkeypatch.setattr(Estimator, "classes", dict(Estimator.classes))  # a page defines one more
+    monkeypatch.setattr(Estimator, "classes", dict(Estimator.classes))  # a page defines more
 
 
 @pytest.fixture(scope="module")
@@ -109,10 +107,12 @@ def follow(quick_start, tmp_path):
 # ---- The examples
 
 
+@pytest.mark.slow
 def test_the_whole_readme_runs():
     run(README, {})
 
 
+@pytest.mark.slow
 def test_the_quick_start_recovers_the_reward(quick_start):
     reward = pd.read_csv(quick_start[0] / "reward.csv").query("mileage <= 5")
     assert reward.reward_keep.tolist() == pytest.approx(-reward.mileage, abs=0.15)
@@ -124,15 +124,28 @@ def anchor_shifts_the_reward(names):
     assert np.allclose(shifted.policy(states), result.policy(states), atol=0.02)
 
 
-def new_estimator_finds_the_truth(names):
-    result = names["result"]
-    assert type(result.model).__name__ == "KStep"
-    assert ((result.params - pd.Series(irl.envs.Bus().parameters)).abs() < 3 * result.std_errors).all()
+def new_estimators_find_the_truth(names):
+    result, k_step = names["result"], names["k_step"]
+    assert (type(result.model).__name__, type(k_step.model).__name__) == ("FittedValue", "KStep")
+    assert result.reward(pd.DataFrame({"mileage": [1, 5]}))["keep"].tolist() == pytest.approx(
+        [-1, -5], abs=0.5
+    )
+    assert ((k_step.params - pd.Series(irl.envs.Bus().parameters)).abs() < 3 * k_step.std_errors).all()
 
 
-CLAIMS = {"identification.md": anchor_shifts_the_reward, "extending.md": new_estimator_finds_the_truth}
+def images_give_the_reward(names):
+    reward = names["result"].reward(names["gauges"]([1, 3, 5]))
+    assert reward == pytest.approx(np.array([[-1, -5], [-3, -5], [-5, -5]]), abs=0.6)
 
 
+CLAIMS = {
+    "identification.md": anchor_shifts_the_reward,
+    "extending.md": new_estimators_find_the_truth,
+    "images.md": images_give_the_reward,
+}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_a_page_runs(page, follow):
     names = follow(page)
@@ -161,12 +174,14 @@ def test_a_block_that_is_neither_run_nor_marked_fails(text, error):
 # ---- The pages
 
 
+@pytest.mark.slow
 def test_the_manual_builds_with_every_public_name_and_needs_no_network(tmp_path):
     site = tmp_path / "site"
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", site]
     subprocess.run(command, cwd=ROOT, check=True)
     shown = set(re.findall(r'id="irl_lightning\.(?:\w+\.)*(\w+)"', (site / "api.html").read_text("utf-8")))
-    assert {*irl.__all__, *irl.envs.__all__} <= shown | {"envs", "nets", "losses"}
+    public = {*irl.__all__, *irl.envs.__all__, *irl.nets.__all__, *irl.losses.__all__}
+    assert public <= shown | {"envs", "nets", "losses"}
     for page in site.glob("*.html"):
         assert not re.findall(r'(?:src|<link[^>]*href)="(?:https?:)?//.*', page.read_text("utf-8")), page.name
 
@@ -176,6 +191,18 @@ def test_one_table_says_how_every_estimator_scales():
     assert sorted(name for name, _ in rows) == sorted(estimators.__all__)
     for name, scale in rows:
         assert (scale == "streams") == getattr(irl, name).distributes, name
+
+
+def test_every_estimator_has_an_objective():
+    text = (DOCS / "notation.md").read_text("utf-8")
+    sections = {"BehaviorCloning": "Behaviour cloning", "IQLearn": "IQ-Learn", "TDCCP": "TD-CCP"}
+    for name in estimators.__all__:
+        assert f"`{name}`" in text or f"### {sections[name]}" in text, name
+
+
+def test_a_new_neural_estimator_takes_under_60_lines():
+    example = examples.blocks(DOCS / "extending.md")[0].code
+    assert "irl.NeuralEstimator" in example and len(example.splitlines()) < 60
 
 
 def test_the_readme_links_to_every_page_and_to_nothing_absent():
