@@ -1,6 +1,7 @@
 """Keeping Lightning's banners and advice off the terminal for the length of one fit."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,10 +22,24 @@ _ADVICE = (
 
 
 @contextmanager
+def _printing_profiles() -> Iterator[None]:
+    """A profiler reports through Lightning's logging, and forgets its figures once it has."""
+    logger, handler = logging.getLogger("lightning.pytorch.profilers"), logging.StreamHandler(sys.stdout)
+    before = logger.level, logger.propagate, logger.handlers
+    logger.setLevel(logging.INFO)
+    logger.propagate, logger.handlers = False, [handler]
+    try:
+        yield
+    finally:
+        level, logger.propagate, logger.handlers = before
+        logger.setLevel(level)
+
+
+@contextmanager
 def quiet() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _printing_profiles():
         warnings.simplefilter("ignore", PossibleUserWarning)
         for message in _ADVICE:
             warnings.filterwarnings("ignore", message)

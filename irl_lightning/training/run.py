@@ -95,10 +95,6 @@ def fit(
         if out is not None and not recorder and trainer.is_global_zero:
             result.save(out, overwrite=overwrite)
     if trainer.is_global_zero:
-        profiler = trainer.profiler  # type: ignore[attr-defined]
-        # Lightning reports through its logging, which was kept quiet.
-        if not profiler.filename and (profile := profiler.summary()):
-            print(profile)
         for message in result.model.findings.get("warnings", []):
             warnings.warn(message, stacklevel=2)
     return result

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.rows import distinct
 from irl_lightning.dp import log_policy
-from irl_lightning.estimators.common.arguments import check_option
+from irl_lightning.estimators.common.arguments import NetworkArgument, check_option
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.design import Design
 from irl_lightning.nets.inputs import Standardise
@@ -20,7 +20,7 @@ from irl_lightning.stats.reduce import AllReduce, alone
 LogPolicy = Callable[[Tensor, Tensor], Tensor]  # states [n, D] and availability [n, A] -> log π̂ [n, A]
 
 
-def check_first_stage(first_stage: str | nn.Module | None) -> None:
+def check_first_stage(first_stage: NetworkArgument | None) -> None:
     check_option("first_stage", first_stage, ["logit", "frequency", "network"], module=True)
 
 

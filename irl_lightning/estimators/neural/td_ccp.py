@@ -265,6 +265,13 @@ class TDCCP(Parametric):
         if self.first_stage.network is None:
             self._policy = self._first_policy(self.rows)
 
+    def refresh(self) -> None:
+        """A validation, and the checkpoint that it chooses, should speak of the network as it now is."""
+        if self.descends and self.trainer.validating:
+            terms = self.terms(self.watched, self._first_policy(self.watched))
+            self.future_weights, fit, _ = terms.fixed_point(self.rescale, self.all_reduce, self.tabular)
+            self.theta = fit.theta
+
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         """The first stage's `choice`, if it is a network, and approximate value iteration's `avi`."""
         first, terms = self.first_stage.network, {}

@@ -178,7 +178,8 @@ class SEES(Approximate):
         products.prepare(replace(rows, states=states))  # V is needed on the whole grid, visited or not
         parts = [products(states), problem.features(self.theta).flatten(1)]
         curved = [column for column in products.inputs(states).T if len(column.unique()) > 3]
-        knots = min(KNOTS_PER_COLUMN, KNOTS_IN_ALL // max(len(curved), 1)) if sieve == "splines" else sieve
+        default = min(KNOTS_PER_COLUMN, KNOTS_IN_ALL // max(len(curved), 1))
+        knots = default if isinstance(sieve, str) else sieve
         size = sum(part.shape[1] for part in parts) + sum(min(knots + 1, len(c.unique())) for c in curved)
         remedy = "Use fewer knots in sieve, fewer states, or NFXP."
         check_unknowns("The sieve", {"features": size}, remedy)

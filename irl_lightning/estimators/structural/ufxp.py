@@ -105,6 +105,7 @@ class UFXP(Structural):
 
     def _instruments(self, problem: Problem, policy: Tensor) -> Tensor:
         count = self.projections
+        assert count is not None
         if count < len(self.theta):
             raise ValueError(f"projections must be at least the {len(self.theta)} parameters; got {count}.")
         axes = {"states": len(policy), "actions": policy.shape[1], "projections": count}
