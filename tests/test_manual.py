@@ -16,7 +16,7 @@ from minari.data_collector import EpisodeBuffer
 
 import irl_lightning as irl
 from irl_lightning import estimators
-from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.model import Model
 from tests import examples
 
 ROOT = Path(__file__).parents[1]
@@ -87,7 +87,7 @@ def run(page, names):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
-    monkeypatch.setattr(Estimator, "classes", dict(Estimator.classes))  # a page defines more
+    monkeypatch.setattr(Model, "classes", dict(Model.classes))  # a page defines more
 
 
 @pytest.fixture(scope="module")
