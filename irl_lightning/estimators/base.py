@@ -144,8 +144,11 @@ class Estimator(Evaluated):
         self.check_devices(trainer)
         self._record_optimization()
         optimizers.warn_if_lost(optimizer=self.optimizer, lr_scheduler=self.lr_scheduler)
+        if self.findings:  # a refusal must leave a fitted model as it is
+            requests.check_requests(trainer, self, descends=self.descends)
         self.meet(data, trainer.strategy.broadcast(torch.initial_seed()))
         requests.check_requests(trainer, self, descends=self.descends)
+        requests.check_frozen(trainer, self)
 
         manual = (
             any(choice is not None for choice in (self.lr, self.optimizer, self.lr_scheduler))

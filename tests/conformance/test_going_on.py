@@ -90,6 +90,14 @@ def test_a_checkpoint_resumes_with_validation_and_a_moving_average(name):
     same(weights(resumed), weights(straight))
 
 
+def test_a_refused_option_leaves_a_fitted_model_as_it_is():
+    model = kit.fit(make("TDCCP", None, method="linear")).model
+    before = kit.trainer().test(model, kit.data(val=True), verbose=False)
+    with pytest.raises(ValueError, match="gradient_clip_val"):
+        kit.fit(model, gradient_clip_val=1.0)
+    assert kit.trainer().test(model, kit.data(val=True), verbose=False) == before
+
+
 def test_a_trainer_goes_on_once_its_limit_is_raised():
     model, spy = make("GLADIUS", lr=0.1), kit.Spy()
     trainer = kit.plain_fit(model, max_epochs=1, callbacks=[spy])

@@ -54,16 +54,18 @@ def check_requests(trainer: Trainer, model: LightningModule, *, descends: bool) 
             f"{type(model).__name__} takes no gradient steps of the Trainer's with these settings, so "
             f"{' and '.join(options)} would have no effect. Leave that out."
         )
-    if _callbacks(trainer, callbacks.StochasticWeightAveraging):
-        if trainer.max_epochs in (None, -1):
-            raise ValueError(
-                "StochasticWeightAveraging needs to know how many epochs train. Give max_epochs."
-            )
-        if any(isinstance(part, _BatchNorm) and not part.training for part in model.modules()):
-            raise ValueError(
-                "StochasticWeightAveraging would reset the statistics of a frozen BatchNorm. Use "
-                "WeightAveraging, which keeps them."
-            )
+    if _callbacks(trainer, callbacks.StochasticWeightAveraging) and trainer.max_epochs in (None, -1):
+        raise ValueError("StochasticWeightAveraging needs to know how many epochs train. Give max_epochs.")
+
+
+def check_frozen(trainer: Trainer, model: LightningModule) -> None:
+    """For a model whose parts are in the modes that they will train in."""
+    frozen = any(isinstance(part, _BatchNorm) and not part.training for part in model.modules())
+    if frozen and _callbacks(trainer, callbacks.StochasticWeightAveraging):
+        raise ValueError(
+            "StochasticWeightAveraging would reset the statistics of a frozen BatchNorm. Use "
+            "WeightAveraging, which keeps them."
+        )
 
 
 def steps_left(trainer: Trainer, epoch_steps: int, taken: int) -> tuple[int, int | None]:
