@@ -263,7 +263,7 @@ class Estimator(Evaluated):
     def _shared(self, loss: Tensor) -> Tensor:
         """The loss as several ranks need it."""
         # DDP waits for a gradient of every parameter, and a user's module may leave some unused.
-        loss = loss + 0 * sum(parameter.flatten()[0] for parameter in self.schedule.parameters)
+        loss = loss + 0 * sum(each.flatten()[:1].sum() for each in self.parameters() if each.requires_grad)
         if isinstance(self.trainer.optimizers[0], LBFGS):  # a line search must see one value on every rank
             loss = self.all_reduce(loss) / self.trainer.world_size + (loss - loss.detach())
         return loss
