@@ -48,6 +48,18 @@ def bus_data(frame=None, **options):
     return irl.PanelDataModule(bus_frame() if frame is None else frame, **irl.envs.Bus().columns | options)
 
 
+def bus_images(n_agents, n_periods):
+    """Transitions that show the mileage as the lit pixels of an image."""
+    frame = bus_frame(n_agents, n_periods)
+    lit = np.arange(64) < 4 * frame[["mileage"]].to_numpy()
+    return {
+        "observations": 255 * lit.astype(np.uint8).reshape(-1, 1, 8, 8),
+        "actions": frame["action"].to_numpy(),
+        "terminals": np.zeros(len(frame), dtype=bool),
+        "episode_ids": frame["id"].to_numpy(),
+    }
+
+
 def streamed(path, sample_rows, **options):
     """A stream that behaves as a huge one does: it does not collapse, and memory holds a part of it."""
     small = partial(stream.Stream, sample_rows=sample_rows, distinct_rows=10)

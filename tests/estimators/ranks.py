@@ -12,7 +12,7 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning.data import Panel, Rows
-from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, fit, streamed
+from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, bus_images, fit, streamed
 
 STATES = pd.DataFrame({"mileage": [1.0, 2.0, 3.0, 4.0]})
 SHORT = {"max_epochs": 2}
@@ -57,10 +57,15 @@ def two_ids():
     return bus_data(bus_frame(2, 300))
 
 
+def images():
+    return irl.TransitionDataModule(bus_images(30, 20), val=bus_images(5, 20), batch_size=200)
+
+
 CASES = {
     "GLADIUS": (ANCHOR, minibatches, SHORT),
     "GLADIUS without anchor rows": (ANCHOR, one_anchor_row, SHORT),
     "GLADIUS to the end": (ANCHOR, whole, {}),
+    "GLADIUS on images": (ANCHOR, images, SHORT),
     "DeepPQR": (ANCHOR, minibatches, SHORT),
     "DeepPQR to the end": (ANCHOR | {"q": "tabular"}, whole, {}),
     "DeepPQR without anchor rows": (ANCHOR, one_anchor_row, SHORT),
@@ -83,7 +88,9 @@ class Watch(lightning.Callback):
 
     def on_train_batch_end(self, trainer, model, outputs, batch, index):
         if "gradients" not in self.seen:
-            gradients = [p.grad.flatten().double() for p in model.parameters() if p.grad is not None]
+            gradients = [
+                (0 * p.data if p.grad is None else p.grad).flatten().double() for p in model.parameters()
+            ]
             anchored = (model.rows.action == 1) & model.rows.has_next
             self.seen |= {"gradients": gradients, "anchor_rows": int(anchored.sum()), "rows": len(model.rows)}
 
@@ -102,7 +109,8 @@ def run(case, **options):
     watch, data = Watch(), data()
     result = fit(getattr(irl, case.split()[0])(**arguments), data, callbacks=[watch], **limits, **options)
     errors = result.std_errors.tolist() if "TDCCP" in case else []
-    found = {"reward": result.reward(STATES).to_numpy().tolist(), "loglik": result.loglik, "errors": errors}
+    reward = [] if data.schema.parts else result.reward(STATES).to_numpy().tolist()
+    found = {"reward": reward, "loglik": result.loglik, "errors": errors}
     return watch.seen | found | {"rows_afterwards": len(data.rows)}
 
 

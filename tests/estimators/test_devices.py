@@ -19,7 +19,16 @@ import irl_lightning as irl
 from irl_lightning.callbacks import ExactDP
 from irl_lightning.estimators.base import Estimator
 from tests.devices import DeviceError, pretend_device, trainer_options
-from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, fit, shorten
+from tests.estimators.problems import (
+    ANCHOR,
+    UTILITY,
+    bus_data,
+    bus_frame,
+    bus_images,
+    first_only,
+    fit,
+    shorten,
+)
 
 CASES = {
     "GLADIUS": ANCHOR,
@@ -236,6 +245,19 @@ def test_a_fit_on_the_pretend_device_is_the_fit_on_the_cpu(case, batches, tmp_pa
         found = saved_answers(result, states, tmp_path)
     assert not mistakes, "\n".join(mistakes)
     assert_agree(found, answers(*short_fit(case, batches)), 1e-6)
+
+
+@pytest.mark.parametrize("name", first_only(["GLADIUS", "DeepPQR", "IQLearn", "BehaviorCloning"]))
+def test_a_fit_on_images_on_the_pretend_device_is_the_fit_on_the_cpu(name, short):
+    def reward(**options):
+        data = irl.TransitionDataModule(arrays, val=arrays, batch_size=100)
+        return fit(getattr(irl, name)(**CASES[name]), data, **options).reward(arrays["observations"][:12])
+
+    arrays = bus_images(10, 20)
+    with pretend_device(mistakes := []):
+        found = reward(**trainer_options())
+    assert not mistakes, "\n".join(mistakes)
+    np.testing.assert_allclose(found, reward(), atol=1e-6)
 
 
 @pytest.mark.slow

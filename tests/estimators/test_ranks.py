@@ -25,15 +25,16 @@ def launch(tmp_path_factory):
         folder = tmp_path_factory.mktemp("ranks")
         environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "OMP_NUM_THREADS": "1"}
         cases = [case for case in ranks.CASES if (case in QUICK) == quick]
-        subprocess.run(
-            [sys.executable, ranks.__file__, str(world), folder, *cases],
-            check=True,
-            env=environment,
-            timeout=900,
-        )
-        return [torch.load(folder / f"{rank}.pt") for rank in range(world)]
+        command = [sys.executable, ranks.__file__, str(world), folder, *cases]
+        done = subprocess.run(command, env=environment, timeout=900, capture_output=True, text=True)
+        return done, [] if done.returncode else [torch.load(folder / f"{rank}.pt") for rank in range(world)]
 
-    return lambda world, case: [runs[case] for runs in launch(world, case in QUICK)]
+    def runs(world, case):
+        done, outcomes = launch(world, case in QUICK)
+        assert done.returncode == 0, done.stderr[-3000:]
+        return [outcome[case] for outcome in outcomes]
+
+    return runs
 
 
 def cases(short):

@@ -165,7 +165,8 @@ class Model(DeviceAware, Constants, FormerNames):
         memo: dict[int, Any] = {}
         # Rows, grids and transitions may be large, and are replaced but never changed: they are shared.
         for name, item in state.items():
-            if name in ("_modules", "_parameters", "_buffers", "history") or isinstance(item, NetworkChoice):
+            changes = name in ("_modules", "_parameters", "_buffers", "_hparams", "history")
+            if changes or isinstance(item, NetworkChoice):
                 state[name] = deepcopy(item, memo)
         state["arguments"] = {name: memo.get(id(item), item) for name, item in self.arguments.items()}
         copy.__dict__.update(state)
