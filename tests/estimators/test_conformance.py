@@ -1,5 +1,7 @@
 """What every estimator must do. A new one joins by a line in CASES."""
 
+from functools import cache
+
 import lightning
 import numpy as np
 import pandas as pd
@@ -38,6 +40,7 @@ CASES = {
     "BayesianIRL": UTILITY | {"draws": 400, "warmup": 60},
     "MaxMargin": UTILITY,
 }
+QUICK = {"GLADIUS", "GLADIUS tabular", "TDCCP robust", "NFXP", "UFXP", "AIRL utility"}
 STATES = pd.DataFrame({"mileage": [3, 1, 5, 2]}, index=list("wxyz"))
 
 
@@ -45,12 +48,16 @@ def make(case):
     return getattr(irl, case.split()[0])(**CASES[case])
 
 
+@cache
+def fitted(case):
+    return fit(make(case), bus_data(), seed=3)
+
+
 @pytest.fixture(scope="module", params=CASES)
 def run(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    result = fit(make(request.param), bus_data(), seed=3)
-    result.save(folder)
-    return request.param, result, folder
+    fitted(request.param).save(folder)
+    return fitted(request.param), folder
 
 
 def test_every_estimator_has_a_case():
@@ -58,7 +65,7 @@ def test_every_estimator_has_a_case():
 
 
 def test_predictions_are_labelled_and_consistent(run):
-    _, result, _ = run
+    result, _ = run
     q, policy, value = result.q(STATES), result.policy(STATES), result.value(STATES)
     for table in (q, policy, result.reward(STATES)):
         assert list(table.columns) == ["keep", "replace"] and table.index.equals(STATES.index)
@@ -70,15 +77,18 @@ def test_predictions_are_labelled_and_consistent(run):
 
 @pytest.mark.parametrize("name", ["", "checkpoints/last.ckpt"])
 def test_a_saved_run_and_a_lone_checkpoint_predict_the_same(run, name):
-    _, result, folder = run
+    result, folder = run
     loaded = irl.load(folder / name)
     pd.testing.assert_frame_equal(loaded.predict(STATES), result.predict(STATES))
     assert loaded.loglik == result.loglik and loaded.params.equals(result.params)
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_plain_trainer_with_the_same_seed_gives_the_same_answer(run, tmp_path):
-    case, result, _ = run
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in CASES]
+)
+def test_a_plain_trainer_with_the_same_seed_gives_the_same_answer(case, tmp_path):
+    result = fitted(case)
     torch.manual_seed(3)
     trainer = lightning.Trainer(
         default_root_dir=tmp_path, accelerator="cpu", logger=False, enable_progress_bar=False

@@ -15,7 +15,7 @@ from tests.estimators import ranks
 alone = cache(ranks.run)
 
 
-QUICK = ["GLADIUS", "GLADIUS without anchor rows"]
+QUICK = ["GLADIUS", "GLADIUS without anchor rows", "GLADIUS on images"]
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import torch
 
 import irl_lightning as irl
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data, shorten
+from tests.training.problem import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 STATES = pd.DataFrame({"mileage": [1, 2, 3, 5]})
@@ -67,3 +68,28 @@ def test_resuming_changes_nothing(name, arguments, batch_size, tmp_path, monkeyp
             resumed.predict(STATES), whole.predict(STATES), rtol=1e-9, obj=path.name
         )
         assert resumed.converged == whole.converged
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("GLADIUS", ANCHOR),
+        pytest.param("GLADIUS", ANCHOR | {"q": "linear"}, marks=slow),
+        pytest.param("DeepPQR", ANCHOR | {"shrink": False}, marks=slow),
+        pytest.param("IQLearn", {"discount": 0.95}, marks=slow),
+        pytest.param("TDCCP", AVI, marks=slow),
+        pytest.param("SAmQ", UTILITY | ANCHOR, marks=slow),
+    ],
+)
+def test_a_run_that_limits_cut_short_ends_as_if_it_had_none(name, arguments, tmp_path, monkeypatch):
+    def run(folder, **limit):
+        model, data = getattr(irl, name)(**arguments), bus_data(batch_size=12, val_fraction=0.1)
+        return irl.fit(model, data, out=tmp_path / folder, resume=True, logger=False, **limit)
+
+    shorten(monkeypatch, scores=6)
+    whole = run("whole")
+    steps = checkpoint(tmp_path / "whole")["global_step"]
+    for limit in ({"max_steps": 3}, {"max_epochs": 1}, {"max_steps": steps // 2}):
+        assert not run("cut", **limit).converged
+    assert checkpoint(tmp_path / "cut")["global_step"] == steps // 2
+    pd.testing.assert_frame_equal(run("cut").predict(STATES), whole.predict(STATES), rtol=1e-9)
