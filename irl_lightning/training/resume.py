@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from torch import Tensor
 
 from irl_lightning.data.base import DecisionData
-from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
+from irl_lightning.data.batches import Cursor
+from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, require
+from irl_lightning.estimators.common.schedule import Position
 from irl_lightning.results.folder import CHECKPOINT, CONFIG, RUN_KEY, read_checkpoint
 from irl_lightning.training.identity import difference, identity
 
@@ -34,6 +37,7 @@ def find_resumption(
         raise ValueError(
             f"'{path}' was not written by irl.fit or `irl-lightning fit`, so it cannot be resumed."
         )
+    _check_outline(checkpoint)
     findings = saved["findings"]
     _check_same(folder, config, data, run["config"], run.get("schema", saved["schema"]), findings["data"])
 
@@ -48,6 +52,19 @@ def find_resumption(
     if finished:
         return Resumption(path, step, not (run.get("extends") and left))
     return Resumption(path, step, run.get("ended", True) and left is False)
+
+
+def _check_outline(checkpoint: dict[str, Any]) -> None:
+    """Refuse a damaged state of training, which Lightning would only trip over in mid-fit."""
+    require({"schema": {}} | checkpoint[RUN_KEY], {"schema": dict})
+    if "loops" in checkpoint:
+        require(checkpoint, {"loops": dict, "callbacks": dict, "global_step": int})
+        require(checkpoint, {"optimizer_states": list, "lr_schedulers": list})
+    if "fit" in (saved := checkpoint[CHECKPOINT_KEY]):
+        require(saved, {"fit": dict})
+        require(saved["fit"], {"position": dict, "cursor": dict, "shuffle_seed": int, "random_state": Tensor})
+        for name, blank in (("position", vars(Position())), ("cursor", vars(Cursor()))):
+            require(blank | saved["fit"][name], {key: type(value) for key, value in blank.items()})
 
 
 def _left(epochs: int, step: int, options: dict[str, Any]) -> bool | None:

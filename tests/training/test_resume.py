@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
 import irl_lightning as irl
@@ -120,6 +121,22 @@ def test_another_fit_or_a_damaged_checkpoint_is_refused():
     LAST.unlink()
     with pytest.raises(ValueError, match="seed is 1"):
         fit(resume=True, seed=1)
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["optimizer_states", "irl_lightning.design", "irl_lightning.fit", "irl_lightning.fit.position.steps"],
+)
+def test_a_damaged_state_of_training_is_refused(path):
+    fit(max_epochs=1)
+    damaged = entry = checkpoint()
+    *parents, last = path.split(".")
+    for parent in parents:
+        entry = entry[parent]
+    entry[last] = "junk"
+    torch.save(damaged, LAST)
+    with pytest.raises(ValueError, match=r"damaged.*fit again"):
+        fit(resume=True)
 
 
 @contextmanager

@@ -217,6 +217,7 @@ class Model(DeviceAware, Constants, FormerNames):
             "history": self.history,
         }
 
+    @reading_checkpoint()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = own_entry(checkpoint)
         older = saved["format"] == 1
