@@ -32,7 +32,7 @@ from irl_lightning.nets.network import evaluating, running_statistics
 __all__ = ["DivergenceError", "Estimator"]
 
 WATCHED_ROWS, WATCHED_CELLS = 4096, 250_000
-SCORE_NATS, SCORE_NATS_PER_ROW = 0.3, 2e-5  # a smaller gain in the score is not worth training on for
+SCORE_NATS, SCORE_NATS_PER_ROW = 0.3, 1e-4  # a smaller gain in the score is not worth training on for
 
 
 class Estimator(Evaluated):

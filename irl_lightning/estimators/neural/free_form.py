@@ -32,6 +32,7 @@ from irl_lightning.stats.rare_anchor import check_anchor, rare_anchor_warnings
 
 SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not refined
 REFINED_ACTIONS = 32
+LEAST_PULL = 0.05
 REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
 
 
@@ -143,9 +144,13 @@ class FreeForm(NeuralEstimator):
         return terms["choice"]
 
     def follow_variance(self, terms: dict[str, Tensor]) -> None:
-        """Keep the squared terms in units of the variance that they now have."""
+        """Keep the squared terms in units of the variance that they now have.
+
+        Predictable choices pull less on the shared features, so the values are made to pull less too.
+        """
         if "value" in terms:
-            self.head.variance = 1 + 2 * terms["value"] * self.head.variance
+            pull = terms["choice"].clamp(LEAST_PULL, 1.0) if "choice" in terms else 1.0
+            self.head.variance = (1 + 2 * terms["value"] * self.head.variance) / pull
 
     # ---- Closed forms
 
