@@ -31,6 +31,7 @@ USED_DIRECTLY = {
     "irl.PanelDataModule": {"from_arrays", "val_ids"},
     "irl.BayesianIRL": {"posterior_draws"},
     "irl.MaxMargin": {"mixed_policy"},
+    "irl.NeuralEstimator": {"loss", "n_outputs", "n_actions", "describe", "score", "both_ends"},
     "irl.ExactDP": {"latest"},
     "irl.Rollouts": {"returns"},
 }

@@ -22,20 +22,18 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Cursor, batch_of
 from irl_lightning.estimators.common import optimizers, requests
 from irl_lightning.estimators.common.curves import Curves, DivergenceError, check_finite
-from irl_lightning.estimators.common.evaluation import Evaluated
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
 from irl_lightning.estimators.common.findings import Findings
-from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
-from irl_lightning.estimators.common.schedule import DONE, SEARCH, Position, Schedule
+from irl_lightning.estimators.common.optimization import Optimized
+from irl_lightning.estimators.common.schedule import DONE, SEARCH, Position
 from irl_lightning.nets.network import evaluating, running_statistics
 
 __all__ = ["DivergenceError", "Estimator"]
 
 WATCHED_ROWS, WATCHED_CELLS = 4096, 250_000
-SCORE_NATS, SCORE_NATS_PER_ROW = 0.3, 1e-4  # a smaller gain in the score is not worth training on for
 
 
-class Estimator(Evaluated):
+class Estimator(Optimized):
     """An estimator of the reward behind a table of decisions.
 
     A subclass writes `build`, `forward` and `describe`. One that `descends` adds a `loss`, and one with
@@ -52,13 +50,6 @@ class Estimator(Evaluated):
         "_random_state",
     )
 
-    # The user's choices, where an estimator offers them. None leaves one to `default_rates`.
-    lr: float | None = None
-    weight_decay: float | None = None
-    optimizer: OptimizerArgument | None = None
-    lr_scheduler: SchedulerArgument | None = None
-
-    schedule: Schedule
     concluded = False  # training has ended, and the closed forms are solved
     _live = False  # this is the fit itself, and not a trial of learning rates before it
     _random_state: Tensor | None = None
@@ -77,10 +68,6 @@ class Estimator(Evaluated):
         """The figure that training should lower on held-out rows, from the loss's terms on them."""
         return torch.stack(list(terms.values())).sum()
 
-    def default_rates(self) -> tuple[float, float]:
-        """The learning rate and the weight decay."""
-        return (1e-2 if self.data.n_batches == 1 else 3e-3), 0.01
-
     def begin(self) -> None:
         """Runs before the first step, once `self.rows` is on the device."""
 
@@ -98,37 +85,6 @@ class Estimator(Evaluated):
         """Whether `solve` makes a choice by the held-out ids."""
         return False
 
-    def set_optimization(
-        self,
-        lr: float | None,
-        weight_decay: float | None,
-        optimizer: OptimizerArgument | None,
-        lr_scheduler: SchedulerArgument | None,
-    ) -> None:
-        """For a constructor that offers these four. None leaves any that a subclass sets as an attribute."""
-        for name, choice in zip(
-            optimizers.SETTINGS, (lr, weight_decay, optimizer, lr_scheduler), strict=True
-        ):
-            setattr(self, name, getattr(type(self), name) if choice is None else choice)
-        self.lr = optimizers.check_rate("lr", self.lr)
-        self.weight_decay = optimizers.check_rate("weight_decay", self.weight_decay)
-        optimizers.check_factories(
-            self.optimizer, self.lr_scheduler, lr=self.lr, weight_decay=self.weight_decay
-        )
-
-    def _record_optimization(self) -> None:
-        """A tuner, or the user, may have changed these since construction: as attributes, or in `hparams`."""
-        for name in ("lr", "weight_decay"):
-            before, in_hparams = self.arguments.get(name), self.hparams.get(name)
-            rate = optimizers.check_rate(name, getattr(self, name) if in_hparams == before else in_hparams)
-            setattr(self, name, rate)
-            if rate not in (None, before) and name in self.arguments:
-                self.optimizer = optimizers.without(self.optimizer, name)
-        self.arguments.update(
-            {name: getattr(self, name) for name in optimizers.SETTINGS if name in self.arguments}
-        )
-        self.save_hyperparameters(self.settings())
-
     # ---- Before training
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
@@ -142,7 +98,7 @@ class Estimator(Evaluated):
         """Set up for a fit. The DataModule calls this, before any callback copies the module."""
         trainer, self._source, self._started = self.trainer, data, time.perf_counter()
         self.check_devices(trainer)
-        self._record_optimization()
+        self.record_optimization()
         optimizers.warn_if_lost(optimizer=self.optimizer, lr_scheduler=self.lr_scheduler)
         if self.findings:  # a refusal must leave a fitted model as it is
             requests.check_requests(trainer, self, descends=self.descends)
@@ -150,19 +106,8 @@ class Estimator(Evaluated):
         requests.check_requests(trainer, self, descends=self.descends)
         requests.check_frozen(trainer, self)
 
-        manual = (
-            any(choice is not None for choice in (self.lr, self.optimizer, self.lr_scheduler))
-            or type(self).configure_optimizers is not Estimator.configure_optimizers
-            or bool(requests.steering(trainer))
-        )
-        untouched = not (manual or self.weight_decay is not None or requests.gradient_options(trainer))
-        self.size_batches(data, line_search=self.convex and untouched)
-        line_search = self.convex and untouched and data.n_batches == 1
-        size = self.mass_in_all * self.rescale
-        tolerance = 1e-11 if line_search else max(SCORE_NATS / size, SCORE_NATS_PER_ROW)
-        self.schedule = Schedule(
-            self.trainable(), manual=manual, line_search=line_search, tolerance=tolerance
-        )
+        self.plan_optimization(data)
+        manual = self.schedule.manual
         self._holds_out = not self.convex and (self.refines or not (manual and requests.has_limit(trainer)))
         self._held_share = min(float(data.rows.held.sum()) / self.mass, 1 - 1e-9)
         self._findings, self._live, self.concluded = Findings(self), False, False
@@ -174,40 +119,6 @@ class Estimator(Evaluated):
         )
         if stage == "fit":
             self.data  # noqa: B018  (refuses any other source of batches)
-
-    def configure_optimizers(self) -> Any:
-        parameters = self.trainable()
-        if not self.descends:
-            return torch.optim.SGD([self.clock], lr=0.0)
-        if self.schedule.line_search:
-            return optimizers.line_search(parameters)
-        if (make := optimizers.factory("optimizer", self.optimizer)) is not None:
-            optimizer = optimizers.make_optimizer(
-                make, parameters, lr=self.lr, weight_decay=self.weight_decay
-            )
-        else:
-            lr, decay = self.default_rates()
-            lr, decay = (
-                lr if self.lr is None else self.lr,
-                decay if self.weight_decay is None else self.weight_decay,
-            )
-            fused = not self.trainer.gradient_clip_val and all(each.is_contiguous() for each in parameters)
-            optimizer = torch.optim.AdamW(parameters, lr, weight_decay=decay, fused=fused)
-        if self.has_reward and not self.convex and optimizer.defaults.get("line_search_fn"):
-            warnings.warn(
-                f"A line search may stall, since {type(self).__name__}'s loss stops some of its gradients. "
-                "Leave line_search_fn out.",
-                stacklevel=2,
-            )
-        validates = self.data.counts["held_out"] and requests.logs_each_validation(self.trainer)
-        monitor = "val/loss" if validates else "loss/total"
-        config = optimizers.make_scheduler(self.lr_scheduler, optimizer, monitor)
-        if not self.schedule.manual:
-            falling = torch.optim.lr_scheduler.MultiplicativeLR(
-                optimizer, lambda _: self.schedule.rate_ratio()
-            )
-            config = {"scheduler": falling, "interval": "step"}
-        return optimizer if config is None else {"optimizer": optimizer, "lr_scheduler": config}
 
     def on_fit_start(self) -> None:
         self._live = True  # a learning-rate finder has had its turn by now
@@ -398,7 +309,7 @@ class Estimator(Evaluated):
     # ---- The checkpoint
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._record_optimization()
+        self.record_optimization()
         super().on_save_checkpoint(checkpoint)
         if "schedule" not in vars(self) or "loops" not in checkpoint:  # a copy does not train on
             return

@@ -3,18 +3,18 @@
 import statistics
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
+from itertools import islice
 from typing import Any
 
 import lightning
 import numpy as np
 import torch
-from benchmarks.shared import fit, header, row, timed
+from benchmarks.shared import fit, header, row
 from torch.utils.data import DataLoader, TensorDataset
 
 import irl_lightning as irl
-from irl_lightning.data import Rows
-from irl_lightning.nets.functions import Perceptron
+from irl_lightning.data import Batch, Rows
+from irl_lightning.data.batches import batch_of
 
 BATCH_SIZE, EPOCHS = 8192, 3
 MODELS = {
@@ -36,7 +36,7 @@ class Enough(Exception):
 
 
 class Stopwatch(lightning.Callback):
-    """Whole epochs: fetching, steps, scoring the hold-out, renewing the last layers, and logging."""
+    """Whole epochs: fetching, steps, scoring the held-out rows, and logging."""
 
     def __init__(self, between: Any = None) -> None:
         self.seconds: list[float] = []
@@ -62,53 +62,23 @@ def train(name: str, data: irl.PanelDataModule, between: Any = None, **options: 
     raise RuntimeError("The fit ended early.")
 
 
-def bare_loop(model: Any, batches: Iterable[Rows]) -> float:
-    """Rows per second of the model's own networks and losses, with nothing of Lightning or of ours around."""
-    players, n_rows = model.course.players, 0
-    optimizers = [torch.optim.Adam(player.trainable(), lr=1e-5, fused=True) for player in players]
+def bare_loop(model: Any, batches: Iterable[Batch]) -> float:
+    """Rows per second of the model's own network and loss, with nothing of Lightning or of ours around."""
+    optimizer, n_rows = torch.optim.AdamW(model.trainable(), lr=1e-5, fused=True), 0
     started = time.perf_counter()
     for batch in batches:
-        for player, optimizer in zip(players, optimizers, strict=True):
-            optimizer.zero_grad()
-            loss = player.loss(batch, batch.weight / model.batch_mass)
-            (loss + model.prior_weight * player.network.penalty()).backward()
-            optimizer.step()
+        optimizer.zero_grad()
+        sum(model.loss(batch).values()).backward()
+        optimizer.step()
         n_rows += len(batch)
     return n_rows / (time.perf_counter() - started)
 
 
-def row_by_row(rows: Rows, n_batches: int) -> Iterator[Rows]:
+def row_by_row(rows: Rows, n_batches: int) -> Iterator[Batch]:
     """The usual way: a Dataset of transitions, shuffled and collated by a DataLoader."""
-    names = [field.name for field in fields(Rows) if field.name not in ("states", "available")]
-    names = [name for name in names if "index" not in name]
-    both = [
-        table[index] for table in (rows.states, rows.available) for index in (rows.index, rows.next_index)
-    ]
-    dataset = TensorDataset(*both, *(getattr(rows, name) for name in names))
-
-    def batches() -> Iterator[Rows]:
-        loader = DataLoader(dataset, batch_size=BATCH_SIZE, shuffle=True)
-        for _, (here, after, open_here, open_after, *rest) in zip(range(n_batches), loader, strict=False):
-            index = torch.arange(len(here))
-            yield Rows(
-                states=torch.cat([here, after]),
-                available=torch.cat([open_here, open_after]),
-                index=index,
-                next_index=index + len(here),
-                **dict(zip(names, rest, strict=True)),
-            )
-
-    return batches()
-
-
-def compiled(model: Any, data: irl.PanelDataModule) -> tuple[float, float]:
-    """The bare loop's speed with the networks compiled, and the seconds that compiling takes."""
-    batches = list(data.train_dataloader())
-    for module in [*model.modules(), *(model.target.modules() if hasattr(model, "target") else ())]:
-        if isinstance(module, Perceptron):
-            module.compile(dynamic=True)
-    seconds = timed(lambda: bare_loop(model, batches[:3]))[1]
-    return bare_loop(model, data.train_dataloader()), seconds
+    tensors = [each for each in vars(batch_of(rows, all_open=True)).values() if each is not None]
+    loader = DataLoader(TensorDataset(*tensors), batch_size=BATCH_SIZE, shuffle=True)
+    return (Batch(*parts) for parts in islice(loader, n_batches))
 
 
 def run(seeds: int = 1) -> None:
@@ -117,7 +87,7 @@ def run(seeds: int = 1) -> None:
     print(
         f"Thousands of rows a second on one thread, in batches of {BATCH_SIZE}: medians of {EPOCHS} epochs.\n"
     )
-    header("estimator", "irl.fit", "bare loop", "per-row DataLoader", "bf16", "torch.compile")
+    header("estimator", "irl.fit", "bare loop", "per-row DataLoader", "bf16")
     for name in MODELS:
         bare: list[float] = []
         # Epoch by epoch in turn, so that a drift in the machine's speed falls on both.
@@ -126,9 +96,7 @@ def run(seeds: int = 1) -> None:
         )
         loader = bare_loop(model, row_by_row(data.train_rows, 40))
         half = train(name, data, precision="bf16-mixed")[1]
-        fused, compiling = compiled(model, data)
-        speeds = [ours, statistics.median(bare), loader, half, fused]
-        sizes = [sum(p.numel() for p in player.trainable()) for player in model.course.players]
-        notes.append(f"{name}: compiling took {compiling:.0f} s; a step sums gradients of {sizes} numbers.")
+        speeds = [ours, statistics.median(bare), loader, half]
+        notes.append(f"{name}: a step sums {sum(each.numel() for each in model.trainable())} gradients.")
         row(name, *(f"{speed / 1e3:.0f}" for speed in speeds))
     print("", *notes, sep="\n")

@@ -1,8 +1,9 @@
 """How long a fit lasts, and which weights it ends with.
 
 A fit has two stages. In "search" some ids are held out, and a moving average of the weights is scored on them
-at intervals. Once that score has stopped improving, "all rows" goes back to the best average and trains a
-little more, with the held-out ids too and a falling learning rate. The last average is the answer.
+at intervals. Once that score has stopped improving, "all rows" goes back to the last average that was
+about as good as the best, and trains a little more, with the held-out ids too and a falling learning rate.
+The last average is the answer.
 """
 
 import math
@@ -17,6 +18,8 @@ SEARCH, ALL_ROWS, DONE = "search", "all rows", "done"
 FEWEST_STEPS_BETWEEN_SCORES, MOST_STEPS_BETWEEN_SCORES = 25, 500
 PATIENCE = 3  # scores without a gain
 MOST_SCORES, MOST_EPOCHS = 60, 20  # of a search: whichever takes longer
+GAIN_NATS, GAIN_NATS_PER_ROW = 0.3, 1e-4  # a smaller gain in the score is not worth training on for
+OVERFIT_NATS = 20  # over all the rows, which is about 3 on the held-out ones
 AVERAGED_STEPS = 200
 LAST_RATE = 0.01  # as a share of the first
 
@@ -35,7 +38,7 @@ class Position:
     held_loss: float = math.inf  # nats on the held-out choices, before they were trained on
     rate: float = 1.0  # the share of the first learning rate that the optimiser now has
     average: list[Tensor] = field(default_factory=list)
-    chosen: list[Tensor] = field(default_factory=list)  # the average that scored best
+    chosen: list[Tensor] = field(default_factory=list)  # the last average that had not overfitted
     interrupted: list[Tensor] = field(default_factory=list)  # the weights that a limit cut short
 
 
@@ -47,14 +50,22 @@ class Schedule:
         manual: The user has taken the optimisation in hand. Given a length too, the weights are then left as
             the optimiser leaves them.
         line_search: Each step solves a convex problem further; the fit ends when one gains nothing.
-        tolerance: The least gain in the score that counts.
+        size: The number of training observations, against which a change in the score is judged.
+        fewest_steps: Unless the fit overfits, the search takes so many, for terms that the score does not see.
     """
 
     def __init__(
-        self, parameters: list[nn.Parameter], *, manual: bool, line_search: bool, tolerance: float
+        self,
+        parameters: list[nn.Parameter],
+        *,
+        manual: bool,
+        line_search: bool,
+        size: float,
+        fewest_steps: int,
     ) -> None:
-        self.parameters, self.manual = parameters, manual
-        self.line_search, self.tolerance = line_search, tolerance
+        self.parameters, self.manual, self.line_search = parameters, manual, line_search
+        self.tolerance = 1e-11 if line_search else max(GAIN_NATS / size, GAIN_NATS_PER_ROW)
+        self.slack, self.fewest_steps = OVERFIT_NATS / size, fewest_steps
         self.position = Position()
         self.begin(1, least=0, limit=None)
 
@@ -84,7 +95,8 @@ class Schedule:
         position = self.position
         planned = position.steps if position.stage == DONE else position.end
         if position.stage == SEARCH:
-            planned = max(position.steps + 1, position.best_step + self._patience) + self._last_steps
+            searched = max(position.steps + 1, position.best_step + self._patience, self.fewest_steps)
+            planned = searched + self._last_steps
         return min(max(planned, self.least), self.limit or 2**62)
 
     @property
@@ -141,11 +153,13 @@ class Schedule:
             now = score()
         if now < position.best - self.tolerance:
             position.best, position.best_step = now, position.steps
+        if sound := now < position.best + self.slack:
             position.chosen = [tensor.clone() for tensor in position.average]
         if self.line_search:
             position.settled = position.best_step < position.steps or position.steps >= self.most
         else:
-            position.settled = position.steps >= min(position.best_step + self._patience, self.most)
+            due = max(position.best_step + self._patience, self.fewest_steps if sound else 0)
+            position.settled = position.steps >= min(due, self.most)
 
     def _update_average(self) -> None:
         position = self.position

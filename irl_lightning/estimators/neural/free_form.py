@@ -32,6 +32,7 @@ from irl_lightning.stats.rare_anchor import check_anchor, rare_anchor_warnings
 
 SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not refined
 REFINED_ACTIONS = 32
+VALUE_STEPS = 500  # the values settle later than the choices, and without a closed form they must
 LEAST_PULL = 0.05
 REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
 
@@ -91,6 +92,10 @@ class FreeForm(NeuralEstimator):
     @property
     def refines(self) -> bool:
         return self.shrink and not self.convex and self._has_splines and self.n_actions <= REFINED_ACTIONS
+
+    @property
+    def fewest_steps(self) -> int:
+        return 0 if self.convex or self.refines else VALUE_STEPS
 
     # ---- Training, in units of σ
 
@@ -203,7 +208,8 @@ class FreeForm(NeuralEstimator):
         elif self.refines:
             self._details = self._shrink() or self._refit()
         elif self.shrink:
-            self._details = {"Refinement": "none; the states or the actions are too many for it"}
+            limits = f"{SPLINE_INPUTS} columns and {REFINED_ACTIONS} actions"
+            self._details = {"Refinement": f"none; it takes a table of at most {limits}"}
 
     def solve_expectations(self, pieces: Pieces | None) -> None:
         """Solve Q(s,a*) = r* + βE[Q(s′,a*) − σ log π(a*|s′)] on the basis, then regress V(s′) on (s,a)."""

@@ -1,0 +1,99 @@
+"""A CNN on 50,000 image transitions: steps against a bare PyTorch loop, and a whole fit against its steps."""
+
+import statistics
+import tempfile
+import time
+from itertools import pairwise
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from benchmarks.buses import ANCHOR
+from benchmarks.shared import header, row, timed
+from simulate_images import pictures, transitions
+from torch import nn
+
+import irl_lightning as irl
+
+BATCH_SIZE, EPOCHS = 256, 3
+MODELS = {"GLADIUS": ANCHOR, "BehaviorCloning": {}}
+
+
+class BareLoop:
+    """The same CNN under the same kind of loss, written with nothing of Lightning or of ours."""
+
+    def __init__(self, arrays: dict[str, np.ndarray], *, bellman: bool) -> None:
+        self.images, self.after = (torch.from_numpy(arrays[k]) for k in ("observations", "next_observations"))
+        self.actions, self.bellman = torch.from_numpy(arrays["actions"] == "replace").long(), bellman
+        self.network = nn.Sequential(irl.nets.CNN(), nn.LazyLinear(4 if bellman else 2))
+        self.network(self.images[:2] / 255)
+        self.optimizer = torch.optim.AdamW(self.network.parameters(), 1e-3, fused=True)
+
+    def loss(self, rows: torch.Tensor) -> torch.Tensor:
+        actions = self.actions[rows]
+        if not self.bellman:
+            return nn.functional.cross_entropy(self.network(self.images[rows] / 255), actions)
+        here, after = self.network(torch.cat([self.images[rows], self.after[rows]]) / 255).chunk(2)
+        value, expected = after[:, :2].logsumexp(1), here[:, 2:].gather(1, actions[:, None])[:, 0]
+        td_error, surprise = -5 + 0.95 * value - here[:, 1], 0.95 * (value - expected.detach())
+        bellman = (actions * (td_error.square() - surprise.square())).mean()
+        regression = (expected - value.detach()).square().mean()
+        return nn.functional.cross_entropy(here[:, :2], actions) + 0.5 * (bellman + regression)
+
+    def seconds(self, steps: int) -> list[float]:
+        times = [time.perf_counter()]
+        for rows in torch.randperm(len(self.actions)).split(BATCH_SIZE)[:steps]:
+            self.optimizer.zero_grad()
+            self.loss(rows).backward()
+            self.optimizer.step()
+            times.append(time.perf_counter())
+        return [after - before for before, after in pairwise(times)]
+
+
+class Steps(lightning.Callback):
+    """The seconds from each step's start to the next one's, with fetching and logging.
+
+    Given a bare loop, it lets that take its turn every 20 steps, so that a drift in speed falls on both.
+    """
+
+    def __init__(self, bare: BareLoop | None = None) -> None:
+        self.bare, self.ours, self.theirs = bare, list[float](), list[float]()
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, model: Any, batch: Any, index: int) -> None:
+        if index:  # an epoch's last step also scores the held-out rows, and the fit's last one concludes it
+            self.ours.append(time.perf_counter() - self.started)
+        if self.bare and index % 20 == 0:
+            self.theirs += self.bare.seconds(20)
+        self.started = time.perf_counter()
+
+
+def measure(name: str, arrays: dict[str, np.ndarray], bare: BareLoop | None, **options: Any) -> tuple:
+    model, steps = getattr(irl, name)(**MODELS[name]), Steps(bare)
+    data = irl.TransitionDataModule(arrays, batch_size=BATCH_SIZE)
+    with tempfile.TemporaryDirectory() as out:
+        result, seconds = timed(lambda: irl.fit(model, data, out=out, callbacks=[steps], **options))
+    return result, steps, seconds / (statistics.mean(steps.ours) * model.trainer.global_step), seconds
+
+
+def run(seeds: int = 1) -> None:
+    torch.set_num_threads(1)
+    arrays, mileage = transitions(1000), np.arange(1, 7).repeat(200)
+    measure("GLADIUS", transitions(20), None, max_steps=2)  # for the imports on first use
+    header("estimator", "rows/s", "bare loop", "ratio", "short fit / steps", "full fit / steps", "s")
+    for name in MODELS:
+        steps = measure(name, arrays, BareLoop(arrays, bellman=name == "GLADIUS"), max_epochs=EPOCHS)[1]
+        ours, theirs = (BATCH_SIZE / statistics.mean(each) for each in (steps.ours, steps.theirs))
+        short = measure(name, arrays, None, max_epochs=EPOCHS)[2]
+        result, _, whole, seconds = measure(name, arrays, None)
+        row(
+            name,
+            f"{ours:.0f}",
+            f"{theirs:.0f}",
+            *(f"{x:.2f}" for x in (ours / theirs, short, whole)),
+            round(seconds),
+        )
+        if name == "GLADIUS":
+            keep = result.reward(pictures(mileage, np.random.default_rng(1)))[:, result.actions.index("keep")]
+            error = float(np.sqrt(np.mean((keep + mileage) ** 2)))
+    print(f"\nGLADIUS's RMSE for keeping, on new pictures of mileages 1 to 6: {error:.3f}")
