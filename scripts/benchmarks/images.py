@@ -86,13 +86,8 @@ def run(seeds: int = 1) -> None:
         ours, theirs = (BATCH_SIZE / statistics.mean(each) for each in (steps.ours, steps.theirs))
         short = measure(name, arrays, None, max_epochs=EPOCHS)[2]
         result, _, whole, seconds = measure(name, arrays, None)
-        row(
-            name,
-            f"{ours:.0f}",
-            f"{theirs:.0f}",
-            *(f"{x:.2f}" for x in (ours / theirs, short, whole)),
-            round(seconds),
-        )
+        ratios = (f"{ratio:.2f}" for ratio in (ours / theirs, short, whole))
+        row(name, round(ours), round(theirs), *ratios, round(seconds))
         if name == "GLADIUS":
             keep = result.reward(pictures(mileage, np.random.default_rng(1)))[:, result.actions.index("keep")]
             error = float(np.sqrt(np.mean((keep + mileage) ** 2)))

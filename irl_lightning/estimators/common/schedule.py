@@ -51,7 +51,7 @@ class Schedule:
             the optimiser leaves them.
         line_search: Each step solves a convex problem further; the fit ends when one gains nothing.
         size: The number of training observations, against which a change in the score is judged.
-        fewest_steps: Unless the fit overfits, the search takes so many, for terms that the score does not see.
+        fewest_steps: Unless the fit overfits, the search takes so many, for what the score does not see.
     """
 
     def __init__(
