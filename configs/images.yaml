@@ -8,7 +8,6 @@ model:
     q:
       class_path: CNN
       init_args: {channels: [16, 32], hidden: [64]}
-exact_dp: false  # it needs the true MDP to judge a model of images
 data:
   class_path: TransitionDataModule
   init_args: {train: images.npz, batch_size: 256}

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from irl_lightning.version import __version__ as __version__
 
 # Names load on first use, so that `--help` and `solve` do not wait for Lightning.
 _HOMES = {

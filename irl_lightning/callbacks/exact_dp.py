@@ -11,8 +11,8 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 from irl_lightning.callbacks.errors import against_observed, against_truth
 from irl_lightning.callbacks.observed import Observed
+from irl_lightning.callbacks.pacing import Pacer
 from irl_lightning.callbacks.ranks import on_first_rank
-from irl_lightning.callbacks.schedule import Schedule
 from irl_lightning.callbacks.truth import Truth
 from irl_lightning.dp import (
     FiniteMDP,
@@ -58,10 +58,10 @@ class ExactDP(Callback):
         self.mdp, self.observations = mdp, observations
         self.latest: dict[str, float] = {}
         self._reference: Truth | Observed | None = None  # on the first rank alone
-        self._schedule: Schedule | None = None
+        self._pacer: Pacer | None = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.latest, self._reference, self._schedule = {}, None, None
+        self.latest, self._reference, self._pacer = {}, None, None
         model = cast(Estimator, pl_module)
         if model.horizon is not None:
             if self.mdp is not None:
@@ -75,15 +75,15 @@ class ExactDP(Callback):
             )
             return
         delay = on_first_rank(trainer, partial(self._set_up, model))
-        self._schedule = Schedule(TIME_SHARE, delay)
+        self._pacer = Pacer(TIME_SHARE, delay)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
-        if self._schedule is not None and self._schedule.due_on_all_ranks(trainer):
-            with self._schedule.running():
+        if self._pacer is not None and self._pacer.due_on_all_ranks(trainer):
+            with self._pacer.running():
                 self._measure(trainer, cast(Estimator, pl_module))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._schedule is None:
+        if self._pacer is None:
             return
         # Not on_train_end: estimators finalise in theirs, which runs after the callbacks'.
         self._measure(trainer, cast(Estimator, pl_module))

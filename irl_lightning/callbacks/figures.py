@@ -9,8 +9,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from irl_lightning.callbacks.exact_dp import ExactDP
+from irl_lightning.callbacks.pacing import Pacer
 from irl_lightning.callbacks.reading import read
-from irl_lightning.callbacks.schedule import Schedule
 from irl_lightning.callbacks.truth import Truth
 from irl_lightning.data import Rows
 from irl_lightning.estimators.base import Estimator
@@ -35,15 +35,15 @@ class Figures(Callback):
     _observed: Sample | None = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._schedule = Schedule(TIME_SHARE, DELAY_SECONDS)
+        self._pacer = Pacer(TIME_SHARE, DELAY_SECONDS)
         model = cast(Estimator, pl_module)
         draws = trainer.is_global_zero and _boards(trainer) and not has_images(model.schema)
         # Now, because later a rank holds only its share of the rows.
         self._observed = observed_sample(model.data.rows) if draws else None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
-        if self._observed is not None and self._schedule.due() and not trainer.should_stop:
-            with self._schedule.running():
+        if self._observed is not None and self._pacer.due() and not trainer.should_stop:
+            with self._pacer.running():
                 self.on_fit_end(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from irl_lightning import __version__
+from irl_lightning.version import __version__
 
 COMMANDS = {
     "demo": "simulate, fit, validate and export; needs no file",

@@ -12,6 +12,7 @@ from irl_lightning.cli.configs import read_config
 from irl_lightning.cli.options import Options
 from irl_lightning.cli.output import tensorboard_command
 from irl_lightning.cli.parser import data_maker, make_model, make_parser, parse, trainer_options
+from irl_lightning.inference.states import has_images
 from irl_lightning.results.files import is_writer
 from irl_lightning.results.folder import CONFIG
 from irl_lightning.training import fit
@@ -49,7 +50,9 @@ def run(args: list[str]) -> None:
         model.check_devices(bare_trainer(trainer))
         data = make_data()
     callbacks = [*trainer.pop("callbacks", []), RecordClasses(options.of("trainer"))]
-    if values.exact_dp and not any(isinstance(callback, ExactDP) for callback in callbacks):
+    # Without a true model, ExactDP builds one from the states, which it cannot do from images.
+    wanted = values.exact_dp and not has_images(data.schema)
+    if wanted and not any(isinstance(callback, ExactDP) for callback in callbacks):
         callbacks.insert(0, ExactDP())
     with warnings.catch_warnings():
         # The estimator's warnings are addressed to this module, and the summary below prints them.

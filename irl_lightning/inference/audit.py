@@ -12,7 +12,7 @@ from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.inference.kept_rows import require_rows
-from irl_lightning.inference.states import named_states, refuse_images
+from irl_lightning.inference.states import has_images, named_states, refuse_images
 from irl_lightning.inference.support import number, outside
 from irl_lightning.stats.markov import LEVEL, MIN_PAIRS
 from irl_lightning.stats.rare_anchor import FEW_IN_ALL
@@ -27,6 +27,7 @@ OPENINGS: dict[str, str | tuple[str, ...]] = {
     "convergence": "The fit stopped before it converged",
 }
 UNCHECKED = "not checked: the run is unfinished, or older than this check. Fit again to check it."
+NO_COLUMNS = "not checked: that takes a table's rows or vectors, and these observations have several axes."
 
 
 class Finding(NamedTuple):
@@ -76,7 +77,7 @@ def audit(model: Estimator, states: Any = None) -> Audit:
         require_rows(model, "An audit of given states")
         finding, flags = _states(model, named_states(model, states))
         findings.append(finding)
-    findings += [_markov(model.findings.get("markov")), _convergence(model, own["convergence"])]
+    findings += [_markov(model), _convergence(model, own["convergence"])]
     return Audit([*findings, *(Finding("estimator", "warning", text) for text in own["estimator"])], flags)
 
 
@@ -119,8 +120,15 @@ def _anchor(model: Estimator, warnings: list[str]) -> Finding:
         text = f"{name} is taken {_times(found['taken'])}, and no large part of the data lacks it."
         return Finding("anchor", "ok", text)
     else:
-        return Finding("anchor", "note", f"Where the anchor is rare was {UNCHECKED}")
+        why = _why_unchecked(model)
+        if model.anchor is None and not has_images(model.schema):
+            why = f"not checked: {type(model).__name__} does not set `self.anchor` to that action's position."
+        return Finding("anchor", "note", f"Where the anchor is rare was {why}")
     return Finding("anchor", "warning", f"{text} {advice}")
+
+
+def _why_unchecked(model: Estimator) -> str:
+    return NO_COLUMNS if has_images(model.schema) else UNCHECKED
 
 
 def _times(count: int) -> str:
@@ -159,9 +167,10 @@ def _states(model: Estimator, states: pd.DataFrame) -> tuple[Finding, pd.Series]
     return Finding("states", "warning", " ".join(parts)), flags
 
 
-def _markov(test: dict[str, Any] | None) -> Finding:
+def _markov(model: Estimator) -> Finding:
+    test = model.findings.get("markov")
     if test is None:
-        return Finding("markov", "note", f"The Markov assumption was {UNCHECKED}")
+        return Finding("markov", "note", f"The Markov assumption was {_why_unchecked(model)}")
     if "fails" not in test:
         text = (
             f"The Markov assumption was not checked: that takes {MIN_PAIRS} choices that follow another "

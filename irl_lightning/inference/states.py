@@ -16,6 +16,7 @@ from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.nets.design import is_flat
 from irl_lightning.nets.network import evaluating
 
 # Bounds the memory that a network's hidden layers, or a table's one-hot inputs, take on a long table.
@@ -33,7 +34,7 @@ def chunk_rows(width: int) -> int:
 
 def has_images(schema: Schema) -> bool:
     """Whether some part of an observation has two or more axes, so that its cells make no useful table."""
-    return any(len(part.shape) > 1 for part in schema.parts)
+    return not is_flat(schema)
 
 
 def refuse_images(model: Estimator, what: str, remedy: str) -> None:
@@ -48,10 +49,6 @@ def refuse_images(model: Estimator, what: str, remedy: str) -> None:
 def are_tensors(schema: Schema, states: Any) -> bool:
     """Whether these are a model's tensor observations, whose answers are arrays, and not a table."""
     return bool(schema.parts) and not isinstance(to_pandas(states), pd.DataFrame)
-
-
-def horizon_of(model: Estimator) -> int | None:
-    return model.horizon
 
 
 def in_chunks(model: Estimator, function: Callable[..., Tensor], *tables: Tensor) -> Tensor:

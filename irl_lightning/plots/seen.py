@@ -11,7 +11,7 @@ from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.findings import SEEN_STATES
 from irl_lightning.estimators.common.grid import GridEstimator
 from irl_lightning.inference.predictions import predictions
-from irl_lightning.inference.states import has_images, horizon_of, in_chunks
+from irl_lightning.inference.states import has_images, in_chunks
 
 SHUFFLED_ROWS = 512
 NEIGHBOURS = 10
@@ -40,7 +40,7 @@ class Seen:
         self.visits = self.counts.sum(1)
         self.partial = len(self.states) >= SEEN_STATES
         self.has_reward = model.has_reward
-        self.images, self.horizon = has_images(self.schema), horizon_of(model)
+        self.images, self.horizon = has_images(self.schema), model.horizon
         names = set() if self.images else set(model.findings.get("columns", self.schema.state))
         self.used = [column for column, name in enumerate(self.schema.state) if name in names]
 

@@ -31,11 +31,12 @@ def choose_format(path: Path, format: str | None) -> str:
 
 
 def warn_if_unfinished(model: Estimator) -> None:
-    """A run that ended at the user's own limit on steps or epochs is finished, converged or not."""
-    if not model.findings.get("finished", model.findings.get("converged")):
+    """Warn unless the fit converged. The findings do not tell an interrupted run from one at its limit."""
+    if not model.findings.get("converged"):
         warnings.warn(
-            f"This {type(model).__name__} is from an unfinished run, so the exported reward may be far from "
-            "the final one. Let the fit run to its end; resume=True (--resume) continues it.",
+            f"This {type(model).__name__} has not converged, so the exported reward may be far from the "
+            "final one. To continue an unfinished run, fit with resume=True (--resume), and raise max_steps "
+            "or max_epochs if one of them ended it. For other causes, see the audit.",
             stacklevel=3,
         )
 

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 import yaml
 
-from irl_lightning import __version__
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.file_format import own_entry, require
 from irl_lightning.inference.audit import audit
 from irl_lightning.results.files import OVERWRITE_HINT, replacing
+from irl_lightning.version import __version__
 
 FORMAT_VERSION = 1
 CONFIG = "config.yaml"

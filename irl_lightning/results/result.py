@@ -258,7 +258,7 @@ class Result:
         from irl_lightning.results.report import figures
 
         require_rows(self.model, "plot")
-        return figures(self)
+        return figures(self.model)
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one HTML file, which needs no network, with the data, estimates, figures and audit."""
@@ -266,7 +266,7 @@ class Result:
 
         require_rows(self.model, "A report")
         if is_writer():
-            write_report(path, self, overwrite=overwrite)
+            write_report(path, self.model, self.summary(), overwrite=overwrite)
 
     def counterfactual(
         self,

@@ -9,7 +9,7 @@ from irl_lightning.callbacks.reading import read
 from irl_lightning.data import Panel
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.states import horizon_of, in_chunks
+from irl_lightning.inference.states import in_chunks
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Answers:
 
 def answer(model: Estimator, panel: Panel, training: Panel) -> Answers:
     """`training` sets the clock of a model with a finite horizon."""
-    horizon = horizon_of(model)
+    horizon = model.horizon
     q, reward, known = read(model, panel.states)
     here, there, goes_on = panel.index, panel.next_index, panel.continues
     now, later, in_time = q[here], q[there], torch.ones_like(goes_on)

@@ -46,8 +46,9 @@ class Comparison:
         """Write one HTML file, which needs no network, with the table and the models' figures."""
         from irl_lightning.results.report import write_comparison_report
 
+        models = {name: result.model for name, result in self.results.items()}
         write_comparison_report(
-            path, self.table, self.results, self.notes, distances=self.distances, overwrite=overwrite
+            path, self.table, models, self.notes, distances=self.distances, overwrite=overwrite
         )
 
     def __repr__(self) -> str:

@@ -13,7 +13,6 @@ from irl_lightning.dp import FiniteMDP
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.inference.states import horizon_of
 from irl_lightning.metrics import best_shaping
 from irl_lightning.studies.answers import Answers
 from irl_lightning.studies.cells import Cells
@@ -112,7 +111,7 @@ def line_up(mdp: FiniteMDP, data: DecisionData) -> Truth:
 
 def obstacle(model: Estimator, truth: Truth) -> str | None:
     """Why the model's errors against the truth would mislead, if they would."""
-    if horizon_of(model) is not None:
+    if model.horizon is not None:
         return "it has a finite horizon, and the truth has none"
     # Where a model is silent the true reward stands in, which would flatter one that is often so.
     silent = float(truth.counts[~read(model, truth.states)[2]].sum() / truth.counts.sum())

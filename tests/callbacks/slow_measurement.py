@@ -12,7 +12,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 import irl_lightning as irl
 from irl_lightning.callbacks import exact_dp
-from irl_lightning.callbacks.schedule import Schedule
+from irl_lightning.callbacks.pacing import Pacer
 
 TIMEOUT = 4
 jobs = []
@@ -40,7 +40,7 @@ def main(folder, mode):
         exact_dp.Truth.__init__ = slowed(exact_dp.Truth.__init__, "Truth")
         exact_dp.against_truth = slowed(exact_dp.against_truth, "against_truth")
         # Due once, and by the first rank's clock alone.
-        Schedule.due = lambda self: jobs == ["Truth"]
+        Pacer.due = lambda self: jobs == ["Truth"]
     env = irl.envs.Bus()
     check = irl.ExactDP(env.mdp if mode == "slow" else env.mdp.replace(states=None))
     trainer = Trainer(

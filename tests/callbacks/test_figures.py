@@ -4,8 +4,8 @@ from matplotlib.colors import to_rgb
 
 import irl_lightning as irl
 from irl_lightning.callbacks.figures import observed_sample, true_sample
+from irl_lightning.callbacks.pacing import Pacer
 from irl_lightning.callbacks.reading import read
-from irl_lightning.callbacks.schedule import Schedule
 from irl_lightning.callbacks.truth import Truth
 from irl_lightning.plots.averages import Averages, averages
 from irl_lightning.plots.overview import overview
@@ -42,11 +42,11 @@ def test_labels_are_plain_text_and_gaps_are_allowed(ticks):
 
 def test_a_slow_job_waits_its_turn(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr("irl_lightning.callbacks.schedule.perf_counter", lambda: now[0])
-    schedule = Schedule(share=0.1)
-    with schedule.running():
+    monkeypatch.setattr("irl_lightning.callbacks.pacing.perf_counter", lambda: now[0])
+    pacer = Pacer(share=0.1)
+    with pacer.running():
         now[0] = 2.0
     now[0] = 19.0
-    assert not schedule.due()
+    assert not pacer.due()
     now[0] = 21.0
-    assert schedule.due()
+    assert pacer.due()

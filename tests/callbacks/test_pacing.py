@@ -14,7 +14,7 @@ import irl_lightning as irl
 from irl_lightning.callbacks import exact_dp
 from irl_lightning.callbacks.figures import Figures, true_sample
 from irl_lightning.callbacks.observed import Observed
-from irl_lightning.callbacks.schedule import Schedule
+from irl_lightning.callbacks.pacing import Pacer
 from irl_lightning.callbacks.truth import Truth
 from irl_lightning.dp import policy_value
 from tests.devices import pretend_device
@@ -46,7 +46,7 @@ class Table(torch.nn.Module):
 @pytest.fixture
 def clock(monkeypatch):
     now = [0.0]
-    for module in ("schedule", "exact_dp"):
+    for module in ("pacing", "exact_dp"):
         monkeypatch.setattr(f"irl_lightning.callbacks.{module}.perf_counter", lambda: now[0])
     return now
 
@@ -93,16 +93,16 @@ def test_a_long_epoch_is_measured_in_under_a_tenth_of_its_time(clock, monkeypatc
     assert len(spent) > 5
 
 
-def test_ranks_seldom_communicate_about_the_schedule(clock):
+def test_ranks_seldom_communicate_about_the_pace(clock):
     plans, due = [], []
     strategy = SimpleNamespace(broadcast=lambda plan: plans.append(plan) or plan)
     trainer = SimpleNamespace(world_size=2, should_stop=False, strategy=strategy)
-    schedule = Schedule(share=0.05, delay=10)
+    pacer = Pacer(share=0.05, delay=10)
     for _ in range(10_000):
         clock[0] += 0.01
-        if schedule.due_on_all_ranks(trainer):
+        if pacer.due_on_all_ranks(trainer):
             due.append(clock[0])
-            with schedule.running():
+            with pacer.running():
                 clock[0] += 1
     assert due == pytest.approx([10, 30, 50, 70, 90], abs=3)
     assert len(plans) < 50
@@ -125,7 +125,7 @@ def test_the_callbacks_work_within_an_epoch_and_leave_the_rows_alone(tmp_path, m
     for kind in (Figures, irl.ExactDP):
         for name in ("on_train_batch_end", "on_fit_end"):
             monkeypatch.setattr(kind, name, hiding_rows(getattr(kind, name)))
-    monkeypatch.setattr(Schedule, "due", lambda self: True)
+    monkeypatch.setattr(Pacer, "due", lambda self: True)
     env, measured, check = irl.envs.Bus(), [], irl.ExactDP()
     data = irl.PanelDataModule(env.simulate(50, 20), **env.columns, batch_size=16)
     model = irl.GLADIUS(discount=0.95, anchor_action="replace", anchor_reward=-5.0, q="tabular")

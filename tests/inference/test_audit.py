@@ -252,6 +252,13 @@ def test_an_old_run_says_what_was_not_checked():
     assert not result.audit(result.model.schema.decode(result.model.seen_states)).outside.any()
 
 
+def test_an_estimator_that_declares_no_anchor_is_told_so():
+    result = irl.load(FIXTURES / "GLADIUS")
+    assert "older than" in finding(result, "anchor").text
+    result.model.anchor = None
+    assert "does not set `self.anchor`" in finding(result, "anchor").text
+
+
 def test_every_summary_holds_the_audit(clean, tmp_path):
     summary = clean.summary()
     for text in (

@@ -125,7 +125,7 @@ def test_a_comparison_opens_cleanly(browser, tmp_path):
     name = "<img src=missing.png onerror=alert(1)>"
     wide = {f"a long column name {k}": [1.2345, None] for k in range(12)}
     table = pd.DataFrame(wide | {"error": ["", COLUMN + "x" * 200]}, index=[name, "other"])
-    write_comparison_report(file := tmp_path / "comparison.html", table, {name: hostile()}, [COLUMN])
+    write_comparison_report(file := tmp_path / "comparison.html", table, {name: hostile().model}, [COLUMN])
     text = open_cleanly(browser, file)
     assert name in text
     assert f"other: {COLUMN}" in text

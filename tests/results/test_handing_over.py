@@ -127,19 +127,9 @@ def test_onnx_can_take_a_table_of_numbers_as_one_input(tmp_path):
         stored("DeepPQR-mixed").export(tmp_path / "text.onnx", single_input=True)
 
 
-@pytest.mark.parametrize(
-    ("findings", "warns"),
-    [
-        ({}, True),
-        ({"finished": True}, False),
-        ({"finished": False, "converged": True}, True),
-        ({"converged": True}, False),
-    ],
-)
-def test_exporting_an_unfinished_run_warns(findings, warns, tmp_path):
-    result = stored("GLADIUS-unfinished")
-    result.model.findings.pop("finished", None)
-    result.model.findings |= findings
+@pytest.mark.parametrize(("run", "warns"), [("GLADIUS-unfinished", True), ("NFXP", False)])
+def test_exporting_an_unfinished_run_warns(run, warns, tmp_path):
+    result = stored(run)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result.export(tmp_path / "reward.csv")
@@ -178,6 +168,17 @@ def test_a_run_saved_without_rows_holds_none_and_says_what_needs_them(tmp_path):
             ask()
     with pytest.raises(ValueError, match="to a new folder"):
         whole.save(tmp_path / "whole", overwrite=True, rows=False)
+
+
+@pytest.mark.filterwarnings("ignore:This NFXP is defined on a table")
+def test_other_discounts_need_the_data_and_not_the_saved_rows(tmp_path):
+    whole, data = stored("NFXP"), stored_runs.make_data("NFXP")
+    whole.save(tmp_path, rows=False)
+    expected, found = (
+        irl.discount_sensitivity(result, data, discounts=[0.5]) for result in (whole, irl.load(tmp_path))
+    )
+    assert found["reward_change"].item() > 0
+    pd.testing.assert_frame_equal(found, expected)
 
 
 @pytest.mark.parametrize("run", ["NFXP", "GLADIUS-tabular"])

@@ -182,7 +182,7 @@ def test_training_curves_are_the_history(neural):
 
 def test_the_command_writes_the_audit_first_and_keeps_an_existing_file(tmp_path, monkeypatch, capsys):
     findings = [Finding("one", "ok", "All is well."), Finding("two", "warning", "Mind the <gap>.")]
-    monkeypatch.setattr(irl.Result, "audit", lambda self: findings)
+    monkeypatch.setattr("irl_lightning.results.report.page.audit", lambda model: findings)
     monkeypatch.chdir(tmp_path)
     Path("report.html").write_text("mine")
     command = ["report", str(STORED / "NFXP/checkpoints/last.ckpt")]
@@ -207,7 +207,8 @@ def test_a_comparison_overlays_the_runs_that_can_answer(nfxp, neural, tmp_path):
     table = pd.DataFrame({"fit": [-0.123456] * 4 + [np.nan], "error": [""] * 4 + ["No <anchor>."]})
     table.index = [*results, "broken"]
     distances = pd.DataFrame(0.4321, index=list(results), columns=list(results))
-    write_comparison_report(file := tmp_path / "page.html", table, results, ["A note."], distances)
+    models = {name: result.model for name, result in results.items()}
+    write_comparison_report(file := tmp_path / "page.html", table, models, ["A note."], distances)
     page = file.read_text(encoding="utf-8")
     for words in ["-0.1235", "0.4321", "A note.", "broken: No &lt;anchor&gt;.", "here: clone, odd."]:
         assert words in page

@@ -14,13 +14,14 @@ from irl_lightning.data.counts import account
 from irl_lightning.data.ingest.layout import used_columns
 from irl_lightning.data.ingest.splits import HELD_SHARE, MIN_IDS_TO_HOLD
 from irl_lightning.data.ingest.times import one_period, warn_of_gaps
+from irl_lightning.data.moments import Moments
 from irl_lightning.data.schema import Schema
 from irl_lightning.data.stream.buckets import spill
 from irl_lightning.data.stream.encoder import Encoder
 from irl_lightning.data.stream.ordering import sort_bucket
 from irl_lightning.data.stream.parquet import ParquetTable
 from irl_lightning.data.stream.records import Format
-from irl_lightning.data.stream.tallies import Distinct, Moments, RowSample
+from irl_lightning.data.stream.tallies import Distinct, RowSample, scaled
 
 BUCKET_ROWS = 250_000
 PANEL_ROWS = 25_000
@@ -105,7 +106,7 @@ def build(
     # As bytes, because NumPy refuses to load the header of a record with very many fields.
     np.savez(folder / "small.npz", **{k: a.view(np.uint8) if a.dtype.names else a for k, a in arrays.items()})
     return {
-        "schema": replace(moments.scaled(schema), time=encoder.clock.describe(period)).to_plain(),
+        "schema": replace(scaled(schema, moments), time=encoder.clock.describe(period)).to_plain(),
         "format": types,
         "counts": account(
             used=train.rows,

@@ -4,41 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from irl_lightning.data.moments import Moments
 from irl_lightning.data.schema import Schema
 from irl_lightning.data.stream.ids import mix
 from irl_lightning.data.stream.records import Format, join, to_arrow
 
 
-class Moments:
-    """The weighted mean and variance of each state column, merged as in Chan, Golub and LeVeque."""
-
-    def __init__(self, n_columns: int) -> None:
-        self.mass = 0.0
-        self._origin, self._shift, self._variance = np.zeros((3, n_columns))
-
-    def add(self, states: np.ndarray, weight: np.ndarray) -> None:
-        if not self.mass:
-            # Measured from a visited state, a constant column has a variance of exactly zero.
-            self._origin = states[0].astype(np.float64)
-        mass = float(weight.sum())
-        self.mass += mass
-        share, part = weight / mass, mass / self.mass
-        with np.errstate(over="ignore", invalid="ignore"):
-            centred = states - self._origin
-            shift = share @ centred
-            centred -= shift
-            variance = share @ np.square(centred, out=centred)
-            step = shift - self._shift
-            self._variance = (1 - part) * (self._variance + part * step**2) + part * variance
-            self._shift = self._shift + part * step
-
-    def scaled(self, schema: Schema) -> Schema:
-        std = np.sqrt(self._variance)
-        if not np.isfinite(std).all():
-            name = schema.state[int(np.isfinite(std).argmin())]
-            raise ValueError(f"Column {name!r} has values too large to square. Rescale it.")
-        std = np.where(std > 0, std, 1.0)
-        return replace(schema, mean=tuple((self._origin + self._shift).tolist()), std=tuple(std.tolist()))
+def scaled(schema: Schema, moments: Moments) -> Schema:
+    """The schema with each state column's mean and deviation."""
+    if not (finite := np.isfinite(moments.std)).all():
+        name = schema.state[int(finite.argmin())]
+        raise ValueError(f"Column {name!r} has values too large to square. Rescale it.")
+    return replace(schema, mean=tuple(moments.mean.tolist()), std=tuple(moments.std.tolist()))
 
 
 class RowSample:

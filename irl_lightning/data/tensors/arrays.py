@@ -1,4 +1,4 @@
-"""From a mapping of arrays with one row per transition to checked `Transitions`."""
+"""From a mapping of arrays with one row per transition to checked `TransitionArrays`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,12 +23,12 @@ from irl_lightning.data.tensors.observations import (
     pieces,
     require_finite,
 )
-from irl_lightning.data.tensors.transitions import Transitions
+from irl_lightning.data.tensors.transitions import TransitionArrays
 
 CHAINED_SHARE = 0.9  # of the rows that must lead to the row below, for the order to count as that of time
 
 
-def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> Transitions:
+def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionArrays:
     """Check the arrays, without copying the observations.
 
     Only the `whole` of the data shows where episodes end. A batch of it must say so itself, row by row.
@@ -60,7 +60,7 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> Transitions:
         next_available = available[next_index]
     if available is not None and next_available is not None and available.shape != next_available.shape:
         raise ValueError("`available` and `next_available` differ in shape. Give each a column per action.")
-    return Transitions(
+    return TransitionArrays(
         frames=frames,
         next_frames=next_frames,
         index=rows,

@@ -1,4 +1,4 @@
-"""From lists of episodes, as d3rlpy, imitation and Minari keep them, to checked `Transitions`."""
+"""From lists of episodes, as d3rlpy, imitation and Minari keep them, to checked `TransitionArrays`."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -12,7 +12,7 @@ from irl_lightning.data.batch import Observations, apply
 from irl_lightning.data.tensors.arrays import as_array, describe_layout, read_actions
 from irl_lightning.data.tensors.names import is_time_limit
 from irl_lightning.data.tensors.observations import as_observations, named, require_finite
-from irl_lightning.data.tensors.transitions import Transitions
+from irl_lightning.data.tensors.transitions import TransitionArrays
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Episode:
         return len(next(iter(named(self.observations).values())))
 
 
-def read_episodes(given: Iterable[Any]) -> Transitions:
+def read_episodes(given: Iterable[Any]) -> TransitionArrays:
     """Join the episodes, with each frame stored once."""
     episodes = []
     for position, each in enumerate(given):
@@ -55,7 +55,7 @@ def read_episodes(given: Iterable[Any]) -> Transitions:
     frames = apply(lambda *tensors: torch.cat(tensors), *(episode.observations for episode in episodes))
     labels, actions = read_actions(np.concatenate([episode.actions for episode in episodes]))
     ids = [episode.id for episode in episodes]
-    return Transitions(
+    return TransitionArrays(
         frames=frames,
         next_frames=frames,
         index=index,

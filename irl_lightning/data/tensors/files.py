@@ -9,7 +9,7 @@ from irl_lightning.data.io.episodes import find_minari, minari_episodes, open_mi
 from irl_lightning.data.tensors.arrays import read_arrays
 from irl_lightning.data.tensors.episodes import read_episodes
 from irl_lightning.data.tensors.names import is_used
-from irl_lightning.data.tensors.transitions import Transitions
+from irl_lightning.data.tensors.transitions import TransitionArrays
 
 _HDF5_SIGNATURE, _ZIP_SIGNATURE = b"\x89HDF\r\n\x1a\n", b"PK"
 
@@ -19,7 +19,7 @@ def is_stored(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) or find_minari(source) is not None
 
 
-def read_stored(source: Any) -> Transitions:
+def read_stored(source: Any) -> TransitionArrays:
     """Read all the transitions into memory. A file's first bytes tell its format."""
     if (dataset := find_minari(source)) is not None:
         return read_episodes(minari_episodes(open_minari(dataset)))
@@ -62,7 +62,7 @@ def _grouped(arrays: dict[str, Any]) -> dict[str, Any]:
     return grouped
 
 
-def _read_hdf5(path: Path) -> Transitions:
+def _read_hdf5(path: Path) -> TransitionArrays:
     try:
         import h5py
     except ImportError:

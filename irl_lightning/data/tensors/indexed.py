@@ -13,20 +13,20 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.ingest.splits import count_held
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.schema import Schema
+from irl_lightning.data.tensors.inventory import Inventory
 from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded
 from irl_lightning.data.tensors.panels import table_rows, to_panel
 from irl_lightning.data.tensors.source import Place, Shuffle, Source, cut_between_ids, even_sizes
-from irl_lightning.data.tensors.survey import Survey
-from irl_lightning.data.tensors.transitions import Transitions, concatenate
+from irl_lightning.data.tensors.transitions import TransitionArrays, concatenate
 
 
 class Indexed(Source):
     """A row's position identifies it, so rows can be shuffled, sampled and held out."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey = survey
-        self._used = survey.weights.nonzero()[:, 0]
-        self._opens = survey.ids.time == 0
+    def __init__(self, inventory: Inventory) -> None:
+        self.inventory = inventory
+        self._used = inventory.weights.nonzero()[:, 0]
+        self._opens = inventory.ids.time == 0
         self._is_held = torch.zeros_like(self._opens)
         self.held = self._used[:0]  # positions
 
@@ -40,7 +40,7 @@ class Indexed(Source):
 
     def hold_out(self) -> None:
         """Mark the episodes on which a fit chooses when to stop."""
-        ids = self.survey.ids
+        ids = self.inventory.ids
         self._is_held = ids.ranks() >= len(ids) - count_held(len(ids))
         self.held = self._used[self._is_held[self._used]]
 
@@ -60,7 +60,7 @@ class Indexed(Source):
         return self._parts(self.held, n_batches, place, (0,), 0)
 
     def panels(self, place: Place) -> Iterator[Panel]:
-        (rank, world), ids = place, self.survey.ids
+        (rank, world), ids = place, self.inventory.ids
         rows = ids.group.argsort(stable=True)
         rows = rows[ids.group[rows] % world == rank]
         if len(rows):
@@ -70,7 +70,7 @@ class Indexed(Source):
                 yield to_panel(self.schema, batch, ids.group[piece], ids.time[piece])
 
     def _table(self) -> Panel:
-        rows, ids = torch.arange(len(self)), self.survey.ids
+        rows, ids = torch.arange(len(self)), self.inventory.ids
         if self.sampled:
             size = min(self.n_in_table, len(self._used))
             rows = torch.from_numpy(
@@ -98,8 +98,8 @@ class Indexed(Source):
 class InMemory(Indexed):
     """Arrays, which are indexed directly."""
 
-    def __init__(self, transitions: Transitions) -> None:
-        super().__init__(Survey([transitions]))
+    def __init__(self, transitions: TransitionArrays) -> None:
+        super().__init__(Inventory([transitions]))
         self._given = transitions
 
     def bind(self, schema: Schema) -> None:
@@ -120,7 +120,7 @@ class MapStyle(Indexed):
         if not hasattr(dataset, "__len__"):
             raise ValueError("A map-style Dataset needs `__len__`. Add it, or subclass IterableDataset.")
         self._dataset, self._num_workers = dataset, num_workers
-        super().__init__(Survey(self._load(torch.arange(len(dataset)).split(SCAN_ROWS), (0,))))
+        super().__init__(Inventory(self._load(torch.arange(len(dataset)).split(SCAN_ROWS), (0,))))
         self._empty = next(self._load([torch.arange(1)], (0,), workers=False)).select(torch.arange(0))
 
     def subset(self, rows: Tensor) -> "MapStyle":
@@ -134,7 +134,7 @@ class MapStyle(Indexed):
 
     def _load(
         self, selections: Sequence[Tensor], key: tuple[int, ...], start: int = 0, workers: bool = True
-    ) -> Iterator[Transitions]:
+    ) -> Iterator[TransitionArrays]:
         loader = DataLoader(
             self._dataset,
             batch_sampler=[rows.tolist() for rows in selections if len(rows)],

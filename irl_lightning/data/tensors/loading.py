@@ -13,7 +13,7 @@ from torch import Tensor
 from irl_lightning.data.tensors.arrays import read_arrays
 from irl_lightning.data.tensors.names import is_used
 from irl_lightning.data.tensors.source import blamed_on
-from irl_lightning.data.tensors.transitions import Transitions
+from irl_lightning.data.tensors.transitions import TransitionArrays
 
 SCAN_ROWS = 256  # items that are read at once where no batch size applies
 _END = object()
@@ -59,7 +59,7 @@ def seeded(loader: Iterable[Any], key: tuple[int, ...], start: int = 0) -> Itera
         yield batch
 
 
-def read_batches(batches: Iterable[Any]) -> Iterator[Transitions]:
+def read_batches(batches: Iterable[Any]) -> Iterator[TransitionArrays]:
     start = 0
     for batch in batches:
         _require_mapping(batch, "batch")

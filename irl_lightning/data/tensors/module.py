@@ -60,7 +60,7 @@ class TransitionDataModule(DecisionData):
                 self._sources[name] = open_source(each, int(num_workers))
         self.batch_size = None if batch_size is None else int(batch_size)
         if isinstance(train, DataLoader):
-            self.batch_size = train.batch_size or max(self._train.survey.sizes)
+            self.batch_size = train.batch_size or max(self._train.inventory.sizes)
         self._settings = {
             **dict.fromkeys(("train", "val", "test")),
             **{name: describe(each, self._sources[name]) for name, each in given.items()},
@@ -71,28 +71,28 @@ class TransitionDataModule(DecisionData):
 
     def _bind(self) -> None:
         """Take the schema from the training rows, and hold the other splits to it."""
-        train, survey = self._train, self._train.survey
+        train, inventory = self._train, self._train.inventory
         with blamed_on("`train`"):
-            self.schema = survey.schema()
+            self.schema = inventory.schema()
         for name, source in self._sources.items():
             with blamed_on(f"`{name}`"):
-                if source.survey.parts != survey.parts:
+                if source.inventory.parts != inventory.parts:
                     raise ValueError(
-                        f"The observations are {source.survey.layout}, but those of `train` are "
-                        f"{survey.layout}. Make them alike."
+                        f"The observations are {source.inventory.layout}, but those of `train` are "
+                        f"{inventory.layout}. Make them alike."
                     )
                 source.bind(self.schema)
         if isinstance(train, Indexed):
             train.hold_out()
-        used, ids = survey.weights > 0, survey.ids
+        used, ids = inventory.weights > 0, inventory.ids
         is_last = ids.time == torch.bincount(ids.group)[ids.group] - 1
         self.counts = account(
             used=int(used.sum()),
             held_out=len(self._sources.get("val", ())),
             zero_weight=int((~used).sum()),
             ids=len(ids),
-            transitions=int((survey.has_next & used).sum()),
-            gaps=int((~survey.has_next & ~is_last).sum()),
+            transitions=int((inventory.has_next & used).sum()),
+            gaps=int((~inventory.has_next & ~is_last).sum()),
         )
         self.start_fit(seed=0, guided=False)
 
@@ -112,7 +112,7 @@ class TransitionDataModule(DecisionData):
                 raise ValueError(
                     "Validation rows cannot be split off a DataLoader or an IterableDataset. Pass `val`."
                 )
-            ids = train.survey.ids
+            ids = train.inventory.ids
             aside = ids.ranks() < count_validation(len(ids), val_fraction)
             for name, rows in (("train", ~aside), ("val", aside)):
                 with blamed_on(f"`{name}`"):
@@ -144,11 +144,11 @@ class TransitionDataModule(DecisionData):
 
     @property
     def val_ids(self) -> pd.DataFrame | None:
-        return self._sources["val"].survey.ids.to_frame() if "val" in self._sources else None
+        return self._sources["val"].inventory.ids.to_frame() if "val" in self._sources else None
 
     @property
     def mass(self) -> float:
-        return self._train.survey.moments.mass
+        return self._train.inventory.mass
 
     @property
     def always_available(self) -> list[bool]:

@@ -15,7 +15,7 @@ from irl_lightning.data.tensors.indexed import InMemory, MapStyle
 from irl_lightning.data.tensors.names import ALIASES, NAMES
 from irl_lightning.data.tensors.source import Source
 from irl_lightning.data.tensors.streamed import Streamed
-from irl_lightning.data.tensors.transitions import Transitions
+from irl_lightning.data.tensors.transitions import TransitionArrays
 
 
 def is_dataset(given: Any) -> bool:
@@ -37,7 +37,7 @@ def describe(given: Any, source: Source) -> str:
     return f"<{type(given).__name__} of {len(source)} transitions>"
 
 
-def _read(given: Any) -> Transitions:
+def _read(given: Any) -> TransitionArrays:
     if is_stored(given):
         return read_stored(given)
     if isinstance(given, Mapping):

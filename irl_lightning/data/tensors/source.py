@@ -12,8 +12,8 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.schema import Schema
+from irl_lightning.data.tensors.inventory import Inventory
 from irl_lightning.data.tensors.panels import sample_rows
-from irl_lightning.data.tensors.survey import Survey
 from irl_lightning.data.tensors.transitions import action_positions
 
 Place = tuple[int, int]  # a process's rank, and the number of processes
@@ -21,22 +21,22 @@ Shuffle = tuple[int, int]  # a seed and an epoch
 
 
 class Source(ABC):
-    """Transitions that have been surveyed. Once bound to the training schema, they give batches and panels.
+    """Transitions with their inventory. Once bound to the training schema, they give batches and panels.
 
     The weights in its batches are float64.
     """
 
-    survey: Survey
+    inventory: Inventory
     schema: Schema
     n_in_table: int  # the rows of `panel`
     own_batches: int | None = None  # how many batches a pass has, if the source decides that itself
 
     def __len__(self) -> int:
-        return len(self.survey.weights)
+        return len(self.inventory.weights)
 
     def bind(self, schema: Schema) -> None:
         """Number the actions as this schema does, and refuse any that it lacks."""
-        action_positions(self.survey.labels, schema.actions)
+        action_positions(self.inventory.labels, schema.actions)
         self.schema = schema
         self.resize_table(sample_rows(len(self), schema.parts, len(schema.actions)))
 

@@ -10,12 +10,12 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.panel import Panel
+from irl_lightning.data.tensors.inventory import Ids, Inventory
 from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded
 from irl_lightning.data.tensors.observations import named
 from irl_lightning.data.tensors.panels import sample_rows, table_rows, to_panel
 from irl_lightning.data.tensors.source import Place, Shuffle, Source, even_sizes
-from irl_lightning.data.tensors.survey import Ids, Survey
-from irl_lightning.data.tensors.transitions import Transitions, concatenate
+from irl_lightning.data.tensors.transitions import TransitionArrays, concatenate
 
 
 class Reservoir:
@@ -23,22 +23,24 @@ class Reservoir:
 
     def __init__(self) -> None:
         self._generator, self._n_seen, self._n_kept, self._limit = np.random.default_rng(1), 0, 0, 1.0
-        self._kept: list[tuple[Transitions, Tensor, Tensor]] = []  # rows, their positions and their draws
+        self._kept: list[
+            tuple[TransitionArrays, Tensor, Tensor]
+        ] = []  # rows, their positions and their draws
 
-    def add(self, piece: Transitions) -> None:
+    def add(self, piece: TransitionArrays) -> None:
         positions = torch.arange(len(piece)) + self._n_seen
         self._n_seen += len(piece)
         self._keep(piece, positions, torch.from_numpy(self._generator.random(len(piece))))
         if self._n_kept > 2 * (size := sample_rows(self._n_seen, piece.parts)):
             self._shrink(size)
 
-    def sample(self, size: int) -> tuple[list[Transitions], Tensor]:
+    def sample(self, size: int) -> tuple[list[TransitionArrays], Tensor]:
         """At most so many rows, in order, and their positions in the pass."""
         if self._n_kept > size:
             self._shrink(size)
         return [piece for piece, _, _ in self._kept], torch.cat([positions for _, positions, _ in self._kept])
 
-    def _keep(self, piece: Transitions, positions: Tensor, draws: Tensor) -> None:
+    def _keep(self, piece: TransitionArrays, positions: Tensor, draws: Tensor) -> None:
         if len(rows := (draws <= self._limit).nonzero()[:, 0]):
             self._kept.append((piece.select(rows).compact(), positions[rows], draws[rows]))
             self._n_kept += len(rows)
@@ -70,14 +72,14 @@ class Streamed(Source):
                 "here. Leave the sampler out, or pass the Dataset itself."
             )
         self._reservoir = Reservoir()
-        self.survey = Survey(self._scan())
-        self.own_batches = len(self.survey.sizes) if given is self._loader else None
-        ids = self.survey.ids
+        self.inventory = Inventory(self._scan())
+        self.own_batches = len(self.inventory.sizes) if given is self._loader else None
+        ids = self.inventory.ids
         codes, runs = ids.group.unique_consecutive(return_inverse=True)
         if ids.labels is None or len(codes) > len(ids):
-            self.survey.ids = Ids.of(None, len(self))
+            self.inventory.ids = Ids.of(None, len(self))
         else:  # numbered as they come, which is how a later pass can number them too
-            self.survey.ids = Ids(runs, ids.time, [ids.labels[code] for code in codes.tolist()])
+            self.inventory.ids = Ids(runs, ids.time, [ids.labels[code] for code in codes.tolist()])
 
     def batches(
         self, n_batches: int, place: Place, shuffle: Shuffle | None = None, start: int = 0
@@ -115,7 +117,7 @@ class Streamed(Source):
 
     def _table(self) -> Panel:
         pieces, rows = self._reservoir.sample(self.n_in_table)
-        batch, ids = concatenate([self._as_batch(piece) for piece in pieces]), self.survey.ids
+        batch, ids = concatenate([self._as_batch(piece) for piece in pieces]), self.inventory.ids
         batch.first = batch.weights * (ids.time[rows] == 0)
         return to_panel(self.schema, batch, ids.group[rows], ids.time[rows])
 
@@ -124,13 +126,13 @@ class Streamed(Source):
         loader = self._loader
         return [loader.sampler, loader.batch_sampler, getattr(loader.batch_sampler, "sampler", None)]
 
-    def _pieces(self, shuffle: Shuffle | None) -> Iterator[Transitions]:
+    def _pieces(self, shuffle: Shuffle | None) -> Iterator[TransitionArrays]:
         for each in (*self._samplers, self._loader.dataset):
             if hasattr(each, "set_epoch"):
                 each.set_epoch(0 if shuffle is None else shuffle[1])
         return read_batches(seeded(self._loader, shuffle or (0,)))
 
-    def _scan(self) -> Iterator[Transitions]:
+    def _scan(self) -> Iterator[TransitionArrays]:
         has_copies = isinstance(self._loader.dataset, IterableDataset) and self._loader.num_workers > 1
         for position, piece in enumerate(self._pieces(None)):
             if position == 0:
@@ -143,7 +145,7 @@ class Streamed(Source):
             self._reservoir.add(piece)
             yield piece
 
-    def _as_batch(self, piece: Transitions) -> Batch:
+    def _as_batch(self, piece: TransitionArrays) -> Batch:
         return piece.with_actions(self.schema.actions).take(torch.arange(len(piece)))
 
     def _with_openings(self, shuffle: Shuffle | None) -> Iterator[tuple[Batch, Tensor]]:
@@ -151,7 +153,7 @@ class Streamed(Source):
         last = None
         for piece in self._counted(self._pieces(shuffle)):
             batch, opens = self._as_batch(piece), np.ones(len(piece), dtype=bool)
-            if self.survey.ids.labels is not None and piece.episodes is not None:
+            if self.inventory.ids.labels is not None and piece.episodes is not None:
                 opens[0], opens[1:] = piece.episodes[0] != last, piece.episodes[1:] != piece.episodes[:-1]
                 last = piece.episodes[-1]
             batch.first = batch.weights * torch.from_numpy(opens)
@@ -160,7 +162,7 @@ class Streamed(Source):
     def _pass(self, shuffle: Shuffle | None) -> Iterator[Batch]:
         return (batch for batch, _ in self._with_openings(shuffle))
 
-    def _counted(self, pieces: Iterator[Transitions]) -> Iterator[Transitions]:
+    def _counted(self, pieces: Iterator[TransitionArrays]) -> Iterator[TransitionArrays]:
         """The pieces of a pass that is as long as the first. The trainer relies on that."""
         unit, left = ("batches", self.own_batches) if self.own_batches else ("rows", len(self))
         expected = left
@@ -196,7 +198,7 @@ def _rebatched(batches: Iterable[Batch], sizes: Sequence[int]) -> Iterator[Batch
         yield _sliced(joined, slice(size))
 
 
-def _same(one: Transitions, other: Transitions) -> bool:
+def _same(one: TransitionArrays, other: TransitionArrays) -> bool:
     frames = named(other.frames)
     return one.actions.equal(other.actions) and all(
         key in frames and tensor.equal(frames[key]) for key, tensor in named(one.frames).items()

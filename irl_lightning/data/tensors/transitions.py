@@ -15,7 +15,7 @@ from irl_lightning.data.tensors.observations import named
 
 
 @dataclass(eq=False)
-class Transitions:
+class TransitionArrays:
     """N transitions that point at their observations, so that a frame which two of them share is stored once.
 
     The fields shared with `Batch` mean what they do there.
@@ -63,7 +63,7 @@ class Transitions:
             next_available=None if self.next_available is None else pick(self.next_available),
         )
 
-    def select(self, rows: Tensor) -> "Transitions":
+    def select(self, rows: Tensor) -> "TransitionArrays":
         """The rows at these positions, which still point at the same frames."""
         per_row: dict[str, Any] = {
             field.name: value[rows]
@@ -76,7 +76,7 @@ class Transitions:
             self, **per_row, labels=tuple(self.labels[k] for k in used.tolist()), episodes=episodes
         )
 
-    def compact(self) -> "Transitions":
+    def compact(self) -> "TransitionArrays":
         """The same rows with copies of their own frames, so that the others can be freed."""
         rows = torch.arange(len(self))
         batch = self.take(rows)
@@ -84,7 +84,7 @@ class Transitions:
             self, frames=batch.observations, next_frames=batch.next_observations, index=rows, next_index=rows
         )
 
-    def with_actions(self, actions: tuple[Label, ...]) -> "Transitions":
+    def with_actions(self, actions: tuple[Label, ...]) -> "TransitionArrays":
         """The same rows, with their actions and availability numbered as the training actions are."""
         positions = torch.tensor(action_positions(self.labels, actions), dtype=torch.long)
         numbered = replace(self, labels=actions, actions=positions[self.actions])

@@ -6,23 +6,22 @@ from functools import cache
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from irl_lightning import __version__
-from irl_lightning.inference.audit import Finding
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.audit import Finding, audit
 from irl_lightning.plots.curves import overlays
 from irl_lightning.plots.plot import Chart, house_style, svg
 from irl_lightning.plots.seen import Seen
 from irl_lightning.results.files import check_file, replacing
 from irl_lightning.results.markup import Table
 from irl_lightning.results.report.sections import NO_COLUMNS, Section, sections, typical_state
-
-if TYPE_CHECKING:
-    from irl_lightning.results.result import Result
+from irl_lightning.results.summary import Summary
+from irl_lightning.version import __version__
 
 LEVELS = ["warning", "note", "ok"]
 
@@ -39,33 +38,34 @@ class NamedFigures(dict[str, Figure]):
         return _templates().get_template("notebook.html").render(charts=charts)
 
 
-def figures(result: "Result") -> NamedFigures:
-    return NamedFigures([chart for section in sections(Seen(result.model), []) for chart in section.charts])
+def figures(model: Estimator) -> NamedFigures:
+    return NamedFigures([chart for section in sections(Seen(model), []) for chart in section.charts])
 
 
-def write_report(path: str | PathLike[str], result: "Result", overwrite: bool = False) -> None:
+def write_report(
+    path: str | PathLike[str], model: Estimator, summary: Summary, overwrite: bool = False
+) -> None:
     file = Path(path).expanduser()
     check_file(file, overwrite)
-    model = result.model
     _write(
         file,
         title=f"{type(model).__name__} fit",
         subject=f"{model.findings['rows']:,} choices, from the column “{model.schema.action}”",
-        audits={"": _findings(result)},
+        audits={"": _findings(model)},
         lead=[],
-        sections=sections(Seen(model), result.summary()._tables),
+        sections=sections(Seen(model), summary._tables),
     )
 
 
 def write_comparison_report(
     path: str | PathLike[str],
     table: pd.DataFrame,
-    results: Mapping[str, "Result"],
+    models: Mapping[str, Estimator],
     notes: Sequence[str],
     distances: pd.DataFrame | None = None,
     overwrite: bool = False,
 ) -> None:
-    """`table` has a row per estimator, with the cause of a failure under "error". `results` lacks those."""
+    """`table` has a row per estimator, with the cause of a failure under "error". `models` lacks those."""
     file = Path(path).expanduser()
     check_file(file, overwrite)
     errors = table["error"].fillna("").astype(str)
@@ -75,7 +75,7 @@ def write_comparison_report(
     lead = [Section("Results", list(notes), worked)]
     if failed.any():
         lead.append(Section("Failures", [f"{name}: {error}" for name, error in errors[failed].items()]))
-    rest = [_overlays({str(name): Seen(result.model) for name, result in results.items()})] if results else []
+    rest = [_overlays({str(name): Seen(model) for name, model in models.items()})] if models else []
     if distances is not None and len(distances) > 1:
         note = "Between each pair of rewards, after removing shaping. At 0 they differ by shaping alone."
         rest.append(Section("Distances", [note], [_table("Estimator", distances)]))
@@ -84,8 +84,8 @@ def write_comparison_report(
         title="Comparison",
         subject=f"{len(table) - failed.sum()} of {len(table)} estimators gave a result",
         audits={
-            str(name): [finding for finding in _findings(result) if finding.level == "warning"]
-            for name, result in results.items()
+            str(name): [finding for finding in _findings(model) if finding.level == "warning"]
+            for name, model in models.items()
         },
         lead=lead,
         sections=rest,
@@ -108,9 +108,9 @@ def _overlays(runs: dict[str, Seen]) -> Section:
         return Section("Rewards and policies", notes, tables, overlays(runs, guide))
 
 
-def _findings(result: "Result") -> list[Finding]:
+def _findings(model: Estimator) -> list[Finding]:
     """The gravest first."""
-    return sorted(result.audit(), key=lambda finding: LEVELS.index(finding.level))
+    return sorted(audit(model), key=lambda finding: LEVELS.index(finding.level))
 
 
 def _table(title: str, frame: pd.DataFrame) -> Table:

@@ -12,10 +12,11 @@ from irl_lightning.data import columns
 from irl_lightning.data.ingest.splits import hash_ranks
 from irl_lightning.data.ingest.tables import check_actions
 from irl_lightning.data.labels import Label
-from irl_lightning.data.schema import Part, Schema
+from irl_lightning.data.moments import Moments
+from irl_lightning.data.schema import Schema
 from irl_lightning.data.tensors.arrays import describe_layout
 from irl_lightning.data.tensors.observations import CHUNK_CELLS, named
-from irl_lightning.data.tensors.transitions import Transitions, availability_columns
+from irl_lightning.data.tensors.transitions import TransitionArrays, availability_columns
 
 
 @dataclass(eq=False)
@@ -50,43 +51,10 @@ class Ids:
         return torch.from_numpy(hash_ranks(self.to_frame()))[self.group]
 
 
-class Moments:
-    """The weighted mean and deviation of each cell of the observations, summed piece by piece."""
-
-    def __init__(self, parts: tuple[Part, ...]) -> None:
-        self.parts, self.mass = parts, 0.0
-        self._sums = [torch.zeros(2, part.size, dtype=torch.float64) for part in parts]
-        # Measured from a visited observation, a constant cell has a variance of exactly zero.
-        self._origins: dict[str | None, Tensor] = {}
-
-    def add(self, transitions: Transitions) -> None:
-        used = transitions.weights > 0
-        index, weights = transitions.index[used], transitions.weights[used]
-        if not len(index):
-            return
-        self.mass += float(weights.sum())
-        for part, sums in zip(self.parts, self._sums, strict=True):
-            frames, size = named(transitions.frames)[part.name], max(CHUNK_CELLS // 8 // part.size, 1)
-            origin = self._origins.setdefault(part.name, frames[index[0]].flatten().double().clone())
-            for rows, weight in zip(index.split(size), weights.split(size), strict=True):
-                centred = frames.index_select(0, rows).reshape(len(rows), -1).double().sub_(origin)
-                sums[0] += weight @ centred
-                sums[1] += weight @ centred.square_()
-
-    def mean_and_std(self) -> tuple[Tensor, Tensor]:
-        """Each [D]. A constant cell gets a deviation of 1."""
-        shift, square = torch.cat(self._sums, 1) / self.mass
-        std = (square - shift.square()).clamp(min=0).sqrt()
-        if not std.isfinite().all():
-            raise ValueError("`observations` has values too large to square. Rescale it.")
-        origin = torch.cat([self._origins[part.name] for part in self.parts])
-        return origin + shift, torch.where(std > 0, std, 1.0)
-
-
-class Survey:
+class Inventory:
     """A summary of transitions that come in pieces. It keeps a few numbers a row, and no observation."""
 
-    def __init__(self, pieces: Iterable[Transitions]) -> None:
+    def __init__(self, pieces: Iterable[TransitionArrays]) -> None:
         labels: set[Label] = set()
         weights, has_next, episodes = [], [], []
         self.always_open: Tensor | None = None  # for each column of `available`
@@ -94,13 +62,13 @@ class Survey:
         for piece in pieces:
             if not self.sizes:
                 self.parts, self.layout = piece.parts, describe_layout(piece.frames)
-                self.moments, form = Moments(self.parts), _form(piece)
+                self._moments, form = [Moments(part.size) for part in self.parts], _form(piece)
             if _form(piece) != form:
                 raise ValueError(
                     f"The rows from {sum(self.sizes):,} on have {_form(piece)}, but the first have {form}. "
                     "Make them alike."
                 )
-            self.moments.add(piece)
+            self._add_moments(piece)
             self.sizes.append(len(piece))
             labels.update(piece.labels)
             # As arrays of our own, since a worker's tensors each hold a file open.
@@ -112,11 +80,22 @@ class Survey:
                 self.always_open = is_open if self.always_open is None else is_open & self.always_open
         if not self.sizes:
             raise ValueError("There are no transitions.")
-        if not self.moments.mass:
+        self.mass = self._moments[0].mass
+        if not self.mass:
             raise ValueError("`weights` is zero in all the rows. Some must have a positive weight.")
         self.labels = tuple(columns.sort_labels(list(labels))[1])
         self.weights, self.has_next = (torch.from_numpy(np.concatenate(each)) for each in (weights, has_next))
         self.ids = Ids.of(np.concatenate(episodes) if episodes else None, len(self.weights))
+
+    def _add_moments(self, piece: TransitionArrays) -> None:
+        used = piece.weights > 0
+        index, weights = piece.index[used], piece.weights[used].numpy()
+        for part, moments in zip(self.parts, self._moments, strict=True):
+            frames, size = named(piece.frames)[part.name], max(CHUNK_CELLS // 4 // part.size, 1)
+            for start in range(0, len(index), size):
+                cells = frames.index_select(0, index[start : start + size]).reshape(-1, part.size)
+                cells = cells.float() if cells.dtype == torch.bfloat16 else cells  # which NumPy lacks
+                moments.add(cells.numpy(), weights[start : start + size])
 
     def schema(self) -> Schema:
         """The schema of a model that trains on these transitions."""
@@ -128,7 +107,9 @@ class Survey:
         is_open = [True] * len(self.labels)
         if self.always_open is not None:
             is_open = self.always_open[availability_columns(len(self.always_open), self.labels)].tolist()
-        mean, std = self.moments.mean_and_std()
+        mean, std = np.hstack([(moments.mean, moments.std) for moments in self._moments])
+        if not np.isfinite(std).all():
+            raise ValueError("`observations` has values too large to square. Rescale it.")
         return Schema(
             state=cells,
             categories={},
@@ -144,7 +125,7 @@ class Survey:
         )
 
 
-def _form(piece: Transitions) -> str:
+def _form(piece: TransitionArrays) -> str:
     extras = [] if piece.episodes is None else ["`episode_ids`"]
     extras += [] if piece.available is None else [f"`available` for {piece.available.shape[1]} actions"]
     return ", with ".join([describe_layout(piece.frames), *extras])

@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 MIN_SECONDS_BETWEEN_LOOKS = 1.0
 
 
-class Schedule:
+class Pacer:
     """Lets a job take about `share` of the wall time, starting `delay` seconds from now."""
 
     def __init__(self, share: float, delay: float = 0.0) -> None:
