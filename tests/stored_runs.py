@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,18 @@ from tests.estimators.problems import ANCHOR, UTILITY
 BUS = irl.envs.Bus()
 STATES = BUS.mdp.states.head(5)
 MIXED_STATES = STATES.assign(load=[0.1, 0.9, 0.5, 0.3, 0.7], depot=["north", "south"] * 2 + ["north"])
+LEVEL_STATES = STATES.assign(depot=[f"d{k}" for k in range(5)])
+OPTIMIZATION = {
+    "lr": 0.02,
+    "optimizer": partial(torch.optim.SGD, momentum=0.9),
+    "lr_scheduler": partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.9),
+}
+
+
+def seen(mileage):
+    """A dict of observations: a picture of a gauge, and a reading beside it."""
+    lit = np.arange(36) < 3 * np.asarray(mileage)[:, None]
+    return {"gauge": 200 * lit.astype(np.uint8).reshape(-1, 6, 6), "reading": np.sqrt(np.c_[mileage])}
 
 
 class Opaque(nn.Module):
@@ -63,6 +76,9 @@ SETTINGS = {name: lambda name=name: defaults(name) for name in estimators.__all_
     "CCP-network": lambda: UTILITY | {"first_stage": "network"},
     "MaxCausalEntropy-neural": lambda: {"discount": 0.95, "reward": "neural"},
     "AIRL-free": lambda: {"discount": 0.95},
+    "GLADIUS-images": lambda: ANCHOR | {"q": irl.nets.CNN([4], [8])},
+    "DeepPQR-levels": lambda: ANCHOR | {"shrink": False},
+    "IQLearn-mlp": lambda: ANCHOR | {"q": irl.nets.MLP([8], dropout=0.1)} | OPTIMIZATION,
 }
 
 
@@ -73,6 +89,9 @@ def make_model(run):
 
 def make_table(run):
     table = BUS.simulate(40, 30, seed=0)
+    if "levels" in run:
+        depots = [f"d{k % 120}" for k in range(len(table))]
+        return table.assign(depot=depots), BUS.columns | {"state": list(LEVEL_STATES)}
     if "mixed" not in run:
         return table, BUS.columns
     rng, table = np.random.default_rng(0), table[table["id"] < 12]
@@ -82,6 +101,11 @@ def make_table(run):
 
 def make_data(run):
     table, columns = make_table(run)
+    if "images" in run:
+        arrays = {"actions": table["action"].to_numpy(dtype=str), "timeouts": (table["t"] == 29).to_numpy()}
+        return irl.TransitionDataModule(
+            arrays | {"observations": seen(table["mileage"]), "terminals": np.zeros(len(table), dtype=bool)}
+        )
     return irl.PanelDataModule(table, **columns, batch_size=12 if "unfinished" in run else None)
 
 
@@ -91,12 +115,13 @@ def load(path, run):
 
 def answers(result, run):
     """Tables by file name. A kind of answer that the run refuses has none."""
-    states = MIXED_STATES if "mixed" in run else STATES
+    kinds = {"mixed": MIXED_STATES, "levels": LEVEL_STATES, "images": seen(STATES["mileage"])}
+    states = kinds.get(run.rpartition("-")[2], STATES)
     questions = {
         "expected": lambda: result.predict(states),
         "intervals": lambda: pd.DataFrame(result.reward_interval(states).to_numpy()).add_prefix("end_"),
         "counterfactual": lambda: result.counterfactual(subsidy={"replace": 1}).action_shares,
-        "implied": lambda: result.implied_reward(states),
+        "implied": lambda: pd.DataFrame(result.implied_reward(states)),
     }
     found = {}
     with warnings.catch_warnings():

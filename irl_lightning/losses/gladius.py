@@ -22,6 +22,7 @@ def gladius_loss(
     anchor_reward: Tensor | float = 0.0,
     bellman_weight: float = 0.5,
     variance: Tensor | float = 1.0,
+    mean_gap: Tensor | float = 0.0,
 ) -> dict[str, Tensor]:
     """The Q-player's terms `choice` and `bellman`, and the EV-player's `value`.
 
@@ -33,14 +34,16 @@ def gladius_loss(
         expected_value: EV(s,·), [N, A].
         anchor_reward: r*, a number or [N].
         variance: What the squared terms are divided by, to weigh about as much as the choices do.
+        mean_gap: A running mean of EV(s,a*) − (Q(s,a*) − r*)/β over the anchor's rows, which is zero at the
+            saddle point. Taking it off EV lets the Q-player correct the level of Q at the full rate, and not
+            at 1 − β of it while bending the policy.
     """
     anchored = batch.has_next & (batch.actions == anchor_action)
     td_error = anchor_reward + discount * next_value - q[:, anchor_action]
-    surprise = discount * (next_value - expected_value[:, anchor_action].detach())
+    surprise = discount * (next_value - expected_value[:, anchor_action].detach() + mean_gap)
+    bellman = mean(anchored * (td_error.square() - surprise.square()), batch)
     return {
         "choice": choice_term(q, batch),
-        "bellman": bellman_weight
-        * mean(anchored * (td_error.square() - surprise.square()), batch)
-        / variance,
+        "bellman": bellman_weight * bellman / variance,
         "value": value_term(expected_value, next_value, batch) / variance,
     }

@@ -5,12 +5,15 @@ from torch import Tensor, nn
 
 from irl_lightning.nets.constants import Constants
 
+SPEED = 3  # a unit of `shift` moves the constant by so many horizons
+
 
 class ValueHead(Constants):
-    """A level [N] and an expected next value [N, A], in units of σ, from A + 2 outputs of a network.
+    """A level [N] and an expected next value [N, A], in units of σ, from A + 1 outputs of a network.
 
-    The outputs are what all of these have in common, the level's own part, and each action's. They are
-    deviations from a constant.
+    The outputs are the level's deviation from a constant, and each action's gap from the level, which EV
+    takes as given. So EV stays ahead of the level when a target moves, as in TD with gradient correction
+    (Sutton et al. 2009). Otherwise GLADIUS's Q-player could run away from it.
 
     A Bellman error restores only 1 − β of a mistake that all values share, and under momentum that mistake
     swings wide and drags the features with it. So, as in relative value iteration, training takes `centre`,
@@ -22,12 +25,14 @@ class ValueHead(Constants):
     unit: Tensor  # the spread of the first targets
     variance: Tensor  # one more than the variance of a next value about its expectation
     centre: Tensor
+    gap: Tensor  # the last step's mean of the anchor's gap
+    remainder: Tensor  # what the constant still lacked when training ended; predictions add it
 
     def __init__(self) -> None:
         super().__init__()
-        self.shift = nn.Parameter(torch.zeros(()))  # of the constant, in units of the horizon
-        for name, start in {"offset": 0, "horizon": 0, "unit": 1, "variance": 1, "centre": 0}.items():
-            self.register_constant(name, torch.tensor(start, dtype=torch.float64))
+        self.shift = nn.Parameter(torch.zeros(()))  # of the constant
+        for name in ("offset", "horizon", "unit", "variance", "centre", "gap", "remainder"):
+            self.register_constant(name, torch.tensor(name in ("unit", "variance"), dtype=torch.float64))
 
     def calibrate(self, flow: Tensor, continues: Tensor, weights: Tensor, discount: float) -> None:
         """Start at the constant c that solves c = E[continues · (flow + βc)], over rows [N]."""
@@ -38,16 +43,12 @@ class ValueHead(Constants):
         self.unit = self.variance.sqrt()
 
     def constant(self) -> Tensor:
-        return self.offset + self.horizon * self.shift.detach()
+        return self.offset + SPEED * self.horizon * self.shift.detach()
 
     def drift(self) -> Tensor:
         """½ centre², with the gradient that moves the constant toward the mean of the values."""
         return 0.5 * (self.shift - self.shift.detach() - self.centre).square()
 
-    def deviation(self, outputs: Tensor) -> Tensor:
-        """The level [N] less the constant."""
-        return self.unit * (outputs[:, 0] + outputs[:, 1])
-
     def forward(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        values = self.unit * (outputs[:, :1] + outputs[:, 1:]) + self.constant()
-        return values[:, 0], values[:, 1:]
+        level = self.unit * outputs[:, 0] + self.constant()
+        return level, level.detach()[:, None] + self.unit * outputs[:, 1:]

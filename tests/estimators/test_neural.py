@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from simulate_images import pictures, transitions
 from torch import nn
 
 import irl_lightning as irl
@@ -129,6 +130,32 @@ def test_training_ten_times_longer_does_not_diverge(name, terminal):
     assert watch.largest < 3 * default.q(frame).abs().max().max()
     if name != "simple":
         assert longer.loglik == pytest.approx(default.loglik, rel=0.03)
+
+
+@pytest.mark.parametrize("name", first_only(["GLADIUS", "DeepPQR", "IQLearn"]))
+def test_the_networks_own_answer_is_the_reward_and_the_value(name):
+    result = fit(CORE[name](shrink=False), bus_data(bus_frame(600, 50)))
+    assert "Refinement" not in result.model.findings["details"]
+    np.testing.assert_allclose(result.reward(LOW)["keep"], -LOW.mileage, atol=0.2)
+    np.testing.assert_allclose(result.value(LOW), irl.solve(irl.envs.Bus().mdp).value[:5], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_gladius_stays_stable_on_images():
+    """A CNN's Q-player soon outruns an EV-player that does not stay ahead of it."""
+    model, mileage = CORE["GLADIUS"](), np.arange(1, 6).repeat(20)
+    result = fit(model, irl.TransitionDataModule(transitions(200), batch_size=128), max_steps=400)
+    keep = result.reward(pictures(mileage, np.random.default_rng(1)))[:, result.actions.index("keep")]
+    assert np.abs(keep + mileage).mean() < 0.5
+
+
+def test_values_that_run_away_stop_the_run():
+    class Runaway(lightning.Callback):
+        def on_train_batch_start(self, trainer, model, *_):
+            model.network.bias.data[-2:] = 1e5  # each action's EV, and not the policy
+
+    with pytest.raises(DivergenceError, match="the values' squared error"):
+        fit(CORE["DeepPQR"](), bus_data(), callbacks=[Runaway()])
 
 
 def test_a_diverging_loss_stops_the_run():

@@ -89,10 +89,10 @@ def value(live, held, variance):
     return {"value": square / 2 / variance}
 
 
-def gladius(live, held, *, pays, weight, variance):
+def gladius(live, held, *, pays, weight, variance, gap=0.0):
     def bellman(i, row):
         td_error = pays[i] + BETA * later(live, i) - live["q"][i][ANCHOR]
-        return td_error**2 - BETA**2 * (later(live, i) - held["ev"][i][ANCHOR]) ** 2
+        return td_error**2 - BETA**2 * (later(live, i) - (held["ev"][i][ANCHOR] - gap)) ** 2
 
     terms = {"bellman": weight * average(bellman, anchored) / variance}
     return cloning(live, held) | terms | value(live, held, variance)

@@ -13,7 +13,7 @@ from irl_lightning.estimators.neural.iq_learn import ALPHA_PER_ROW, Q_BOUND
 from tests.losses import by_hand
 from tests.losses.by_hand import ANCHOR, BETA, EVERY, ROWS, assert_agrees, batch
 
-SCALE, VARIANCE, CENTRE, STATES, SIZE = 1.7, 2.3, 0.37, 5, 120
+SCALE, VARIANCE, CENTRE, GAP, STATES, SIZE = 1.7, 2.3, 0.37, -0.21, 5, 120
 MOVES = np.random.default_rng(0).dirichlet(np.ones(STATES), size=(3, STATES))
 ANCHORED = {"anchor_action": ANCHOR, "anchor_reward": "0.5 * x0 - 1"}
 PAYS = [(0.5 * row.state - 1) / SCALE for row in ROWS]
@@ -67,7 +67,8 @@ def fitted(key):
     model = _fitted(key).train()
     if hasattr(model, "head"):
         model.on_before_optimizer_step(None)  # which takes up the batches of any earlier test
-        model.head.variance, model.head.centre = torch.tensor([VARIANCE, CENTRE], dtype=torch.float64)
+        head = model.head
+        head.variance, head.centre, head.gap = torch.tensor([VARIANCE, CENTRE, GAP], dtype=torch.float64)
     return model
 
 
@@ -114,13 +115,13 @@ def test_the_choices_alone(key):
 @pytest.mark.parametrize("training", [True, False])
 def test_gladius(training):
     model = fitted("gladius").train(training)
-    formula = partial(by_hand.gladius, pays=PAYS, weight=0.7, variance=VARIANCE)
+    formula = partial(by_hand.gladius, pays=PAYS, weight=0.7, variance=VARIANCE, gap=GAP * training)
     check(model, formula, values(model, lambda x: 0.5 * x - 1))
 
 
 def test_gladius_with_a_constant_anchor_reward():
     model = fitted("gladius, constant")
-    formula = partial(by_hand.gladius, pays=[2 / SCALE] * len(ROWS), weight=0.7, variance=VARIANCE)
+    formula = partial(by_hand.gladius, pays=[2 / SCALE] * len(ROWS), weight=0.7, variance=VARIANCE, gap=GAP)
     check(model, formula, values(model, lambda x: 2.0))
 
 
@@ -133,6 +134,15 @@ def test_the_centre_is_the_mean_deviation_of_the_next_levels_over_a_steps_batche
         np.average(levels.tolist(), weights=[row.weight for row in going_on])
     )
     assert not model.head.centre.requires_grad
+
+
+def test_the_gap_is_the_mean_of_ev_less_the_level_over_the_anchors_rows():
+    model, rows = fitted("gladius"), [row for row in ROWS if by_hand.anchored(row)]
+    model.loss(batch(ROWS[:3])), model.loss(batch(ROWS[3:]))
+    model.on_before_optimizer_step(None)
+    level, expected = model.head(model.network(batch(rows).observations)[:, 3:])
+    gaps = (expected[:, ANCHOR] - level).tolist()
+    assert model.head.gap.item() == pytest.approx(np.average(gaps, weights=[row.weight for row in rows]))
 
 
 def test_deep_pqr():

@@ -25,7 +25,6 @@ from irl_lightning.estimators.common.optimizers import factory_to_plain
 from irl_lightning.nets import CNN, MLP
 from irl_lightning.nets.stored import module_from_plain, module_to_plain
 
-Label = str | int | float | bool
 UtilityArgument = dict[Any, str | float] | nn.Module
 TransitionsArgument = Any  # as `build_grid` takes it; in a config, a class's name and arguments
 

@@ -15,9 +15,9 @@ class DivergenceError(RuntimeError):
     """A loss or an estimate stopped being finite."""
 
 
-def check_finite(model: Model, figures: Mapping[str, Tensor | float]) -> None:
+def check_finite(model: Model, figures: Mapping[str, Tensor | float], limit: Tensor | float = 1e12) -> None:
     for name, figure in figures.items():
-        if not abs(float(figure)) < 1e12:
+        if not abs(float(figure)) < limit:
             raise DivergenceError(
                 f"{type(model).__name__} diverged in epoch {model.current_epoch}: {name} is "
                 f"{float(figure):.3g}. Look for extreme values in the state columns, the anchor reward "

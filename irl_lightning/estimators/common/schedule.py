@@ -19,7 +19,7 @@ FEWEST_STEPS_BETWEEN_SCORES, MOST_STEPS_BETWEEN_SCORES = 25, 500
 PATIENCE = 3  # scores without a gain
 MOST_SCORES, MOST_EPOCHS = 60, 20  # of a search: whichever takes longer
 GAIN_NATS, GAIN_NATS_PER_ROW = 0.3, 1e-4  # a smaller gain in the score is not worth training on for
-OVERFIT_NATS = 20  # over all the rows, which is about 3 on the held-out ones
+OVERFIT_NATS = 13  # over all the rows, which is about 2 on the held-out ones
 AVERAGED_STEPS = 200
 LAST_RATE = 0.01  # as a share of the first
 
@@ -51,7 +51,7 @@ class Schedule:
             the optimiser leaves them.
         line_search: Each step solves a convex problem further; the fit ends when one gains nothing.
         size: The number of training observations, against which a change in the score is judged.
-        fewest_steps: Unless the fit overfits, the search takes so many, for what the score does not see.
+        fewest_steps: The search takes at least so many, for the terms that the score does not see.
     """
 
     def __init__(
@@ -153,12 +153,12 @@ class Schedule:
             now = score()
         if now < position.best - self.tolerance:
             position.best, position.best_step = now, position.steps
-        if sound := now < position.best + self.slack:
+        if now < position.best + self.slack:
             position.chosen = [tensor.clone() for tensor in position.average]
         if self.line_search:
             position.settled = position.best_step < position.steps or position.steps >= self.most
         else:
-            due = max(position.best_step + self._patience, self.fewest_steps if sound else 0)
+            due = max(position.best_step + self._patience, self.fewest_steps)
             position.settled = position.steps >= min(due, self.most)
 
     def _update_average(self) -> None:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data.batch import Batch
-from irl_lightning.estimators.common.arguments import Label, NetworkArgument
+from irl_lightning.data.labels import Label
+from irl_lightning.estimators.common.arguments import NetworkArgument
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.losses import cloning_loss, deep_pqr_loss
@@ -16,7 +17,7 @@ def pqr_terms(model: FreeForm, outputs: Tensor, next_outputs: Tensor, batch: Bat
     q, expected_value = model.values(outputs, batch.observations)
     terms = deep_pqr_loss(
         q,
-        model.next_value(next_outputs, batch),
+        model.next_value(outputs, next_outputs, batch),
         expected_value,
         batch,
         discount=model.discount,

@@ -18,8 +18,9 @@ from torch.optim import Optimizer
 
 from irl_lightning.data import Rows
 from irl_lightning.data.batch import Batch, Observations
+from irl_lightning.data.labels import Label
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators.common.arguments import Label
+from irl_lightning.estimators.common.curves import check_finite
 from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.losses import next_value
 from irl_lightning.nets.basis import Splines
@@ -34,6 +35,7 @@ SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not ref
 REFINED_ACTIONS = 32
 VALUE_STEPS = 500  # the values settle later than the choices, and without a closed form they must
 LEAST_PULL = 0.05
+RUNAWAY = 1e6  # times the variance of the first targets
 REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
 
 
@@ -53,7 +55,7 @@ class FreeForm(NeuralEstimator):
 
     @property
     def n_outputs(self) -> int:
-        return self.n_actions if self.convex else 2 * self.n_actions + 2
+        return self.n_actions if self.convex else 2 * self.n_actions + 1
 
     def needed_columns(self) -> tuple[int, ...]:
         return StateFunction(self.anchor_formula, self.schema, "anchor_reward").columns
@@ -66,7 +68,7 @@ class FreeForm(NeuralEstimator):
         self.fixed = self.network.inputs if isinstance(self.network, QTable) else Splines(self.network.inputs)
         if not self.convex:
             self.head = ValueHead()
-        self._deviations: list[Tensor] = []  # of this step's batches: a weighted sum, and the weight
+        self._sums_noted: list[Tensor] = []  # one for each batch of this step
         self._use_own_answer()
 
     def _use_own_answer(self) -> None:
@@ -114,21 +116,28 @@ class FreeForm(NeuralEstimator):
         anchor_q = self.known_reward(observations) + self.discount * level
         return logits + (anchor_q - logits[:, self.anchor])[:, None], expected
 
-    def next_value(self, next_outputs: Tensor, batch: Batch) -> Tensor:
-        """V(s′) [N], from the network's outputs at the next observations. In training it is centred."""
+    def next_value(self, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> Tensor:
+        """V(s′) [N], from the network's outputs at both ends. In training it is centred."""
         next_q = self.values(next_outputs, batch.next_observations)[0]
         if self.training:
-            weights = (batch.weights * batch.continues).double()
-            deviation = self.head.deviation(next_outputs.detach()[:, self.n_actions :])
-            self._deviations.append(torch.stack([weights @ deviation, weights.sum()]))
+            self._note_means(outputs.detach(), next_outputs.detach(), batch)
             next_q = next_q - self.discount * self.head.centre
         return next_value(next_q, batch)
 
+    def _note_means(self, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> None:
+        """The sums behind the next step's `centre` and `gap`."""
+        assert self.anchor is not None
+        first, anchored = self.n_actions, batch.has_next & (batch.actions == self.anchor)
+        figures = self.head.unit * torch.stack([next_outputs[:, first], outputs[:, first + 1 + self.anchor]])
+        weights = torch.stack([batch.continues, anchored]) * batch.weights.double()
+        self._sums_noted.append(torch.stack([(weights * figures).sum(1), weights.sum(1)]))
+
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         super().on_before_optimizer_step(optimizer)
-        if self._deviations:
-            total, mass = self.all_reduce(torch.stack(self._deviations).sum(0))
-            self.head.centre, self._deviations = torch.where(mass > 0, total / mass, self.head.centre), []
+        if self._sums_noted:
+            head, (total, mass) = self.head, self.all_reduce(torch.stack(self._sums_noted).sum(0))
+            head.centre, head.gap = torch.where(mass > 0, total / mass, torch.stack([head.centre, head.gap]))
+            self._sums_noted = []
 
     def begin(self) -> None:
         self._use_own_answer()
@@ -136,7 +145,9 @@ class FreeForm(NeuralEstimator):
         self._layers: LastLayers | None = None
         if self.convex:
             self.refresh()
-        elif not self.head.horizon:
+            return
+        self.head.remainder = torch.zeros_like(self.head.remainder)
+        if not self.head.horizon:
             rows = self.watched
             flow = self.flow(rows)[rows.next_index] / self.scale
             weight = rows.weight * rows.has_next * (1e-6 + (rows.action == self.anchor))
@@ -155,7 +166,9 @@ class FreeForm(NeuralEstimator):
         """
         if "value" in terms:
             pull = terms["choice"].clamp(LEAST_PULL, 1.0) if "choice" in terms else 1.0
-            self.head.variance = (1 + 2 * terms["value"] * self.head.variance) / pull
+            error = 2 * terms["value"] * self.head.variance
+            check_finite(self, {"the values' squared error": error}, limit=RUNAWAY * self.head.unit.square())
+            self.head.variance = (1 + error) / pull
 
     # ---- Closed forms
 
@@ -205,11 +218,25 @@ class FreeForm(NeuralEstimator):
     def solve(self) -> None:
         if self.convex:
             self.solve_expectations(self._pieces())
-        elif self.refines:
+            return
+        self._settle_constant()
+        if self.refines:
             self._details = self._shrink() or self._refit()
         elif self.shrink:
             limits = f"{SPLINE_INPUTS} columns and {REFINED_ACTIONS} actions"
             self._details = {"Refinement": f"none; it takes a table of at most {limits}"}
+
+    def _settle_constant(self) -> None:
+        """Bring the anchor's mean Bellman error to zero. This moves Q and V, and not the reward."""
+        rows = self.model_rows()
+        rows = rows.take(rows.has_next & (rows.action == self.anchor))
+        value = rows.at(
+            rows.next_index, lambda s, available: soft_value(self._own(s)[0], available, self.scale)
+        )
+        expected = rows.at(rows.index, lambda s, _: self._expected(self.network(s))[:, self.anchor])
+        terms = torch.stack([rows.continues * value - expected, 1 - self.discount * rows.continues.double()])
+        error, restoring = self.all_reduce(terms @ rows.weight)
+        self.head.remainder = self.head.remainder + error / restoring / self.scale
 
     def solve_expectations(self, pieces: Pieces | None) -> None:
         """Solve Q(s,a*) = r* + βE[Q(s′,a*) − σ log π(a*|s′)] on the basis, then regress V(s′) on (s,a)."""
@@ -281,13 +308,13 @@ class FreeForm(NeuralEstimator):
             return self.known_basis(states)
         return self.known_basis(states, self.network.with_hidden(states)[1].double())
 
+    def _expected(self, outputs: Tensor) -> Tensor:
+        return self.scale * (self.head(outputs[:, self.n_actions :])[1] + self.head.remainder)
+
     def _own(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Q and the reward as the network has them."""
         outputs = self.network(states)
-        q, expected = (
-            self.scale * self.to_logits(outputs),
-            self.scale * self.head(outputs[:, self.n_actions :])[1],
-        )
+        q, expected = self.scale * self.to_logits(outputs), self._expected(outputs)
         if self.anchor is not None:
             anchor_q = self.anchor_reward(states) + self.discount * expected[:, self.anchor]
             q = q + (anchor_q - q[:, self.anchor])[:, None]

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from irl_lightning.data.batch import Batch
-from irl_lightning.estimators.common.arguments import Label, NetworkArgument, check_positive
+from irl_lightning.data.labels import Label
+from irl_lightning.estimators.common.arguments import NetworkArgument, check_positive
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.losses import cloning_loss, gladius_loss
@@ -59,7 +60,7 @@ class GLADIUS(FreeForm):
         q, expected_value = self.values(outputs, batch.observations)
         terms = gladius_loss(
             q,
-            self.next_value(next_outputs, batch),
+            self.next_value(outputs, next_outputs, batch),
             expected_value,
             batch,
             discount=self.discount,
@@ -67,5 +68,6 @@ class GLADIUS(FreeForm):
             anchor_reward=self.known_reward(batch.observations),
             bellman_weight=self.bellman_weight,
             variance=self.head.variance,
+            mean_gap=self.head.gap if self.training else 0.0,
         )
         return terms | {"drift": self.head.drift()}

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from irl_lightning.data import Grid, Rows, build_grid
 from irl_lightning.data.batch import Batch
+from irl_lightning.data.labels import Label
 from irl_lightning.data.rows import at_next
 from irl_lightning.dp import soft_value
 from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.common.arguments import (
-    Label,
     NetworkArgument,
     UtilityArgument,
     check_option,
@@ -49,7 +49,8 @@ class IQLearn(FreeForm):
         parameters: The utility's parameters, by name.
         transitions: Known transitions to take expectations with; by default, the observed next states.
         shrink: After training, refine the reward in closed form if that does better on held-out ids. False
-            leaves the network's own answer.
+            leaves the network's own answer, unless there are `transitions`. Without an anchor, True gives
+            Q the level that the objective asks for, which leaves the policy alone.
         screen: Leave the state columns that show no sign of mattering out of the default network.
         scale: σ, the scale of the shocks.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
@@ -213,6 +214,8 @@ class IQLearn(FreeForm):
         # Only a closed form can take expectations with known transitions.
         if self._grid is not None or (self.anchor is None and super().refines):
             self.solve_expectations(None)
+            if not self.convex:
+                self._details = {"Refinement": "the expected value's last layer, in closed form"}
         elif self.anchor is not None or self.convex:
             super().solve()
             if not self.implied_weights.numel():
@@ -270,7 +273,7 @@ class IQLearn(FreeForm):
         }
         if self.anchor is not None:
             findings = super().describe()
-        findings["details"] = findings.get("details", {}) | self._covered
+        findings["details"] = self._details | self._covered
         if self.utility is not None:
             findings["params"] = dict(
                 zip(self.utility.names, self._project(self.utility).tolist(), strict=True)

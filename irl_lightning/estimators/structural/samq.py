@@ -12,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Grid, Rows
+from irl_lightning.data.labels import Label
 from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import soft_value
-from irl_lightning.estimators.common.arguments import Label, UtilityArgument, check_option
+from irl_lightning.estimators.common.arguments import UtilityArgument, check_option
 from irl_lightning.estimators.common.clusters import Aggregated, cluster_grid
 from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
 from irl_lightning.estimators.neural.deep_pqr import DeepPQR
