@@ -45,7 +45,6 @@ def measure(folder: Path) -> None:
     figures = {
         "prepare": preparing,
         "fit": time.perf_counter() - started,
-        "speed": float(model.trainer.callback_metrics["speed/rows_per_second"]),
         "peak": peak_gigabytes(),
         "rows": result.model.findings["rows"],
     }
@@ -53,9 +52,7 @@ def measure(folder: Path) -> None:
 
 
 def run(seeds: int = 1) -> None:
-    header(
-        "rows", "preparing, s", "epoch, s", "whole fit, s", "peak GB of each rank", "GB of the sorted copy"
-    )
+    header("rows", "preparing, s", "the fit, s", "peak GB of each rank", "GB of the sorted copy")
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     for n_rows in SIZES:
         with tempfile.TemporaryDirectory() as name:
@@ -65,7 +62,7 @@ def run(seeds: int = 1) -> None:
             subprocess.run([sys.executable, "-m", __name__, folder], env=environment, check=True)
             first, second = (json.loads((folder / f"{rank}.json").read_text()) for rank in range(2))
             disk = sum(file.stat().st_size for file in (folder / "cache").rglob("*")) / 1e9
-        seconds = [f"{s:.0f}" for s in (first["prepare"], first["rows"] / first["speed"], first["fit"])]
+        seconds = [f"{s:.0f}" for s in (first["prepare"], first["fit"])]
         row(f"{first['rows']:,}", *seconds, f"{first['peak']:.2f}, {second['peak']:.2f}", f"{disk:.1f}")
 
 

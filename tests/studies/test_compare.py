@@ -81,7 +81,7 @@ def test_the_table_agrees_with_the_fits_and_a_failure_loses_nothing(tmp_path, ca
 class Given(nn.Module):
     """Stands in for a fitted model, with Q and the reward as functions of the first state column."""
 
-    device, scale, discount = "cpu", 1.0, 0.95
+    device, scale, discount, horizon = "cpu", 1.0, 0.95, None
 
     def __init__(self, q, reward):
         super().__init__()
