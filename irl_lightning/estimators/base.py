@@ -138,7 +138,10 @@ class Estimator(Optimized):
         )
         self.schedule.parameters = self.trainable()
         self.schedule.begin(
-            epoch_steps, least=least if self.descends else 0, limit=limit if self.descends else None
+            epoch_steps,
+            least=least if self.descends else 0,
+            limit=limit if self.descends else None,
+            unchecked=not (self._held or self.convex),
         )
         with evaluating(self), self.full_precision():
             self.begin()

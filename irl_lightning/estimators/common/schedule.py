@@ -19,6 +19,7 @@ FEWEST_STEPS_BETWEEN_SCORES, MOST_STEPS_BETWEEN_SCORES = 25, 500
 PATIENCE = 3  # scores without a gain
 MOST_SCORES, MOST_EPOCHS = 60, 20  # of a search: whichever takes longer
 GAIN_NATS, GAIN_NATS_PER_ROW = 0.3, 1e-4  # a smaller gain in the score is not worth training on for
+TRAINING_GAIN_NATS = 3.0  # where no rows could be held out: a network can always fit its own a little better
 OVERFIT_NATS = 13  # over all the rows, which is about 2 on the held-out ones
 AVERAGED_STEPS = 200
 LAST_RATE = 0.01  # as a share of the first
@@ -64,14 +65,17 @@ class Schedule:
         fewest_steps: int,
     ) -> None:
         self.parameters, self.manual, self.line_search = parameters, manual, line_search
-        self.tolerance = 1e-11 if line_search else max(GAIN_NATS / size, GAIN_NATS_PER_ROW)
-        self.slack, self.fewest_steps = OVERFIT_NATS / size, fewest_steps
+        self.size, self.slack, self.fewest_steps = size, OVERFIT_NATS / size, fewest_steps
         self.position = Position()
         self.begin(1, least=0, limit=None)
 
-    def begin(self, epoch_steps: int, *, least: int, limit: int | None) -> None:
-        """Start or resume. The Trainer asks for at `least` so many more steps, and for `limit` at most."""
-        position = self.position
+    def begin(self, epoch_steps: int, *, least: int, limit: int | None, unchecked: bool = False) -> None:
+        """Start or resume. The Trainer asks for at `least` so many more steps, and for `limit` at most.
+
+        An `unchecked` fit could overfit, but has no held-out rows to score.
+        """
+        position, nats = self.position, TRAINING_GAIN_NATS if unchecked else GAIN_NATS
+        self.tolerance = 1e-11 if self.line_search else max(nats / self.size, GAIN_NATS_PER_ROW)
         self.limit = None if limit is None else position.steps + limit
         # A line search that has converged has nothing left to do with the steps that it is allowed.
         self.least = position.steps + max(least, 0 if self.line_search else limit or 0)
