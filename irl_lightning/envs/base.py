@@ -24,9 +24,9 @@ class Simulator(ABC):
         parameters: The true values of the names in `utility`.
     """
 
-    anchor_action: str
+    anchor_action: str | int
     anchor_reward: float | str
-    utility: dict[str, str] | None
+    utility: dict[Any, str] | None
     parameters: dict[str, float]
 
     def __init__(
@@ -49,15 +49,11 @@ class Simulator(ABC):
         try:
             return pd.DataFrame(self._reward(frame), index=frame.index, dtype=float)
         except KeyError as error:
-            raise ValueError(
-                f"The table has no column {error}. The state columns are {self.state}."
-            ) from None
+            raise _lacks(error, list(self.mdp.states.columns)) from None
 
     def simulate(self, n_agents: int, n_periods: int, seed: int = 0) -> pd.DataFrame:
         """A panel sorted by `id` and `t`. An agent's rows stop early after a terminal one."""
-        check_count("n_agents", n_agents, minimum=1)
-        check_count("n_periods", n_periods, minimum=1)
-        check_count("seed", seed, minimum=0)
+        check_panel_size(n_agents, n_periods, seed)
         rng = np.random.default_rng(seed)
         draw_start, draw_action, draw_next = self._samplers
 
@@ -104,3 +100,21 @@ class Simulator(ABC):
 def check_count(name: str, value: Any, *, minimum: int) -> None:
     if not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"`{name}` must be a whole number, at least {minimum}, not {value!r}.")
+
+
+def check_panel_size(n_agents: int, n_periods: int, seed: int) -> None:
+    check_count("n_agents", n_agents, minimum=1)
+    check_count("n_periods", n_periods, minimum=1)
+    check_count("seed", seed, minimum=0)
+
+
+def read_columns(frame: pd.DataFrame, names: list[str]) -> np.ndarray:
+    """[rows, columns] of numbers."""
+    try:
+        return np.stack([frame[name].to_numpy(dtype=float) for name in names], axis=1)
+    except KeyError as error:
+        raise _lacks(error, names) from None
+
+
+def _lacks(error: KeyError, names: list[str]) -> ValueError:
+    return ValueError(f"The table has no column {error}. The state columns are {names}.")

@@ -1,0 +1,30 @@
+"""Families of problems with large states and an exact reward. A seed draws each problem's shape."""
+
+from collections.abc import Callable
+
+from irl_lightning.envs.base import check_count
+from irl_lightning.envs.large.continuous import Continuous, Dense, RareAnchor, Skewed
+from irl_lightning.envs.large.finite import Images, Mixed, OnGrid, Readings
+
+LargeProblem = Continuous | OnGrid
+FAMILIES: dict[str, Callable[[int], LargeProblem]] = {
+    "dense": Dense,
+    "readings": Readings,
+    "images": Images,
+    "mixed": Mixed,
+    "rare-anchor": RareAnchor,
+    "skewed": Skewed,
+}
+
+
+def large_problem(family: str, seed: int = 0) -> LargeProblem:
+    """A simulator with many state columns, whose anchor is the action 0 and pays 0.
+
+    Args:
+        family: "dense", "readings", "images", "mixed", "rare-anchor" or "skewed".
+        seed: Draws the number of columns and actions, the discount, the dynamics and the reward.
+    """
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise ValueError(f"family must be one of {', '.join(FAMILIES)}; got {family!r}.")
+    check_count("seed", seed, minimum=0)
+    return FAMILIES[family](seed)

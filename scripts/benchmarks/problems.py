@@ -1,0 +1,126 @@
+"""The large problems as the benchmarks use them: their data, the score, and the two rivals."""
+
+import importlib.util
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from benchmarks import shared
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+import irl_lightning as irl
+
+FAMILIES = ("dense", "readings", "images", "mixed", "rare-anchor", "skewed")
+FIRST_REPORTED_SEED = 100  # the defaults were developed on seeds below it, and never on "skewed"
+PERIODS, TEST_ROWS = 50, 5000
+BASELINE = Path(os.environ.get("IRL_LIGHTNING_BASELINE", shared.DATA.parent / "baseline/plain_pqr.py"))
+
+
+class Case:
+    """A panel of about so many rows from one problem, and other ids to test on."""
+
+    def __init__(self, family: str, seed: int, rows: int = 50_000, sample: int = 0) -> None:
+        self.env: Any = irl.envs.large_problem(family, seed)
+        self.images = family == "images"
+        # Many short histories, so that the test rows hold many ids.
+        test = self.env.simulate(TEST_ROWS // 10, PERIODS, seed=0)
+        self.train = self.env.simulate(
+            round(rows * test["id"].nunique() / len(test)), PERIODS, seed=1 + sample
+        )
+        labels = self.train.select_dtypes(exclude=["number", "bool"]).columns
+        known = np.all([test[name].isin(self.train[name]) for name in [*labels, "action"]], axis=0)
+        self.test = test[known].sample(min(TEST_ROWS, known.sum()), random_state=0)
+        self.truth = self.env.reward(self.test).to_numpy()
+        self.anchor = {"discount": self.env.discount, "anchor_action": 0}
+
+    def data(self) -> Any:
+        if self.images:
+            return irl.TransitionDataModule(self.env.transitions(self.train))
+        return irl.PanelDataModule(self.train, **self.env.columns)
+
+    @property
+    def states(self) -> Any:
+        """The test rows, as a result takes them."""
+        return self.env.observations(self.test) if self.images else self.test
+
+    @property
+    def spread(self) -> float:
+        """The true reward's standard deviation within an action, the anchor aside."""
+        return float(self.truth[:, 1:].var(0).mean() ** 0.5)
+
+    def error(self, reward: Any) -> float:
+        """The RMSE on the test rows, the anchor aside, in units of `spread`."""
+        return float(np.mean((np.asarray(reward) - self.truth)[:, 1:] ** 2) ** 0.5) / self.spread
+
+    def inputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The training and the test states as standardised numbers, with categories one-hot."""
+        state = self.env.state
+        table = pd.get_dummies(pd.concat([self.train[state], self.test[state]]), dtype=float)
+        numeric = table.columns.isin(state)
+        values = table.to_numpy(dtype=np.float32, copy=True)
+        train, axis = values[: len(self.train), numeric], None if self.images else 0
+        values[:, numeric] = (values[:, numeric] - train.mean(axis)) / train.std(axis)
+        return values[: len(self.train)], values[len(self.train) :]
+
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The training rows whose outcome is known, and for each whether its episode goes on."""
+        ids = self.train["id"].to_numpy()
+        goes_on = np.append(ids[1:] == ids[:-1], False)
+        rows = np.flatnonzero(goes_on | self.train.get("terminal", False))
+        return rows, goes_on[rows]
+
+
+def plain(case: Case) -> np.ndarray:
+    """The baseline's reward on the test rows. On images it gets our default CNN.
+
+    It knows no terminal rows, so an episode's end becomes a marked state that takes the anchor for ever.
+    """
+    (x, test), (rows, goes_on) = case.inputs(), case.moves()
+    ids, actions = (case.train[name].to_numpy(dtype=np.int64)[rows] for name in ("id", "action"))
+    now, later = x[rows], x[np.minimum(rows + 1, len(x) - 1)]
+    if ends := int((~goes_on).sum()):
+        now, later, test = (np.pad(each, ((0, 0), (0, 1))) for each in (now, later, test))
+        later[~goes_on] = end = 3 * np.eye(now.shape[1], dtype=np.float32)[-1]
+        now, later = (np.concatenate([each, np.tile(end, (ends, 1))]) for each in (now, later))
+        ids, actions = np.append(ids, ids[~goes_on]), np.pad(actions, (0, ends))
+    policy = None
+    if case.images:
+        shape = torch.nn.Unflatten(1, case.states.shape[1:])
+        policy = torch.nn.Sequential(shape, irl.nets.CNN((16, 32)), torch.nn.LazyLinear(case.truth.shape[1]))
+        policy(torch.from_numpy(now[:2]))
+    tensors = map(torch.from_numpy, (now, actions, later, ids))
+    return _baseline()(*tensors, case.env.discount, policy)(torch.from_numpy(test)).numpy()
+
+
+def _baseline() -> Callable[..., Any]:
+    spec: Any = importlib.util.spec_from_file_location("plain_pqr", BASELINE)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module.plain_pqr
+
+
+def boosted(case: Case, iterations: int = 12) -> np.ndarray:
+    """PQR's three steps by scikit-learn's histogram boosting, with its defaults and early stopping."""
+    (x, test), (rows, goes_on) = case.inputs(), case.moves()
+    actions, discount = case.train["action"].to_numpy(dtype=np.int64), case.env.discount
+    options = {"early_stopping": True, "max_iter": 300, "random_state": 0}
+    policy = HistGradientBoostingClassifier(**options).fit(x, actions)
+    later = x[np.minimum(rows + 1, len(x) - 1)]
+    flow = -np.log(policy.predict_proba(later)[:, 0])
+
+    def expect(value: np.ndarray, action: int) -> Any:
+        taken = actions[rows] == action
+        return HistGradientBoostingRegressor(**options).fit(x[rows[taken]], (goes_on * value)[taken])
+
+    # Starting at the right level leaves the iteration only the differences between states to find.
+    stays, mean_flow = (each[actions[rows] == 0].mean() for each in (goes_on, goes_on * flow))
+    value = flow + discount * mean_flow / (1 - discount * stays)
+    for _ in range(iterations):
+        value = flow + discount * expect(value, 0).predict(later)
+    q = np.log(policy.predict_proba(test))
+    reward = q - discount * np.stack([expect(value, a).predict(test) for a in range(q.shape[1])], 1)
+    return reward - reward[:, :1]
