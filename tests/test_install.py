@@ -31,7 +31,10 @@ def test_help_and_version_import_nothing_slow(args):
 
 
 def test_simulate_offers_every_simulator():
-    assert {name.title().replace("-", "") for name in SIMULATORS} == {*irl.envs.__all__} - {"Simulator"}
+    assert {name.title().replace("-", "") for name in SIMULATORS} == {*irl.envs.__all__} - {
+        "Simulator",
+        "large_problem",
+    }
 
 
 @pytest.mark.parametrize("module", ["onnx", "onnxscript"])

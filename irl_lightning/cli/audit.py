@@ -15,26 +15,36 @@ def run(args: list[str]) -> None:
     parser.add_argument("run", type=Path, help="a run folder or a .ckpt file")
     parser.add_argument("--states", type=Path, help="a table of states: which rows lie outside the data")
     parser.add_argument("--discounts", type=float, nargs="+", help="fit again at each of these")
-    parser.add_argument("--data", help="for --discounts, where the run's data are now (default: as fitted)")
+    parser.add_argument(
+        "--cross-fit",
+        action="store_true",
+        help="fit again on two halves of the ids to measure the reward's error; a run folder keeps it",
+    )
+    parser.add_argument("--data", help="for fitting again, where the run's data are now (default: as fitted)")
     add_reading_flags(parser)
     options = parser.parse_args(args)
-    if options.data and not options.discounts:
-        parser.error("--data applies only with --discounts")
+    if options.data and not (options.discounts or options.cross_fit):
+        parser.error("--data applies only with --discounts or --cross-fit")
 
     from irl_lightning.data import ReadOptions
     from irl_lightning.results import load
+    from irl_lightning.results.folder import keep_findings
     from irl_lightning.results.state_table import StateTable
     from irl_lightning.studies.sensitivity import discount_sensitivity, own_data
 
     result, states, data = load(options.run), None, None
     if options.states:
         states = StateTable(options.states, result.model.schema, ReadOptions(**reading(options))).whole()
+    if options.data or options.cross_fit:
+        data = own_data(result._config, result.model, options.data)
+    if options.cross_fit:
+        result.cross_fit(data)
+        if result.folder is not None:
+            keep_findings(result.folder, result.model, result._metrics)
     audit = result.audit(states)
     print(audit, flush=True)
     if not options.discounts:
         return
-    if options.data:
-        data = own_data(result._config, result.model, options.data)
     if states is not None and audit.outside is not None:
         states = states[~audit.outside]
         states = states if 0 < len(states) <= MAX_STATES else None

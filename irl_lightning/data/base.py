@@ -44,6 +44,10 @@ class DecisionData(LightningDataModule):
         """A module of the same rows that holds out this one's validation rows, or else this share of ids."""
         raise NotImplementedError
 
+    def halves(self) -> list[Self]:
+        """Two modules that divide the training ids between them."""
+        raise NotImplementedError
+
     @property
     def sampled(self) -> bool:
         """Whether `rows` and `panel` are only a sample, because all the rows would not fit as a table."""

@@ -19,7 +19,8 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Shard, batch_of
 from irl_lightning.data.ingest.layout import check_layout, plain_layout
 from irl_lightning.data.ingest.memory import Memory
-from irl_lightning.data.ingest.sources import Reading, files_to_stream, plain_path
+from irl_lightning.data.ingest.sources import Reading, files_to_stream, load, plain_path
+from irl_lightning.data.ingest.splits import halve
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 
@@ -165,6 +166,18 @@ class PanelDataModule(DecisionData):
         other.start_fit(seed=0)
         return other
 
+    def halves(self) -> list["PanelDataModule"]:
+        """Two modules that divide the training ids between them; of a stream, the ids of its sample."""
+        group, first = halve(self.panel.group)
+        halves = []
+        for rows in (first, ~first):
+            panel, half = replace(self.panel, group=group).select(rows), copy(self)
+            half._memory = memory = Memory(panel, pd.DataFrame({"id": range(panel.n_groups)}), {}, 0.0)
+            half.trainer, half._stream, half.schema, half.counts = None, None, memory.schema, memory.counts
+            half.start_fit(seed=0)
+            halves.append(half)
+        return halves
+
     # ---- All the rows. While several processes train, none of them may ask for these.
 
     @property
@@ -222,7 +235,7 @@ class PanelDataModule(DecisionData):
         self._stream = None
 
     def _read(self, path: Any) -> None:
-        self._memory = Memory(path, self._layout, self._reading, self._settings["val_fraction"])
+        self._memory = Memory(*load(path, self._layout, self._reading), self._settings["val_fraction"])
         self.schema, self.counts = self._memory.schema, self._memory.counts
 
     @property

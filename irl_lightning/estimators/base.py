@@ -275,7 +275,10 @@ class Estimator(Optimized):
         self.solve()
         self.concluded = True
         self.trainer.should_stop |= position.stage == DONE
-        return self._findings.record(self, final=True, settled=position.settled)
+        fit = self._findings.record(self, final=True, settled=position.settled)
+        if position.calibration:
+            self.findings["calibration"] = position.calibration
+        return fit
 
     def on_train_end(self) -> None:
         if self._live and not self.concluded:  # something other than the module has ended the fit

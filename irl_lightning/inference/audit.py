@@ -11,6 +11,8 @@ import pandas as pd
 from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.parametric import Parametric
+from irl_lightning.inference.halves import HALVES, needs_halves
+from irl_lightning.inference.intervals import CROSS_FIT
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.inference.states import has_images, named_states, refuse_images
 from irl_lightning.inference.support import number, outside
@@ -19,6 +21,8 @@ from irl_lightning.stats.rare_anchor import FEW_IN_ALL
 
 WIDTH = 88
 MAX_REASONS = 5
+LARGE_ERROR = 0.5  # of the reward's spread
+VALUES_DOMINATE = 1.5  # the reward's error, over that of the log-odds
 LABELS = {"ok": "OK", "note": "Note", "warning": "Warning"}
 # How an estimator's own warnings begin, where a finding of that topic takes them in.
 OPENINGS: dict[str, str | tuple[str, ...]] = {
@@ -31,7 +35,7 @@ NO_COLUMNS = "not checked: that takes a table's rows or vectors, and these obser
 
 
 class Finding(NamedTuple):
-    topic: str  # "identification", "anchor", "states", "markov", "convergence" or "estimator"
+    topic: str  # "identification", "anchor", "error", "states", "markov", "convergence" or "estimator"
     level: str  # "ok", "note" or "warning"
     text: str
 
@@ -72,6 +76,7 @@ def audit(model: Estimator, states: Any = None) -> Audit:
     findings, flags = [_identification(model, pinned_by, own["identification"])], None
     if pinned_by == "anchor" or own["anchor"]:
         findings.append(_anchor(model, own["anchor"]))
+    findings += _error(model)
     if states is not None:
         refuse_images(model, "An audit of given states", "Call audit() without them.")
         require_rows(model, "An audit of given states")
@@ -125,6 +130,36 @@ def _anchor(model: Estimator, warnings: list[str]) -> Finding:
             why = f"not checked: {type(model).__name__} does not set `self.anchor` to that action's position."
         return Finding("anchor", "note", f"Where the anchor is rare was {why}")
     return Finding("anchor", "warning", f"{text} {advice}")
+
+
+def _error(model: Estimator) -> list[Finding]:
+    """What the fits on two halves of the ids showed."""
+    found = model.findings.get(HALVES)
+    if found is None:
+        unmeasured = Finding("error", "note", f"The reward's error has not been measured. {CROSS_FIT}")
+        return [unmeasured] if needs_halves(model) else []
+    error, spread = found["reward_error"], found["spread"]
+    text = (
+        f"The reward's error is about {error:.2g}, beside its spread of {spread:.2g} within an action, going "
+        f"by fits on two halves of the ids ({found['rows']:,} rows)."
+    )
+    if error <= LARGE_ERROR * spread:
+        findings = [Finding("error", "ok", text)]
+    else:
+        text += " The halves disagree so much that the reward of a single state says little."
+        if error > VALUES_DOMINATE * found["choice_error"]:
+            text += (
+                " Most of that error is in the future values, not in the choices: the anchor is seldom "
+                "taken, or leads to states that the data hardly visit. A more common anchor may help."
+            )
+        findings = [Finding("error", "warning", f"{text} Use mean_reward over groups of rows, or more data.")]
+    if found["lead"] < -2 * found["lead_error"]:
+        text = (
+            f"A linear logit predicts the other half's choices better, by {-found['lead']:.2g} nats a row, "
+            "so the network overfits or has not trained well. Use fewer columns, q='linear', or more data."
+        )
+        findings.append(Finding("error", "warning", text))
+    return findings
 
 
 def _why_unchecked(model: Estimator) -> str:

@@ -17,11 +17,13 @@ from irl_lightning.estimators.structural.bayesian_irl import BayesianIRL
 from irl_lightning.inference.debiased import Debiased
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
+from irl_lightning.inference.halves import HALVES, is_anchored, needs_halves
 from irl_lightning.inference.kept_rows import has_rows, lacks_rows
 from irl_lightning.inference.states import has_images, in_chunks
 
 # An error has a loading per weight of the fit, so few states at a time fill the memory.
 PIECE_STATES = 256
+CROSS_FIT = "Call cross_fit() on the result, or run `irl-lightning audit --cross-fit`, to measure the error."
 
 
 class Band(NamedTuple):
@@ -43,11 +45,10 @@ class Intervals:
             return None
         if "errors" in model.arguments:
             return f"This {name} stopped before it had standard errors. Let the fit run to its end."
-        if has_images(model.schema):
-            return (
-                f"This {name} has no intervals, as its observations are images or other tensors of several "
-                "axes. Fit with several seeds, and compare the rewards."
-            )
+        if needs_halves(model) and HALVES in model.findings:
+            return None
+        if has_images(model.schema) and is_anchored(model):
+            return f"This {name} has no intervals yet, as its observations are images. {CROSS_FIT}"
         if isinstance(model, FreeForm) and model.anchor is not None:
             if model.observed is not None:
                 return None
@@ -58,20 +59,36 @@ class Intervals:
             "GLADIUS) or by named parameters with standard errors (as in NFXP)."
         )
 
+    @property
+    def doubt(self) -> str | None:
+        """Why its intervals would cover less often than they say, if they would."""
+        if needs_halves(self.model) and HALVES not in self.model.findings:
+            return (
+                "Until the fit is cross-fitted, its intervals are too narrow for their level: they take the "
+                "network's features as given, and with several columns most of the error is there. "
+                + CROSS_FIT
+            )
+        return None
+
     @torch.no_grad()
     def reward(self, states: Tensor, alpha: float) -> Band:
         """Each end is [n, A]."""
         model, z = self._checked(), critical_value(alpha)
         estimate = in_chunks(model, model.reward, states)
+        if needs_halves(model) and HALVES in model.findings:
+            reach = z * estimate.new_tensor(model.findings[HALVES]["error"])
+            return Band(estimate - reach, estimate + reach)
         if not has_errors(model):
             return _around(estimate, self._moments(lambda part: self._reward_error(states[part]), states), z)
 
         def reward(theta: Tensor) -> Tensor:
-            return in_chunks(model, _at(model, theta).reward, states)
+            return in_chunks(model, at_parameters(model, theta).reward, states)
 
         if isinstance(model, BayesianIRL):
             draws = model.posterior
-            return _quantiles(lambda theta, part: _at(model, theta).reward(part), draws, states, alpha)
+            return _quantiles(
+                lambda theta, part: at_parameters(model, theta).reward(part), draws, states, alpha
+            )
         error = self._delta(lambda theta: {"reward": reward(theta)})["reward"]
         return Band(estimate - z * error, estimate + z * error)
 
@@ -86,7 +103,7 @@ class Intervals:
 
         centre = figures(in_chunks(model, lambda part: model(part)[0], states))
         if not has_errors(model):
-            return self._free_behaviour(states, centre, z)
+            return {} if needs_halves(model) else self._free_behaviour(states, centre, z)
         if isinstance(model, FreeForm):  # its Q is a table over clusters, whose transitions are not kept
             return {}
         errors = self._delta(lambda theta: figures(in_chunks(model, _solved(model, theta), states)))
@@ -151,7 +168,7 @@ def _quantiles(
     return Band(*torch.cat([piece.quantile(levels, dim=0) for piece in pieces], 1))
 
 
-def _at(model: Estimator, theta: Tensor) -> Estimator:
+def at_parameters(model: Estimator, theta: Tensor) -> Estimator:
     """A view of the model with other parameters."""
     view = copy(model)
     # Not by assignment: a shallow copy shares its table of buffers with the model.
@@ -161,7 +178,7 @@ def _at(model: Estimator, theta: Tensor) -> Estimator:
 
 def _solved(model: Estimator, theta: Tensor) -> Callable[[Tensor], Tensor]:
     """Q as a function of the state, at other parameters."""
-    view = _at(model, theta)
+    view = at_parameters(model, theta)
     if isinstance(view, Structural):
         vars(view)["q_table"] = view.problem(view.grid, view.counts).solve(theta)
     return lambda states: view(states)[0]

@@ -10,7 +10,7 @@ from irl_lightning.nets.encoders import CNN, MLP, is_image
 from irl_lightning.nets.inputs import Standardise
 
 MOST_ONE_HOT = 100  # levels of a category
-FEW_ROWS = 5_000
+FEW_ROWS, MANY_ROWS, SMALL_IMAGE_CELLS = 5_000, 200_000, 1024
 RAMPS_PER_INPUT, RAMPS_IN_ALL, ROWS_FOR_RAMPS = 24, 192, 20_000
 
 
@@ -26,11 +26,12 @@ class Design:
     embedded: list[int] = field(default_factory=list)  # the categorical columns that are embedded instead
     kept: list[int] | None = None  # the columns that passed a screening, if there was one
     ramps: list[list[float]] = field(default_factory=list)  # each as its input, its middle and its slope
+    channels: list[int] = field(default_factory=lambda: [32, 64])  # of that CNN
     # The modules that the user left in evaluation mode. It changes no shape.
     evaluated: list[str] = field(default_factory=list, compare=False)
 
     def default_encoder(self) -> nn.Module:
-        return CNN() if self.images else MLP(self.hidden, activation=self.activation)
+        return CNN(self.channels) if self.images else MLP(self.hidden, activation=self.activation)
 
     def inputs(self, schema: Schema) -> Standardise:
         return Standardise(schema, self.linear, self.kept)
@@ -44,7 +45,8 @@ def is_flat(schema: Schema) -> bool:
 def design_inputs(encoder: str | nn.Module, schema: Schema) -> Design:
     """What follows from the layout of the state alone."""
     if not is_flat(schema):
-        return Design(images=any(is_image(part.shape) for part in schema.parts), linear=[])
+        channels = [16, 32] if len(schema.state) <= SMALL_IMAGE_CELLS else [32, 64]
+        return Design(images=any(is_image(part.shape) for part in schema.parts), linear=[], channels=channels)
     if not isinstance(encoder, str | MLP):  # a user's module is promised one-hot categories
         return Design()
     levels = [len(schema.categories.get(name, ())) for name in schema.state]
@@ -59,7 +61,10 @@ def size_default(design: Design, schema: Schema, rows: Rows, n_rows: int) -> Non
     Given many rows of few continuous inputs, each also comes as ramps between its quantiles (Gorishniy,
     Rubachev and Babenko 2022), which let a small network follow sharp changes.
     """
-    design.hidden, design.activation = [64, 32] if n_rows < FEW_ROWS else [128, 128], "silu"
+    design.hidden, design.activation = (
+        [64, 32] if n_rows < FEW_ROWS else [96, 96] if n_rows < MANY_ROWS else [128, 128],
+        "silu",
+    )
     if len(rows.states) < ROWS_FOR_RAMPS:
         return
     inputs = design.inputs(schema)(rows.states[:: 1 + len(rows.states) // 100_000]).float()

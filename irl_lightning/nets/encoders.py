@@ -87,7 +87,7 @@ def is_image(shape: Sequence[int]) -> bool:
     return len(shape) > 1 and min(shape[-3:-1] if _colours_last(shape) else shape[-2:]) >= SMALLEST_IMAGE
 
 
-def _channels_first(images: Tensor) -> Tensor:
+def channels_first(images: Tensor) -> Tensor:
     """[N, C, H, W], with any stack of frames folded into the channels."""
     if images.dim() == 3:
         return images[:, None]
@@ -126,13 +126,13 @@ class CNN(nn.Module):
         if not self.convolutions:
             self._build(tensors)
         for position, convolutions in self.convolutions.items():
-            tensors[int(position)] = convolutions(_channels_first(tensors[int(position)]))
+            tensors[int(position)] = convolutions(channels_first(tensors[int(position)]))
         return self.layers(_side_by_side(tensors))
 
     def _build(self, tensors: list[Tensor]) -> None:
         for position, tensor in enumerate(tensors):
             if is_image(tensor.shape[1:]):
-                _, before, height, width = _channels_first(tensor).shape
+                _, before, height, width = channels_first(tensor).shape
                 layers, stride = nn.Sequential(), 4 if min(height, width) > LARGE_IMAGE else 2
                 for after in self.channels:
                     layers.extend([nn.Conv2d(before, after, 2 * stride - 1, stride, stride - 1), nn.SiLU()])

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from irl_lightning.nets.constants import Constants
 
+NOISE_WEIGHT = 150  # about the number of weights that the values take
 SPEED = 3  # a unit of `shift` moves the constant by so many horizons
 
 
@@ -22,7 +23,7 @@ class ValueHead(Constants):
 
     offset: Tensor  # the constant at the start
     horizon: Tensor  # 1/(1 − β·the share of rows that continue); zero until `calibrate`
-    unit: Tensor  # the spread of the first targets
+    unit: Tensor  # of the outputs: the spread of the first targets, unless held back
     variance: Tensor  # one more than the variance of a next value about its expectation
     centre: Tensor
     gap: Tensor  # the last step's mean of the anchor's gap
@@ -41,6 +42,13 @@ class ValueHead(Constants):
         self.offset = self.horizon * (weights @ (continues * flow))
         self.variance = 1 + weights @ (continues * (flow + discount * self.offset) - self.offset).square()
         self.unit = self.variance.sqrt()
+
+    def hold_back(self, n_rows: Tensor) -> None:
+        """Let the values vary less, the noisier their targets are for so many of the anchor's rows.
+
+        With many columns a network can fit that noise, and then feeds it back to itself as targets.
+        """
+        self.unit = 1 / (1 + NOISE_WEIGHT * self.variance / n_rows)
 
     def constant(self) -> Tensor:
         return self.offset + SPEED * self.horizon * self.shift.detach()

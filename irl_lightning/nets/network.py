@@ -13,8 +13,9 @@ from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.encoders import CNN, MLP, Towers
 from irl_lightning.nets.feeds import TableInputs, TensorInputs
+from irl_lightning.nets.priors import few_directions, few_inputs
 
-LINEAR_PRIOR_STD = 10.0
+LINEAR_PRIOR_STD, EMBEDDING_PRIOR_STD = 10.0, 0.12
 
 
 @contextmanager
@@ -125,10 +126,17 @@ class Network(Constants):
         return self.with_hidden(observations)[0]
 
     def penalty(self) -> Tensor | None:
-        """The negative log of a prior, in nats, which bounds the function where the data say nothing.
-
-        An encoder that the user chose has none: it is regularised as the user says.
-        """
+        """The negative log of a prior, in nats, which bounds the function where the data say nothing."""
         if self.encoder is None:
             return 0.5 * (self.direct.square().sum() + self.bias.square().sum()) / LINEAR_PRIOR_STD**2
         return None
+
+    def complexity(self) -> Tensor:
+        """For an `MLP` on a table: what its first layer costs, in nats. Few mixtures of columns cost less."""
+        assert isinstance(self.encoder, MLP) and isinstance(self.feed, TableInputs)
+        first, size = next(self.encoder.parameters()), self.inputs.size
+        direct = nn.functional.pad(self.direct.T, (0, first.shape[1] - size))
+        cost = few_directions(torch.cat([first, direct]))
+        if n_ramps := len(self.feed.source):
+            cost = cost + few_inputs(first[:, size : size + n_ramps])
+        return cost + sum(0.5 * each.square().sum() / EMBEDDING_PRIOR_STD**2 for each in self.feed.embeddings)

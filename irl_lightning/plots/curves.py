@@ -43,8 +43,8 @@ def _bands(seen: Seen, states: Tensor, available: Tensor) -> tuple[dict[str, Ban
     if not seen.has_reward:
         return {}, ["Behaviour cloning fits the policy alone, so there is no reward, value or band to draw."]
     intervals, bands = Intervals(seen.model), {}
-    if intervals.obstacle:
-        return {}, [intervals.obstacle]
+    if reason := intervals.obstacle or intervals.doubt:
+        return {}, [reason]
     try:
         bands["reward"] = intervals.reward(states, ALPHA)
         bands |= intervals.behaviour(states, available, ALPHA)

@@ -80,24 +80,38 @@ def shares_along(seen: Seen, column: int) -> Chart:
     )
 
 
-def calibration(seen: Seen) -> Chart:
+def calibration(seen: Seen) -> list[Chart]:
+    """On the training rows, and on the held-out ids if the fit has recorded those."""
     _, counts, policy, _ = seen.choices
-    visits = counts.sum(1)
-    plot = Plot("Calibration", "predicted probability", "observed share")
+    visits, sums = counts.sum(1), {}
     for action in seen.telling_actions:
         chance, position = policy[:, action].unique(return_inverse=True)
         mass, taken = (torch.bincount(position, weight) for weight in (visits, counts[:, action]))
+        sums[action] = torch.stack([mass, mass * chance, taken])
+    charts = [_calibration(seen, sums, "calibration", "Rows")]
+    if held := seen.model.findings.get("calibration"):
+        sums = {action: torch.tensor(held, dtype=torch.float64)[:, action] for action in seen.telling_actions}
+        rows = "The held-out ids' rows, as the network predicted them before it trained on them,"
+        charts.append(_calibration(seen, sums, "calibration on held-out ids", rows))
+    return charts
+
+
+def _calibration(seen: Seen, sums: dict[int, Tensor], name: str, subject: str) -> Chart:
+    """`sums` [3, n] are rows, expected choices and observed ones, in order of the predicted probability."""
+    plot = Plot(name.capitalize(), "predicted probability", "observed share")
+    for action, figures in sums.items():
+        mass = figures[0]
         group = ((mass.cumsum(0) - mass / 2) / mass.sum() * GROUPS).long().clamp(max=GROUPS - 1)
-        sums = torch.stack([torch.bincount(group, weight) for weight in (mass, mass * chance, taken)])
-        rows, expected, happened = sums[:, sums[0] > 0]
+        grouped = torch.stack([torch.bincount(group, weight) for weight in figures])
+        rows, expected, happened = grouped[:, grouped[0] > 0]
         pen = seen.actions.index(action)
         plot.line(expected / rows, happened / rows, seen.action(action), pen, linestyle="")
         plot.whiskers(expected / rows, *_wilson(happened / rows, rows), pen)
     plot.axes.axline((0, 0), slope=1, color="#999999", linewidth=0.8, linestyle="--", zorder=0)
     return plot.finish(
-        "calibration",
-        f"Rows in up to {GROUPS} groups of like size, by predicted probability. A calibrated model's dots "
-        "lie near the dashed line.",
+        name,
+        f"{subject} in up to {GROUPS} groups of like size, by predicted probability. A calibrated model's "
+        "dots lie near the dashed line.",
         BARS_MEAN,
     )
 

@@ -14,7 +14,7 @@ from irl_lightning.refine.whole_pass import Pieces, WholeShrinkage, anchored_ev
 from irl_lightning.stats.projection import Projection
 from irl_lightning.stats.reduce import AllReduce
 
-__all__ = ["LastLayers", "Pieces"]
+__all__ = ["SHRUNK_WEIGHTS", "LastLayers", "Pieces"]
 
 SHRUNK_WEIGHTS = 1_500  # each iteration decomposes a square matrix of this side
 

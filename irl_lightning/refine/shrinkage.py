@@ -3,8 +3,7 @@
 A free-form fit learns each state's reward from that state's rows alone. Here the reward is linear in a basis,
 and Q follows from it through the Bellman equation, so that states borrow strength from one another. The
 evidence decides which groups of features stay: a column, a product, a column's spline, a network's features.
-Simplest of all is a reward with no constant, which vanishes where the state does; it stands if the data do
-not reject it. Policy iteration alternates with the fit, as in nested pseudo-likelihood.
+Policy iteration alternates with the fit, as in nested pseudo-likelihood.
 """
 
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.stats.evidence import plausible_zeros, posterior, select
+from irl_lightning.stats.evidence import posterior, select
 from irl_lightning.stats.likelihood import basis_information, entropy, log_likelihood
 from irl_lightning.stats.projection import Projection, identity_like
 from irl_lightning.stats.reduce import AllReduce
@@ -44,7 +43,7 @@ class Shrinkage:
     available: Tensor
     anchor: int
     anchor_weights: Tensor  # [p]: r* on the basis
-    origin: Tensor | None  # [p]: the basis where the state is zero, if zero means something
+    origin: Tensor | None  # [p]: the basis at a state where the rewards are assumed to be zero
     linear: list[slice]  # the features that are columns of the state
     nonlinear: list[slice]  # runs of other features that stand or fall together
     learned: list[slice]  # the networks' features
@@ -58,11 +57,12 @@ class Shrinkage:
     def fit(self, q: Tensor) -> tuple[Tensor, Tensor, float] | None:
         """From a first q [S, A]: the weights [p, A] of Q and of the reward, and the effective parameters.
 
-        None if the iteration does not settle, or the first q predicts better.
+        None if the iteration does not settle or, unless there is an `origin`, the first q predicts better.
         """
         self.first_loss, shares = -self._fit(q, self.counts), self.all_reduce(self.counts.sum(0))
         # Choices that the state all but determines leave the reward's scale open, and the evidence with it.
-        if self.first_loss < PREDICTABLE * -torch.xlogy(shares, shares / shares.sum()).sum():
+        optional = self.origin is None
+        if optional and self.first_loss < PREDICTABLE * -torch.xlogy(shares, shares / shares.sum()).sum():
             return None
         n_actions, size = self.counts.shape[1], len(self.anchor_weights)
         self.constants = [action * size for action in range(n_actions) if action != self.anchor]
@@ -81,14 +81,13 @@ class Shrinkage:
             information, moment = self.resolvent.T @ information @ self.resolvent, self.resolvent.T @ moment
             if iteration < SELECTIONS:
                 variance = self._choose_prior(information, moment, first=iteration == 0)
-                zeros = plausible_zeros(information, moment, variance, self._origins(self.offered, variance))
-            weights, covariance = posterior(information, moment, variance, zeros)
+            weights, covariance = posterior(information, moment, variance, self._zeros())
             q_weights = self.base + self.resolvent @ weights
             q, distance = self._approach(q, self._logits(q_weights))
             if distance < 1e-3:
                 break
         freedom = float((covariance * information).sum())
-        if q_weights is None or not distance < 0.5 or self._network_wins(q, freedom):
+        if q_weights is None or not distance < 0.5 or (optional and self._network_wins(q, freedom)):
             return None
         return q_weights.view(n_actions, size).T, (self.known + weights).view(n_actions, size).T, freedom
 
@@ -145,14 +144,13 @@ class Shrinkage:
         self.resolvent = torch.linalg.inv(identity_like(step) - self.discount * step)
         self.base = self.resolvent @ (self.known + self.discount * shocks.flatten())
 
-    def _origins(self, groups: list[slice], variance: Tensor) -> Tensor:
-        """For each action whose reward is a polynomial, the row that gives its reward at the origin."""
-        n_actions, size = self.counts.shape[1], len(self.anchor_weights)
+    def _zeros(self) -> Tensor:
+        """For each action but the anchor, the row that gives its reward at the origin, if there is one."""
+        n_actions = self.counts.shape[1]
         if self.origin is None:
-            return variance.new_zeros(0, len(variance))
-        curved = {g.start // size for g in groups if g.stop - g.start > 1 and variance[g.start] > 0}
+            return self.known.new_zeros(0, len(self.known))
         rows = torch.block_diag(*[self.origin[None]] * n_actions)
-        return rows[[action for action in range(n_actions) if action not in {self.anchor, *curved}]]
+        return rows[[action for action in range(n_actions) if action != self.anchor]]
 
     def _approach(self, q: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         """Move toward the goal as far as the second-order expansion holds; also the nats between the two.

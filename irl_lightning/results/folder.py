@@ -12,7 +12,7 @@ import torch
 import yaml
 
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.file_format import own_entry, require
+from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, own_entry, require
 from irl_lightning.inference.audit import audit
 from irl_lightning.results.files import OVERWRITE_HINT, replacing
 from irl_lightning.version import __version__
@@ -108,6 +108,14 @@ def write_checkpoint(path: Path, checkpoint: dict[str, Any]) -> None:
     torch.save(checkpoint, buffer)
     with replacing(path) as scratch:
         scratch.write_bytes(buffer.getbuffer())
+
+
+def keep_findings(folder: Path, model: Estimator, metrics: dict[str, float]) -> None:
+    """Put a loaded model's new findings into its run folder, and leave the rest as it is."""
+    checkpoint = read_checkpoint(folder)
+    checkpoint[CHECKPOINT_KEY]["findings"] = model.findings
+    write_checkpoint(folder / CHECKPOINT, checkpoint)
+    write_summary(folder, model, metrics)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

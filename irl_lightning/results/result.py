@@ -1,11 +1,12 @@
 """A fitted estimator, queried in the user's own columns, units and labels."""
 
 import shutil
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import ReadOptions
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import apply
 from irl_lightning.data.tensors.observations import as_observations
 from irl_lightning.estimators import IQLearn
@@ -43,6 +45,7 @@ from irl_lightning.results.onnx_graph import write_onnx
 from irl_lightning.results.state_table import StateTable, extend
 from irl_lightning.results.summary import Summary
 from irl_lightning.results.torch_module import reward_module
+from irl_lightning.results.training_rows import Training
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,6 +77,7 @@ class Result:
         config: dict[str, Any] | None = None,
         metrics: dict[str, float] | None = None,
         folder: Path | None = None,
+        data: DecisionData | None = None,
     ) -> None:
         if not model.findings:
             raise ValueError(f"This {type(model).__name__} has not been fitted. Call irl.fit(model, data).")
@@ -81,6 +85,7 @@ class Result:
         self.folder = folder
         self._config = config or {"model": run_folder.model_config(model)}
         self._metrics = metrics or {}
+        self._training = Training(model, self._config, data)
 
     def __getstate__(self) -> dict[str, Any]:
         run = {"config": self._config, "metrics": self._metrics, "folder": self.folder}
@@ -162,18 +167,60 @@ class Result:
     def reward_interval(self, states: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Pointwise intervals: `["lower"]` and `["upper"]` are each shaped like `reward(states)`.
 
+        A network on three or more columns, or on images, needs `cross_fit` first. Its intervals then
+        cover at their level on average over states like the training rows, and not at each state.
+
         Args:
             alpha: 0.05 gives 95% intervals.
         """
         if self._intervals.obstacle:
             raise ValueError(self._intervals.obstacle)
-        states = as_states(self.model, states)
-        encoded, available = read_states(self.model, states)
-        band = self._intervals.reward(encoded, alpha)._asdict()
-        ends = {
-            end: self._labelled(at.masked_fill(~available, torch.nan), states) for end, at in band.items()
-        }
-        return pd.concat(ends, axis=1)
+        if self._intervals.doubt:
+            warnings.warn(self._intervals.doubt, stacklevel=2)
+
+        def band(part: Any) -> Tensor:
+            encoded, available = read_states(self.model, part)
+            return torch.stack(self._intervals.reward(encoded, alpha)).masked_fill(~available, torch.nan)
+
+        if not are_tensors(self.model.schema, states):
+            states = as_states(self.model, states)
+        lower, upper = (
+            pd.DataFrame(self._labelled(end, states), columns=self.actions)
+            for end in torch.cat(self._by_piece(states, band), 1)
+        )
+        return pd.concat({"lower": lower, "upper": upper}, axis=1)
+
+    def cross_fit(self, data: DecisionData | None = None) -> Self:
+        """Fit again on each half of the ids, to measure the error of an anchored reward of free form.
+
+        It takes about as long as the fit did. `reward_interval`, `audit` and `report` then use what it found,
+        and `save` keeps that.
+
+        Args:
+            data: The training data, for a result that was loaded or unpickled.
+        """
+        self._training.halves(data)
+        return self
+
+    def mean_reward(
+        self,
+        where: str | None = None,
+        by: str | list[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        data: DecisionData | None = None,
+    ) -> pd.DataFrame:
+        """Each action's mean reward over the training rows: estimate, std_error, lower and upper.
+
+        For a reward of free form the means are debiased, by a `cross_fit` that is made at the first call.
+
+        Args:
+            where: A condition on the state columns, such as "mileage > 10".
+            by: A state column of few values, or a list of them. Each value gets its own rows in the answer.
+            alpha: 0.05 gives 95% intervals.
+            data: The training data, for a result that was loaded or unpickled.
+        """
+        return self._training.mean_reward(where, by, alpha, data)
 
     @cached_property
     def _intervals(self) -> Intervals:

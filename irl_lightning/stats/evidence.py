@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 VARIANCES = torch.logspace(-7, 3, 81, dtype=torch.float64)
-SIGNIFICANT = 2.6  # standard errors
 
 
 def select(
@@ -69,10 +68,3 @@ def posterior(information: Tensor, moment: Tensor, variance: Tensor, zeros: Tens
         reach = covariance @ row
         covariance = covariance - reach[:, None] * reach / (row @ reach)
     return covariance @ moment, covariance
-
-
-def plausible_zeros(information: Tensor, moment: Tensor, variance: Tensor, candidates: Tensor) -> Tensor:
-    """The rows of `candidates` whose product with the weights the data cannot tell from zero."""
-    mean, covariance = posterior(information, moment, variance, candidates[:0])
-    errors = ((candidates @ covariance) * candidates).sum(1).sqrt()
-    return candidates[(candidates @ mean).abs() < SIGNIFICANT * errors]

@@ -17,17 +17,23 @@ from irl_lightning.nets.inputs import Standardise
 from irl_lightning.stats.likelihood import outer
 
 FALSE_ALARMS = 0.05  # the chance, in a round, of keeping some column that is pure noise
-MAX_ROWS = 100_000
+MAX_ROWS, MOST_KEPT = 100_000, 8
 MIN_ROWS = 2_000  # with fewer, failing to find an effect says too little
 
 
-def relevant_columns(rows: Rows, schema: Schema, rescale: float, needed: Iterable[int] = ()) -> list[int]:
-    """The columns to keep, `needed` among them; all, if the rows are too few or no column matters."""
+def relevant_columns(
+    rows: Rows, schema: Schema, rescale: float, needed: Iterable[int] = (), tested: list[int] | None = None
+) -> list[int]:
+    """The columns to keep: those `needed`, and any of the `tested` (by default all) that matter.
+
+    All stay if the rows are too few, or if none or many matter. Where many do, the rest are likely to matter
+    too, each too little for a test to see.
+    """
     everything = list(range(len(schema.state)))
     if len(everything) == 1 or float(rows.weight.sum()) * rescale < MIN_ROWS:
         return everything
     rows = rows.take(slice(None, None, -(-len(rows) // MAX_ROWS)))
-    inputs = Standardise(schema)
+    inputs = Standardise(schema, tested)
     scaled, weight = inputs(rows.states), rows.weight * rescale
     n_actions = rows.available.shape[1]
     choices = torch.nn.functional.one_hot(rows.action, n_actions)[:, 1:].double()
@@ -51,7 +57,9 @@ def relevant_columns(rows: Rows, schema: Schema, rescale: float, needed: Iterabl
         if not len(found):
             break
         kept |= set(found.tolist())
-    return sorted(kept) or everything
+        if len(kept) > MOST_KEPT:
+            return everything
+    return sorted(kept) if kept & set(inputs.source.tolist()) else everything
 
 
 def _p_values(targets: Tensor, basis: Tensor, inputs: Tensor, known: Tensor, weight: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch.distributed as dist
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
+from irl_lightning.estimators.common.quiet import quiet
 from irl_lightning.training import watchdog
-from irl_lightning.training.quiet import quiet
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     # Most of these problems are too small to gain from a GPU, and Apple's has no float64.

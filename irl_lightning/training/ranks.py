@@ -11,11 +11,11 @@ from uuid import uuid4
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 
+from irl_lightning.estimators.common.quiet import quiet
 from irl_lightning.training import watchdog
 from irl_lightning.training.faults import Faults, silenced
 from irl_lightning.training.identity import difference
 from irl_lightning.training.launch import bare_trainer, is_awaited, start
-from irl_lightning.training.quiet import quiet
 from irl_lightning.training.signals import Stopped
 
 # How long a rank with bad input keeps its message back, in case the others arrive with the same one.

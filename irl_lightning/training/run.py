@@ -16,6 +16,7 @@ from irl_lightning.callbacks.figures import Figures
 from irl_lightning.callbacks.progress import Progress
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.quiet import quiet
 from irl_lightning.results import Result, load
 from irl_lightning.results.files import is_writer
 from irl_lightning.results.folder import check_folder, model_config, new_version
@@ -23,7 +24,6 @@ from irl_lightning.training.faults import silenced
 from irl_lightning.training.identity import identity
 from irl_lightning.training.launch import ThinLogging, is_awaited, with_defaults
 from irl_lightning.training.logger import RunLogger
-from irl_lightning.training.quiet import quiet
 from irl_lightning.training.ranks import preparing, together
 from irl_lightning.training.recorder import Recorder, final_metrics
 from irl_lightning.training.resume import Resumption, find_resumption
@@ -89,9 +89,12 @@ def fit(
 
     if recorder and position and position.finished:
         result = load(recorder.folder, module=_own_module(model))
+        result._training.keep(data)
     else:
         folder = recorder.folder if recorder else None
-        result = Result(model.frozen(), config=config, metrics=final_metrics(trainer), folder=folder)
+        result = Result(
+            model.frozen(), config=config, metrics=final_metrics(trainer), folder=folder, data=data
+        )
         if out is not None and not recorder and trainer.is_global_zero:
             result.save(out, overwrite=overwrite)
     if trainer.is_global_zero:

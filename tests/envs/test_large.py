@@ -74,7 +74,7 @@ def test_the_mixed_problems_utility_is_its_reward():
     env = irl.envs.large_problem("mixed")
     frame = env.simulate(200, 10)
     data = irl.PanelDataModule(frame, **env.columns | {"state": [*env.state, "trait"]})
-    utility = Utility(data.schema, env.utility, env.parameters)
+    utility = Utility(env.utility, env.parameters, data.schema)
     offset, features = utility.linearise(data.schema.encode(frame))
     reward = offset + features @ features.new_tensor(list(env.parameters.values()))
     assert reward.numpy() == pytest.approx(env.reward(frame).to_numpy())

@@ -1,12 +1,10 @@
 """All the rows, in memory."""
 
 from copy import copy
-from typing import Any
 
 import pandas as pd
 
 from irl_lightning.data.counts import account
-from irl_lightning.data.ingest.sources import Reading, load
 from irl_lightning.data.ingest.splits import split
 from irl_lightning.data.panel import Panel
 
@@ -14,8 +12,10 @@ from irl_lightning.data.panel import Panel
 class Memory:
     """The training and validation rows, each as a panel and collapsed."""
 
-    def __init__(self, path: Any, layout: dict[str, Any], reading: Reading, val_fraction: float) -> None:
-        whole, ids, self._left_out = load(path, layout, reading)
+    def __init__(
+        self, whole: Panel, ids: pd.DataFrame, left_out: dict[str, int], val_fraction: float
+    ) -> None:
+        self._left_out = left_out
         self._divide(whole, ids, val_fraction)
 
     def with_validation(self, val_fraction: float) -> "Memory":

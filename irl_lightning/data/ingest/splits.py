@@ -6,6 +6,7 @@ from hashlib import blake2b
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from irl_lightning.data.labels import plain_label
 from irl_lightning.data.panel import Panel
@@ -13,6 +14,7 @@ from irl_lightning.data.schema import Schema
 
 HELD_SHARE = 0.15
 MIN_IDS_TO_HOLD = 10
+UNITS_TO_HALVE = 2 * MIN_IDS_TO_HOLD
 
 
 def split(
@@ -36,6 +38,17 @@ def split(
         return replace(train, schema=schema), None, None
     val_ids = ids[rank < n_val].reset_index(drop=True)
     return replace(train, schema=schema, key=train.group), replace(val, schema=schema), val_ids
+
+
+def halve(group: Tensor) -> tuple[Tensor, Tensor]:
+    """For rows' id codes [N]: codes of the units that a split keeps whole, and which rows are in one half.
+
+    The units are the ids, or if those are few, runs of consecutive rows.
+    """
+    if int(group.max()) + 1 < UNITS_TO_HALVE:
+        group = torch.arange(len(group)) * UNITS_TO_HALVE // len(group)
+    order = torch.randperm(int(group.max()) + 1, generator=torch.Generator().manual_seed(0))
+    return group, order[group] % 2 == 0
 
 
 def count_validation(n_ids: int, val_fraction: float) -> int:

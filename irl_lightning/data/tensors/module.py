@@ -14,7 +14,7 @@ from irl_lightning.data.base import DecisionData, Split
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches
 from irl_lightning.data.counts import account
-from irl_lightning.data.ingest.splits import count_validation
+from irl_lightning.data.ingest.splits import count_validation, halve
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.tensors.indexed import Indexed, InMemory
@@ -119,6 +119,18 @@ class TransitionDataModule(DecisionData):
                     other._sources[name] = train.subset(rows.nonzero()[:, 0])
         other._bind()
         return other
+
+    def halves(self) -> list[Self]:
+        if not isinstance(train := self._train, Indexed):
+            raise ValueError(
+                "A DataLoader or an IterableDataset cannot be divided by id. Pass the same transitions as "
+                "arrays or as a Dataset."
+            )
+        first, halves = halve(train.inventory.ids.group)[1], [copy(self), copy(self)]
+        for half, rows in zip(halves, (first, ~first), strict=True):
+            half.trainer, half._sources = None, {"train": train.subset(rows.nonzero()[:, 0])}
+            half._bind()
+        return halves
 
     # ---- Flat states, for closed forms and audits
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from irl_lightning.envs.base import check_count
-from irl_lightning.envs.large.continuous import Continuous, Dense, RareAnchor, Skewed
+from irl_lightning.envs.large.continuous import Continuous, Mixtures, RareAnchor, Skewed
 from irl_lightning.envs.large.finite import Images, Mixed, OnGrid, Readings
 
 LargeProblem = Continuous | OnGrid
 FAMILIES: dict[str, Callable[[int], LargeProblem]] = {
-    "dense": Dense,
+    "dense": Mixtures,
     "readings": Readings,
     "images": Images,
     "mixed": Mixed,

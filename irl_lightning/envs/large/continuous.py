@@ -140,7 +140,7 @@ def _mixtures(rng: np.random.Generator, size: int, most: int) -> np.ndarray:
     return np.linalg.qr(rng.normal(size=(size, int(rng.integers(3, most + 1)))))[0]
 
 
-class Dense(Continuous):
+class Mixtures(Continuous):
     """From 10 to 100 columns, all of which matter, through 3 to 10 mixtures of them."""
 
     def __init__(self, seed: int) -> None:

@@ -28,6 +28,11 @@ class Optimized(Evaluated):
         """What the search must take even if its score stands still."""
         return 0
 
+    @property
+    def has_prior(self) -> bool:
+        """Whether its `penalty` has a strength that the held-out ids are to choose."""
+        return False
+
     def default_rates(self) -> tuple[float, float]:
         """The learning rate and the weight decay."""
         return (1e-2 if self.data.n_batches == 1 else 3e-3), 0.01
@@ -81,6 +86,7 @@ class Optimized(Evaluated):
             line_search=line_search,
             size=size,
             fewest_steps=self.fewest_steps,
+            fades=self.has_prior and not self.warm,
         )
 
     def configure_optimizers(self) -> Any:

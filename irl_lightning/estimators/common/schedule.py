@@ -4,12 +4,17 @@ A fit has two stages. In "search" some ids are held out, and a moving average of
 at intervals. Once that score has stopped improving, "all rows" goes back to the last average that was
 about as good as the best, and trains a little more, with the held-out ids too and a falling learning rate.
 The last average is the answer.
+
+During the search, the strength of a network's prior falls after each score, and faster while it
+gains nothing. So the held-out ids that choose
+the weights choose that strength with them, and "all rows" keeps it.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +27,9 @@ GAIN_NATS, GAIN_NATS_PER_ROW = 0.3, 1e-4  # a smaller gain in the score is not w
 TRAINING_GAIN_NATS = 3.0  # where no rows could be held out: a network can always fit its own a little better
 OVERFIT_NATS = 13  # over all the rows, which is about 2 on the held-out ones
 AVERAGED_STEPS = 200
+FIRST_STRENGTH, LEAST_STRENGTH = 1.2, 0.01
+FADING, QUICK_FADING = 0.98, 0.65  # of the strength, after a score, and after two or more without a gain
+COOLING_STEPS = 800  # the noise of a high rate hides a prior's pull, so the rate then falls more slowly
 LAST_RATE = 0.01  # as a share of the first
 
 
@@ -37,7 +45,11 @@ class Position:
     best_step: int = 0
     settled: bool = False  # the search has come to its end
     held_loss: float = math.inf  # nats on the held-out choices, before they were trained on
+    lead: float = 0.0  # by so many of those, the network was then ahead of a simple rival
+    calibration: list[Any] = field(default_factory=list)  # their `calibration_sums` at that time
     rate: float = 1.0  # the share of the first learning rate that the optimiser now has
+    strength: float = 1.0  # what the prior is multiplied by
+    chosen_strength: float = 1.0
     average: list[Tensor] = field(default_factory=list)
     chosen: list[Tensor] = field(default_factory=list)  # the last average that had not overfitted
     interrupted: list[Tensor] = field(default_factory=list)  # the weights that a limit cut short
@@ -53,6 +65,7 @@ class Schedule:
         line_search: Each step solves a convex problem further; the fit ends when one gains nothing.
         size: The number of training observations, against which a change in the score is judged.
         fewest_steps: The search takes at least so many, for the terms that the score does not see.
+        fades: The search also chooses the strength of a prior.
     """
 
     def __init__(
@@ -63,10 +76,11 @@ class Schedule:
         line_search: bool,
         size: float,
         fewest_steps: int,
+        fades: bool = False,
     ) -> None:
         self.parameters, self.manual, self.line_search = parameters, manual, line_search
         self.size, self.slack, self.fewest_steps = size, OVERFIT_NATS / size, fewest_steps
-        self.position = Position()
+        self.fades, self.position = fades, Position()
         self.begin(1, least=0, limit=None)
 
     def begin(self, epoch_steps: int, *, least: int, limit: int | None, unchecked: bool = False) -> None:
@@ -76,6 +90,7 @@ class Schedule:
         """
         position, nats = self.position, TRAINING_GAIN_NATS if unchecked else GAIN_NATS
         self.tolerance = 1e-11 if self.line_search else max(nats / self.size, GAIN_NATS_PER_ROW)
+        self.fades &= not unchecked
         self.limit = None if limit is None else position.steps + limit
         # A line search that has converged has nothing left to do with the steps that it is allowed.
         self.least = position.steps + max(least, 0 if self.line_search else limit or 0)
@@ -84,6 +99,8 @@ class Schedule:
             self.interval = 1
         self.most = 100 if self.line_search else max(MOST_SCORES * self.interval, MOST_EPOCHS * epoch_steps)
         self.averages = not self.line_search and not (self.manual and limit is not None)
+        if not position.steps:
+            position.strength = position.chosen_strength = FIRST_STRENGTH if self.fades else 1.0
         if position.interrupted:
             self._set(position.interrupted)
             position.interrupted = []
@@ -109,7 +126,9 @@ class Schedule:
 
     @property
     def _last_steps(self) -> int:
-        return 0 if self.line_search else max(2 * self.interval, self.position.best_step // 4)
+        best = self.position.best_step
+        cooling = min(best, COOLING_STEPS) if self.fades else 0
+        return 0 if self.line_search else max(2 * self.interval, best // 4, cooling)
 
     def rate_ratio(self) -> float:
         """What the learning rate is multiplied by after a step."""
@@ -135,6 +154,7 @@ class Schedule:
                 self._judge(score)
             if position.settled and position.steps + self._last_steps >= self.least:
                 self._choose(position.chosen)
+                position.strength = position.chosen_strength
                 on_release()
                 position.stage, position.stage_start = ALL_ROWS, position.steps
                 position.end, position.chosen = position.steps + self._last_steps, []
@@ -157,13 +177,19 @@ class Schedule:
             now = score()
         if now < position.best - self.tolerance:
             position.best, position.best_step = now, position.steps
-        if now < position.best + self.slack:
+        if now < position.best + (self.tolerance if self.fades else self.slack):
             position.chosen = [tensor.clone() for tensor in position.average]
+            position.chosen_strength = position.strength
         if self.line_search:
             position.settled = position.best_step < position.steps or position.steps >= self.most
         else:
             due = max(position.best_step + self._patience, self.fewest_steps)
             position.settled = position.steps >= min(due, self.most)
+        if self.fades:
+            # A strong prior can hold the score still, so only a score that has worsened ends the search.
+            position.settled &= now > position.best + self.slack or position.strength <= LEAST_STRENGTH
+            fading = QUICK_FADING if position.steps > position.best_step + self.interval else FADING
+            position.strength = max(fading * position.strength, LEAST_STRENGTH)
 
     def _update_average(self) -> None:
         position = self.position

@@ -16,7 +16,7 @@ from irl_lightning.estimators.common.model import Model
 from irl_lightning.nets.design import Design, is_flat
 
 FULL_BATCH_ROWS, CONVEX_FULL_BATCH_ROWS = 1024, 100_000  # distinct rows
-SMALLEST_BATCH, LARGEST_BATCH, BATCHES = 256, 4096, 200
+SMALLEST_BATCH, LARGEST_BATCH, BATCHES = 256, 4096, 100
 SMALLEST_TENSOR_BATCH, TENSOR_BATCHES = 32, 20  # of images or sequences, whose rows cost far more
 EPOCH_STEPS = 25  # unless the user sizes the batches, an epoch repeats the rows until it has so many
 

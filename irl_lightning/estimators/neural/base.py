@@ -6,19 +6,24 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import Batch
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.arguments import NetworkArgument, NetworkChoice, check_option
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
+from irl_lightning.losses.terms import masked
 from irl_lightning.nets.design import Design, design_inputs, is_flat, size_default
+from irl_lightning.nets.encoders import MLP
 from irl_lightning.nets.network import Network
 from irl_lightning.nets.tables import QTable
+from irl_lightning.stats.calibration import calibration_sums
 from irl_lightning.stats.likelihood import fit_basis_logit
 from irl_lightning.stats.screening import relevant_columns
 
-LOGIT_ROWS, LOGIT_WEIGHTS = 8_000, 600
+LOGIT_ROWS, LOGIT_WEIGHTS = 8_000, 48
 SCREENED_ACTIONS, SCREENED_INPUTS = 20, 512
-CHECKED_ROWS = 20_000
+CHECKED_ROWS, CALIBRATED_ACTIONS = 20_000, 32
+PRIOR_INPUTS, PRIOR_ROWS, PRIOR_RATE, PRIOR_DECAY = 8, 1_500, 3e-3, 0.5
 DECAY, DECAY_ROWS = 0.2, 10_000  # the weight decay fades as a prior would, beyond 50,000 rows
 
 
@@ -40,6 +45,7 @@ class NeuralEstimator(Estimator):
     """
 
     network: Network | QTable
+    _has_prior = False  # `has_prior`, as the fit began
 
     def __init__(
         self,
@@ -98,8 +104,9 @@ class NeuralEstimator(Estimator):
         design = design_inputs(self.q.value, self.schema)
         if isinstance(self.q.value, str) and not design.images:
             cheap = self.n_actions <= SCREENED_ACTIONS and design.inputs(self.schema).size <= SCREENED_INPUTS
-            if self.screen and cheap and is_flat(self.schema) and not design.embedded:
-                design.kept = relevant_columns(rows, self.schema, self.rescale, self.needed_columns())
+            if self.screen and cheap and is_flat(self.schema):
+                needed = (*self.needed_columns(), *design.embedded)
+                design.kept = relevant_columns(rows, self.schema, self.rescale, needed, design.linear)
             size_default(design, self.schema, self.keep_columns(design.kept), self.data.n_train_rows)
         return design
 
@@ -129,7 +136,25 @@ class NeuralEstimator(Estimator):
             weights = fit_basis_logit(basis, counts, rows.available, torch.ones_like(basis[0]))
         network.start[: len(weights), : self.n_actions] = weights
 
+    @property
+    def has_prior(self) -> bool:
+        """An `MLP` on many columns has one, unless the user has taken its regularisation in hand."""
+        network = self.network
+        if not isinstance(network, Network) or type(network.encoder) is not MLP or not network.as_table:
+            return False
+        inputs = (
+            int(network.inputs.gate.sum()) + len(self.design.ramps) + len(self.design.embedded) * PRIOR_INPUTS
+        )
+        ours = self.weight_decay is None and self.optimizer is None
+        return ours and inputs >= PRIOR_INPUTS and self.data.n_train_rows >= PRIOR_ROWS
+
+    def plan_optimization(self, data: DecisionData) -> None:
+        super().plan_optimization(data)
+        self._has_prior = self.has_prior
+
     def penalty(self) -> Tensor | None:
+        if isinstance(self.network, Network) and self._has_prior:
+            return self.schedule.position.strength * self.network.complexity()
         return self.network.penalty()
 
     def default_rates(self) -> tuple[float, float]:
@@ -138,7 +163,19 @@ class NeuralEstimator(Estimator):
         lr, decay = super().default_rates()
         if not self.q.is_users:  # whose weights may be pretrained
             decay = min(DECAY, DECAY_ROWS / (self.mass_in_all * self.rescale))
+        if self._has_prior:
+            return PRIOR_RATE, PRIOR_DECAY * decay
         return (lr if is_flat(self.schema) else 1e-3), decay
+
+    def release(self) -> None:
+        """Note how well the held-out choices were predicted, while they are still held out."""
+        if self._held and self.n_actions <= CALIBRATED_ACTIONS:
+            sums = []
+            for batch in (each.to(self.device) for each in self._held):
+                logits = self.logits(self.schema.flatten(batch.observations)) / self.scale
+                policy = masked(logits, batch.available).softmax(1)
+                sums.append(calibration_sums(policy, batch.actions, batch.weights * self.rescale))
+            self.schedule.position.calibration = self.all_reduce(torch.stack(sums).sum(0)).tolist()
 
     def both_ends(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The network's outputs at the observations and at the next ones, from one pass."""

@@ -39,6 +39,7 @@ class DeepPQR(FreeForm):
         q: "neural", "linear", "tabular", `nets.MLP`, `nets.CNN`, or your own module that gives features.
         shrink: After training, refine the reward in closed form if that does better on held-out ids. False
             leaves the network's own answer.
+        proportional: Assume that every action but the anchor pays 0 where every state column is 0.
         screen: Leave the state columns that show no sign of mattering out of the default network.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
@@ -55,6 +56,7 @@ class DeepPQR(FreeForm):
         scale: float = 1.0,
         q: NetworkArgument = "neural",
         shrink: bool = True,
+        proportional: bool = False,
         screen: bool = True,
         lr: float | None = None,
         weight_decay: float | None = None,
@@ -63,7 +65,7 @@ class DeepPQR(FreeForm):
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink)
+        self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
         if anchor_action is None:
             raise ValueError(
                 f"{type(self).__name__} needs an anchor_action: the action whose reward you know."

@@ -26,16 +26,19 @@ from irl_lightning.losses import next_value
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.heads import ValueHead
+from irl_lightning.nets.network import evaluating
 from irl_lightning.nets.tables import QTable
-from irl_lightning.refine.last_layers import LastLayers, Pieces
+from irl_lightning.refine.last_layers import SHRUNK_WEIGHTS, LastLayers, Pieces
+from irl_lightning.stats.likelihood import log_likelihood, outer
 from irl_lightning.stats.projection import check_projection, check_transitions
 from irl_lightning.stats.rare_anchor import check_anchor, rare_anchor_warnings
 
 SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not refined
 REFINED_ACTIONS = 32
 VALUE_STEPS = 500  # the values settle later than the choices, and without a closed form they must
-LEAST_PULL = 0.05
+LEAST_PULL, PRIOR_PULL = 0.05, 0.5
 RUNAWAY = 1e6  # times the variance of the first targets
+PROJECTED_ROWS, CLEAR_LEAD = 20_000, 5.0  # with such a lead in nats, the network's reward is not shrunk
 REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
 
 
@@ -47,9 +50,15 @@ class FreeForm(NeuralEstimator):
     q_weights: Tensor  # [p, A]; empty while the network's own answer stands
     ev_weights: Tensor  # [p, A]
 
-    def set_anchor(self, action: Label | None, reward: float | str, shrink: bool) -> None:
+    def set_anchor(self, action: Label | None, reward: float | str, shrink: bool, proportional: bool) -> None:
         """For a subclass's constructor."""
-        self.anchor_action, self.anchor_formula, self.shrink = action, reward, shrink
+        self.anchor_action, self.anchor_formula = action, reward
+        self.shrink, self.proportional = shrink, proportional
+        if proportional and (action is None or not shrink or self.convex):
+            raise ValueError(
+                "proportional=True is imposed when a network's anchored reward is shrunk. It needs an "
+                "anchor_action, shrink=True and a neural q."
+            )
 
     # ---- Building
 
@@ -85,7 +94,23 @@ class FreeForm(NeuralEstimator):
             self.fixed.prepare(rows)
         if self.convex:
             check_projection(rows, self.known_basis(rows.states[:1]).shape[1], exact=self.tabular)
+        if self.proportional:
+            self._check_origin()
         self.keep_observed(rows)
+
+    def _check_origin(self) -> None:
+        with evaluating(self):
+            origin = self.basis(torch.zeros(1, len(self.schema.state), dtype=torch.float64))
+        if self.schema.categories or not origin.isfinite().all():
+            raise ValueError(
+                "proportional=True needs a state where every column is 0, and a category, or an "
+                "anchor_reward that is not finite there, rules that out. Leave proportional out."
+            )
+        if not self.refines or origin.numel() * self.n_actions > SHRUNK_WEIGHTS:
+            raise ValueError(
+                "proportional=True is imposed when the reward is shrunk, which takes a table of few columns "
+                "and actions, and no known transitions. Leave proportional out."
+            )
 
     @property
     def _has_splines(self) -> bool:
@@ -153,6 +178,9 @@ class FreeForm(NeuralEstimator):
             weight = rows.weight * rows.has_next * (1e-6 + (rows.action == self.anchor))
             flow, continues, weight = self.gather(torch.stack([flow, rows.continues, weight], 1)).T
             self.head.calibrate(flow, continues, weight, self.discount * (self.anchor is not None))
+            if self._has_prior and self.anchor is not None:
+                share = weight.sum() / self.all_reduce(rows.weight.sum())
+                self.head.hold_back(share * self.mass_in_all * self.rescale)
 
     def score(self, terms: dict[str, Tensor]) -> Tensor:
         """The choices' loss: the values' targets move, so theirs cannot be compared between epochs."""
@@ -163,11 +191,17 @@ class FreeForm(NeuralEstimator):
         """Keep the squared terms in units of the variance that they now have.
 
         Predictable choices pull less on the shared features, so the values are made to pull less too.
+        Under a prior they pull less again, since their noise would spend the few directions that it allows.
         """
         if "value" in terms:
             pull = terms["choice"].clamp(LEAST_PULL, 1.0) if "choice" in terms else 1.0
+            pull = pull * (PRIOR_PULL if self._has_prior else 1.0)
             error = 2 * terms["value"] * self.head.variance
-            check_finite(self, {"the values' squared error": error}, limit=RUNAWAY * self.head.unit.square())
+            check_finite(
+                self,
+                {"the values' squared error": error},
+                limit=RUNAWAY * self.head.unit.square().clamp(min=1.0),
+            )
             self.head.variance = (1 + error) / pull
 
     # ---- Closed forms
@@ -209,11 +243,27 @@ class FreeForm(NeuralEstimator):
             self.solve_expectations(None)
 
     def release(self) -> None:
+        super().release()
         if self.refines:
             rows = self.model_rows()
             held = replace(rows, weight=rows.held * self.rescale).take(rows.held > 0)
             mass = self.all_reduce(held.weight.sum())
-            self.schedule.position.held_loss = float(-mass * self.mean_log_likelihood([held]))
+            position = self.schedule.position
+            position.held_loss = float(-mass * self.mean_log_likelihood([held]))
+            position.lead = self._lead_over_splines(held)
+
+    def _lead_over_splines(self, held: Rows) -> float:
+        """The nats that the held-out choices lose when the reward gives way to its nearest sum of splines."""
+        rows = self.data.shard.at_most(PROJECTED_ROWS).to(self.device)
+        basis, visits = self.known_basis(rows.states), rows.counts().sum(1)
+        moments = self.all_reduce(basis.T @ (visits[:, None] * self._own(rows.states)[1]))
+        weights = (
+            torch.linalg.pinv(self.all_reduce(outer(visits, basis)), hermitian=True, rtol=1e-10) @ moments
+        )
+        q, reward = self._own(held.states)
+        simple = q - reward + self.known_basis(held.states) @ weights
+        own, other = (log_likelihood(each, held.counts(), held.available, self.scale) for each in (q, simple))
+        return float(self.all_reduce(own - other))
 
     def solve(self) -> None:
         if self.convex:
@@ -221,7 +271,8 @@ class FreeForm(NeuralEstimator):
             return
         self._settle_constant()
         if self.refines:
-            self._details = self._shrink() or self._refit()
+            rival = self.schedule.position.lead < CLEAR_LEAD or self.proportional
+            self._details = (rival and self._shrink()) or self._refit()
         elif self.shrink:
             limits = f"{SPLINE_INPUTS} columns and {REFINED_ACTIONS} actions"
             self._details = {"Refinement": f"none; it takes a table of at most {limits}"}
@@ -264,13 +315,18 @@ class FreeForm(NeuralEstimator):
             self._pieces(),
             anchor=self.anchor,
             anchor_weights=self._anchor_weights() / self.scale,
-            origin=origin if origin.isfinite().all() and not self.schema.categories else None,
+            origin=origin if self.proportional else None,
             linear=groups[:n_linear],
             nonlinear=groups[n_linear:],
             learned=[slice(groups[-1].stop, len(origin))],
             network_held=self.schedule.position.held_loss,
             discount=self.discount,
         )
+        if fit is None and self.proportional:
+            raise ValueError(
+                "No reward that is 0 where every state column is 0 could be fitted to these choices. Leave "
+                "proportional out."
+            )
         if fit is None:
             return None
         q_weights, reward_weights, freedom = fit
@@ -283,11 +339,14 @@ class FreeForm(NeuralEstimator):
 
     def _refit(self) -> dict[str, Any]:
         """Solve the last layer of the expected value afresh, if that predicts the held-out rows better."""
+        unchanged = {"Refinement": "none; the network alone does better"}
+        if self._has_prior:  # a ridge on splines in many columns would undo what that prior gained
+            return unchanged
         layers = self.last_layers()
         q, reward = self._own(layers.rows.states)
         value = self.discount * soft_value(q, layers.rows.available, self.scale)
         if not layers.predict_better(value, q - reward):
-            return {"Refinement": "none; the network alone does better"}
+            return unchanged
         self.solve_expectations(self._pieces())
         return {"Refinement": "the expected value's last layer, in closed form"}
 
@@ -341,8 +400,10 @@ class FreeForm(NeuralEstimator):
             lambda states, available: log_policy(self.logits(states), available, self.scale)[:, self.anchor],
         )
         size, pays = self.mass_in_all * self.rescale, self.anchor_formula
+        assumed = " The other actions are assumed to pay 0 where every state column is 0 (proportional=True)."
         return {
-            "identification": f"An anchor pins the reward down: {label!r} is taken to pay {pays}.",
+            "identification": f"An anchor pins the reward down: {label!r} is taken to pay {pays}."
+            + assumed * self.proportional,
             "warnings": rare_anchor_warnings(rows, log_anchor, self.anchor, label, size, self.all_reduce),
             "details": dict(self._details),
         }

@@ -22,6 +22,7 @@ class GLADIUS(FreeForm):
         bellman_weight: λ, in units of the inverse variance of the TD error.
         shrink: After training, refine the reward in closed form if that does better on held-out ids. False
             leaves the network's own answer.
+        proportional: Assume that every action but the anchor pays 0 where every state column is 0.
         screen: Leave the state columns that show no sign of mattering out of the default network.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
@@ -39,6 +40,7 @@ class GLADIUS(FreeForm):
         q: NetworkArgument = "neural",
         bellman_weight: float = 0.5,
         shrink: bool = True,
+        proportional: bool = False,
         screen: bool = True,
         lr: float | None = None,
         weight_decay: float | None = None,
@@ -47,7 +49,7 @@ class GLADIUS(FreeForm):
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink)
+        self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
         self.bellman_weight = check_positive("bellman_weight", bellman_weight)
         if anchor_action is None:
             raise ValueError("GLADIUS needs an anchor_action: the action whose reward you know.")

@@ -51,6 +51,7 @@ class IQLearn(FreeForm):
         shrink: After training, refine the reward in closed form if that does better on held-out ids. False
             leaves the network's own answer, unless there are `transitions`. Without an anchor, True gives
             Q the level that the objective asks for, which leaves the policy alone.
+        proportional: Assume that every action but the anchor pays 0 where every state column is 0.
         screen: Leave the state columns that show no sign of mattering out of the default network.
         scale: σ, the scale of the shocks.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
@@ -75,6 +76,7 @@ class IQLearn(FreeForm):
         parameters: dict[str, float] | None = None,
         transitions: Any = None,
         shrink: bool = True,
+        proportional: bool = False,
         screen: bool = True,
         scale: float = 1.0,
         lr: float | None = None,
@@ -84,7 +86,7 @@ class IQLearn(FreeForm):
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink)
+        self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
         self.form = None if utility is None else UtilityForm(utility, parameters)
         self.transitions = transitions
         check_option("objective", objective, ["chi2", "simple"])

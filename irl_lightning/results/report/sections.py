@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from irl_lightning.plots.curves import curves
+from irl_lightning.plots.examples import examples
 from irl_lightning.plots.history import training_curves
 from irl_lightning.plots.importance import importance
 from irl_lightning.plots.plot import Chart, house_style
@@ -81,7 +82,7 @@ def _data(seen: Seen, tables: list[Table]) -> Section:
 def _curves(seen: Seen) -> Section:
     title = "Reward, value and policy" if seen.has_reward else "Policy"
     if seen.images:
-        return Section(title, [NO_COLUMNS])
+        return Section(title, [NO_COLUMNS], charts=examples(seen))
     charts, lacking = curves(seen)
     notes, tables = typical_state(seen)
     if len(seen.columns) < len(seen.schema.state):
@@ -99,14 +100,17 @@ def _shares(seen: Seen) -> Section:
         [str(label), round(float(counts[:, a].sum())), f"{observed[a]:.2%}", f"{predicted[a]:.2%}"]
         for a, label in enumerate(seen.schema.actions)
     ]
-    notes = ["These are training rows. A close match shows that the policy fits, not that a reward is right."]
+    notes = [
+        "These are training rows, unless marked as held out. A close match shows that the policy fits, not "
+        "that a reward is right."
+    ]
     if len(seen.actions) < len(rows):
         notes.append(f"The figures show the {len(seen.actions)} commonest actions.")
     return Section(
         "Observed and predicted shares",
         [*notes, caveat] if caveat else notes,
         [Table(["Action", "rows", "observed", "predicted"], rows)],
-        [*(shares_along(seen, column) for column in seen.columns), calibration(seen)],
+        [*(shares_along(seen, column) for column in seen.columns), *calibration(seen)],
     )
 
 

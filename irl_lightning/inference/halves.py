@@ -1,0 +1,165 @@
+"""Two more fits, each on half of the ids, and what they say about the error of the whole.
+
+A network's error comes mostly from the features that it learned, which no formula at fixed features can see.
+Fits on disjoint ids show it. Half their mean squared difference is the variance of one of them, and the gap
+between their mean and the whole fit grows with the bias. Neither sees a bias that more data would not lessen.
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor, nn
+
+from irl_lightning.data import Rows
+from irl_lightning.data.base import DecisionData
+from irl_lightning.dp import log_policy
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.arguments import NetworkChoice
+from irl_lightning.estimators.common.quiet import quiet
+from irl_lightning.estimators.common.setup import other_layout
+from irl_lightning.estimators.neural.free_form import FreeForm
+from irl_lightning.inference.errors import has_errors
+from irl_lightning.inference.states import has_images, in_chunks
+from irl_lightning.stats.likelihood import fit_basis_logit
+
+HALVES = "halves"  # the key in a model's findings
+FEW_COLUMNS = 2  # up to so many, the splines span the reward, and the linearised intervals hold
+SHARE_OF_WHOLE = 0.75  # of those two squares: about what the whole fit's error was in development
+COMPARED_ROWS, RIVAL_WEIGHTS = 10_000, 600
+# The Trainer's options that bear on what is learned, or where.
+INHERITED = (
+    "accelerator",
+    "accumulate_grad_batches",
+    "gradient_clip_algorithm",
+    "gradient_clip_val",
+    "max_epochs",
+    "max_steps",
+    "min_epochs",
+    "min_steps",
+    "precision",
+)
+
+
+def is_anchored(model: Estimator) -> bool:
+    """Whether its reward is of free form, and pinned down by an anchor."""
+    return isinstance(model, FreeForm) and model.anchor is not None and not has_errors(model)
+
+
+def needs_halves(model: Estimator) -> bool:
+    """Whether only fits on halves can say how far off its reward is."""
+    columns = model.findings.get("columns", model.schema.state)
+    return is_anchored(model) and not model.convex and len(columns) > FEW_COLUMNS
+
+
+def even_sample(rows: Rows, size: int) -> Rows:
+    return rows.take(slice(None, None, -(-len(rows) // size)))
+
+
+class Halves:
+    """The `models`, each fitted on its own part of `data` with the settings of `whole`.
+
+    Args:
+        run: The whole's config, for its seed and its Trainer's options.
+    """
+
+    def __init__(self, whole: Estimator, data: DecisionData, run: dict[str, Any]) -> None:
+        self.whole, self.data = whole, data.halves()
+        options = {name: value for name, value in run.get("trainer", {}).items() if name in INHERITED}
+        self.models = [
+            _refit(whole, half, run.get("seed", 0) + 1 + k, options) for k, half in enumerate(self.data)
+        ]
+
+    def findings(self) -> dict[str, Any]:
+        """Plain values, in the reward's units.
+
+        "error" is each action's estimated root mean squared error over the training rows. "spread" is the
+        reward's standard deviation within an action, and "reward_error" and "choice_error" are the errors
+        of the reward and of the log-odds, all three over the actions but the anchor. "lead" is how much
+        better the halves predict each other's choices than a linear logit does, in nats a row.
+        """
+        parts = [even_sample(half.rows, COMPARED_ROWS // 2) for half in self.data]
+        states = torch.cat([rows.states[rows.index] for rows in parts])
+        weight = torch.cat([rows.weight[:, None] * rows.available[rows.index] for rows in parts])
+        for model in self.models:
+            weight = weight * in_chunks(model, model.knows, states)[:, None]
+        weight = weight / weight.sum(0).clamp(min=1e-300)
+        whole, one, other = (self._answers(model, states) for model in (self.whole, *self.models))
+        squares = SHARE_OF_WHOLE * ((one - other).square() / 2 + ((one + other) / 2 - whole).square())
+        (choice_variance, variance), reward = (weight * squares).sum(1), whole[1]
+        spread = (weight * (reward - (weight * reward).sum(0)).square()).sum(0)
+        free = torch.arange(len(spread)) != self.whole.anchor
+        figures = {"spread": spread, "reward_error": variance, "choice_error": choice_variance}
+        return {
+            "error": (free * variance.sqrt()).tolist(),
+            **{name: float(square[free].mean().sqrt()) for name, square in figures.items()},
+            **self._lead(parts),
+            "rows": sum(half.counts["used"] for half in self.data),
+        }
+
+    def _answers(self, model: Estimator, states: Tensor) -> Tensor:
+        """[2, n, A]: Q less the anchor's, and the reward."""
+        q, reward = in_chunks(model, lambda part: torch.stack(model(part), 1), states).unbind(1)
+        return torch.stack([q - q[:, [self.whole.anchor]], reward])
+
+    def _lead(self, parts: list[Rows]) -> dict[str, float]:
+        gains = []
+        for model, own, other in zip(self.models, parts, parts[::-1], strict=True):
+            logits = in_chunks(model, model.logits, other.states) / model.scale, _rival(model, own, other)
+            ours, theirs = (log_policy(q, other.available, 1.0)[other.index, other.action] for q in logits)
+            gains.append(ours - theirs)
+        gain, weight = (
+            torch.cat(gains),
+            torch.cat([rows.weight for rows in parts[::-1]]) * self.models[0].rescale,
+        )
+        lead = weight @ gain / weight.sum()
+        return {
+            "lead": float(lead),
+            "lead_error": float((weight @ (gain - lead).square()).sqrt() / weight.sum()),
+        }
+
+
+def _rival(model: Estimator, own: Rows, other: Rows) -> Tensor:
+    """At the `other` states, the logits of a logit on the `own` rows: linear if it has few weights."""
+    inputs = model.design.inputs(model.schema)
+    linear = not has_images(model.schema) and (1 + inputs.size) * own.available.shape[1] <= RIVAL_WEIGHTS
+    here, there = (
+        torch.cat([torch.ones_like(rows.states[:, :1]), *([inputs(rows.states)] if linear else [])], 1)
+        for rows in (own, other)
+    )
+    return there @ fit_basis_logit(
+        here, own.counts() * model.rescale, own.available, torch.ones_like(here[0])
+    )
+
+
+def _refit(whole: Estimator, half: DecisionData, seed: int, options: dict[str, Any]) -> FreeForm:
+    silent = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    with quiet(), torch.random.fork_rng(devices=[]):
+        warnings.simplefilter("ignore")  # the whole fit has given its own
+        torch.default_generator.manual_seed(seed % 2**63)
+        model = whole.unfitted()
+        for argument in model.arguments.values():
+            if NetworkChoice(argument).is_users:
+                _reset(argument)
+        try:
+            if aspect := other_layout(whole.schema, half.schema):
+                raise ValueError(f"It lacks some of the {aspect}.")
+            Trainer(devices=1, **silent | options).fit(model, datamodule=half)
+        except ValueError as error:
+            raise ValueError(
+                f"The data are too few to cross-fit: a half of the ids failed. {error}"
+            ) from error
+    half.trainer = None
+    assert isinstance(model, FreeForm)
+    return model.frozen()
+
+
+def _reset(module: nn.Module) -> None:
+    """Draw anew the layers that trained, since they have seen both halves. Frozen layers stay."""
+    for part in module.modules():
+        reset = getattr(part, "reset_parameters", None) or getattr(part, "_reset_parameters", None)
+        if reset is not None and all(parameter.requires_grad for parameter in part.parameters()):
+            reset()

@@ -1,0 +1,83 @@
+"""What a result does with all of its training rows, which only the process that made the fit has at hand."""
+
+from collections.abc import Iterator
+from copy import copy
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from irl_lightning.data.base import DecisionData
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.setup import other_layout
+from irl_lightning.inference.errors import critical_value, has_errors
+from irl_lightning.inference.halves import HALVES, Halves, is_anchored
+from irl_lightning.inference.means import RowGroups, debiased_means, parametric_means, visits_of
+
+
+class Training:
+    """A fitted model, its run's config and, if they are known, its data."""
+
+    def __init__(self, model: Estimator, config: dict[str, Any], data: DecisionData | None) -> None:
+        self.model, self.config = model, config
+        self._data: DecisionData | None = None
+        self._halves: Halves | None = None
+        if data is not None and (is_anchored(model) or has_errors(model)):
+            self.keep(data)
+
+    def keep(self, data: DecisionData) -> None:
+        """Hold on to the rows, and not to the Trainer."""
+        self._data = copy(data)
+        self._data.trainer = None
+        self._data.start_fit(seed=0)
+
+    def data(self, given: DecisionData | None) -> DecisionData:
+        if given is not None:
+            if not isinstance(given, DecisionData):
+                raise TypeError(f"data must be the DataModule of the fit, not a {type(given).__name__}.")
+            rows, aspect = self.model.findings["rows"], other_layout(self.model.schema, given.schema)
+            if aspect or given.counts["used"] != rows:
+                difference = f"other {aspect}" if aspect else f"{given.counts['used']:,} rows, not {rows:,}"
+                raise ValueError(
+                    f"These are not the training data: they have {difference}. Pass those of the fit."
+                )
+            self.keep(given)
+        if self._data is None:
+            raise ValueError("A loaded result does not hold all of its training rows. Pass them as data=.")
+        return self._data
+
+    def halves(self, given: DecisionData | None) -> Halves:
+        """The fits on each half of the ids. What they show goes into the model's findings."""
+        if not is_anchored(self.model):
+            raise ValueError(
+                f"This {type(self.model).__name__} has no reward of free form that an anchor pins down, so "
+                "there is no such error to measure. Use GLADIUS, DeepPQR, or IQLearn with an anchor_action."
+            )
+        data = self.data(given)
+        if self._halves is None:
+            halves = Halves(self.model, data, self.config)
+            self.model.findings = self.model.findings | {HALVES: halves.findings()}
+            self._halves = halves
+        return self._halves
+
+    def mean_reward(
+        self, where: str | None, by: str | list[str] | None, alpha: float, given: DecisionData | None
+    ) -> pd.DataFrame:
+        model = self.model
+        if not (is_anchored(model) or has_errors(model)):
+            raise ValueError(
+                f"This {type(model).__name__} has no mean reward with errors. That takes a reward that is "
+                "pinned down, by an anchor (as in GLADIUS) or by named parameters (as in NFXP)."
+            )
+        critical_value(alpha)  # a slip should not have to wait for the fits
+        data = self.data(given)
+
+        def visits() -> Iterator[tuple[Tensor, Tensor]]:
+            return visits_of(panel.as_rows() for panel in data.panels())
+
+        groups = RowGroups(model.schema, where, by, visits())
+        halves = None if has_errors(model) else self.halves(None)
+        with torch.no_grad():
+            means = debiased_means(halves, groups) if halves else parametric_means(model, groups, visits())
+        return groups.table(*means, alpha)
