@@ -44,6 +44,7 @@ nav:
   - Tutorials:
       - Quick start: index.md
       - A reward from images: images.md
+      - A real panel: panel.md
   - How-to:
       - Identification and anchors: identification.md
       - Which estimator: estimators.md
@@ -53,7 +54,7 @@ nav:
       - Named parameters: structural.md
       - TensorBoard: tensorboard.md
       - Audit: audit.md
-      - Intervals: intervals.md
+      - Intervals and means: intervals.md
       - Compare: compare.md
       - Counterfactuals: counterfactuals.md
       - Reports: report.md

@@ -3,7 +3,7 @@ model:
   class_path: GLADIUS
   init_args: {discount: 0.95, anchor_action: 0, anchor_reward: 0}
 data:
-  path: ../shared/data/airline/airline*.csv  # point --data.path at your copy
+  path: data/airline/airline*.csv  # docs/data.md, "Public data", says where to get it
   id: [CarrID, Segid]
   time: yearq
   state: [Dist, Dist_sq, ln2002pssgrdens, seg_entry_t, nonstop_comps, orig_share, dest_share, any_origin, any_dest]

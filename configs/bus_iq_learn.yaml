@@ -3,7 +3,7 @@ model:
   class_path: IQLearn
   init_args: {discount: 0.95, q: neural}
 data:
-  path: ../shared/data/bus/madison_groups_1_4.csv  # point --data.path at your copy
+  path: data/bus/madison_groups_1_4.csv  # docs/data.md, "Public data", says where to get it
   id: bus
   time: t
   state: [mileage]

@@ -8,7 +8,7 @@ model:
     transitions:
       Increments: {column: mileage, n_states: 90, reset_on: replace}
 data:
-  path: ../shared/data/bus/madison_groups_1_4.csv  # point --data.path at your copy
+  path: data/bus/madison_groups_1_4.csv  # docs/data.md, "Public data", says where to get it
   id: bus
   time: t
   state: [mileage]

@@ -6,7 +6,7 @@ model:
     utility: {keep: -0.001 * theta * mileage, replace: -RC}
     parameters: {theta: 1, RC: 1}
 data:
-  path: ../shared/data/bus/madison_groups_1_4.csv  # point --data.path at your copy
+  path: data/bus/madison_groups_1_4.csv  # docs/data.md, "Public data", says where to get it
   id: bus
   time: t
   state: [mileage]

@@ -27,7 +27,7 @@ METHODS = {
     "estimators.neural.deep_pqr": ["DeepPQR.loss", "pqr_terms"],
     "estimators.neural.iq_learn": ["IQLearn.loss", "IQLearn._objective"],
     "estimators.neural.td_ccp": ["TDCCP.loss"],
-    "estimators.neural.free_form": ["FreeForm.values", "FreeForm.next_value", "FreeForm.known_reward"],
+    "estimators.neural.values": [f"ValueLearner.{name}" for name in ("values", "next_value", "known_reward")],
     "nets.heads": ["ValueHead.drift"],
 }
 OPPOSITES = {ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult}

@@ -138,7 +138,14 @@ def images_give_the_reward(names):
     assert reward == pytest.approx(np.array([[-1, -5], [-3, -5], [-5, -5]]), abs=0.6)
 
 
+def entry_costs_and_a_subsidy_raises_it(names):
+    flying = names["means"].xs(1, level="action")
+    assert flying["upper"][0] < flying["lower"][1]
+    assert names["subsidy"].action_shares["change"][1] > 0
+
+
 CLAIMS = {
+    "panel.md": entry_costs_and_a_subsidy_raises_it,
     "identification.md": anchor_shifts_the_reward,
     "extending.md": new_estimators_find_the_truth,
     "images.md": images_give_the_reward,
@@ -147,7 +154,9 @@ CLAIMS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
-def test_a_page_runs(page, follow):
+def test_a_page_runs(page, follow, request):
+    if page == "panel.md":
+        Path("data").symlink_to(request.getfixturevalue("real_data"))
     names = follow(page)
     if page in CLAIMS:
         CLAIMS[page](names)

@@ -272,6 +272,7 @@ class Estimator(Optimized):
         position = self.schedule.position
         if position.stage != DONE:
             self.schedule.interrupt(self.release)
+        self.design = replace(self.design, strength=position.chosen_strength)
         self.solve()
         self.concluded = True
         self.trainer.should_stop |= position.stage == DONE

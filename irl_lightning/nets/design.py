@@ -27,6 +27,7 @@ class Design:
     kept: list[int] | None = None  # the columns that passed a screening, if there was one
     ramps: list[list[float]] = field(default_factory=list)  # each as its input, its middle and its slope
     channels: list[int] = field(default_factory=lambda: [32, 64])  # of that CNN
+    strength: float = field(default=1.0, compare=False)  # of the prior, as the last fit left it
     # The modules that the user left in evaluation mode. It changes no shape.
     evaluated: list[str] = field(default_factory=list, compare=False)
 

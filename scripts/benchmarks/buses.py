@@ -15,12 +15,20 @@ def measure(trajectories: int, seed: int) -> list[float]:
     slope = irl.NFXP(
         discount=0.95, utility=env.utility, parameters={"theta": 0.5}, fixed={"RC": 5}, transitions=env.mdp
     )
-    results = [shared.fit(model, data, seed=seed) for model in (irl.GLADIUS(**ANCHOR), slope)]
+    free = [irl.GLADIUS(**ANCHOR, proportional=assumed) for assumed in (False, True)]
+    results = [shared.fit(model, data, seed=seed) for model in (*free, slope)]
     errors = [shared.percentage_error(result.reward(test), truth, test.action) for result in results]
     return [*errors, shared.tabular_error(train, test, truth, ["mileage"], ANCHOR)]
 
 
 def run(seeds: int = 40) -> None:
-    shared.header("trajectories", "paper", "GLADIUS", "slope-only maximum likelihood", "tabular inversion")
+    shared.header(
+        "trajectories",
+        "paper",
+        "GLADIUS",
+        "proportional=True",
+        "slope-only maximum likelihood",
+        "tabular inversion",
+    )
     for (size,), errors in shared.by_case(measure, [(size,) for size in PAPER], seeds):
         shared.row(size, PAPER[size], *map(shared.mean_and_error, errors))

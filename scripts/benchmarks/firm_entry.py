@@ -13,12 +13,13 @@ CASES = {
     "linear, robust": ({"robust": True}, 0.1050),
     "AVI": ({"method": "avi"}, 0.0674),
     "linear, detect_exogenous=False": ({"detect_exogenous": False}, 0.0901),
+    "the same, on a grid a third as wide": ({"detect_exogenous": False}, 0.0901),
 }
 simulator = cache(irl.envs.FirmEntry)
 
 
 def measure(case: str, seed: int) -> list[float]:
-    env = simulator()
+    env = simulator(width=1 if "grid" in case else 3)
     data = irl.PanelDataModule(env.simulate(3000, 2, seed), **env.columns)
     start = dict.fromkeys(env.parameters, 0.0)
     model = irl.TDCCP(discount=0.95, utility=env.utility, parameters=start, **CASES[case][0])

@@ -30,7 +30,7 @@ def run(seeds: int = 1) -> None:
     for config in sorted(CONFIGS.glob("*.yaml")):
         settings = yaml.safe_load(config.read_text())
         path = settings.get("data", {}).get("path", "")
-        if "shared/data/" not in path or "models" in settings:
+        if not path.startswith("data/") or "models" in settings:
             continue
         with tempfile.TemporaryDirectory() as folder:
             out, table = Path(folder) / "run", Path(folder) / "reward.csv"
@@ -38,7 +38,7 @@ def run(seeds: int = 1) -> None:
                 "--config",
                 config,
                 "--data.path",
-                DATA / path.split("shared/data/")[1],
+                DATA / path.removeprefix("data/"),
                 "--out",
                 out,
             ]

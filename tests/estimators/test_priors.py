@@ -43,6 +43,17 @@ def test_the_prior_narrows_the_first_layer_unless_the_user_regularises():
     assert ranks[0] < 12 and ranks[1] > 28
 
 
+@pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
+def test_a_fit_goes_on_with_the_strength_that_it_had(precision, tmp_path):
+    env = irl.envs.large_problem("dense", 3)
+    data = irl.PanelDataModule(env.simulate(40, 50), **env.columns)
+    model = irl.DeepPQR(discount=0.9, anchor_action=0, shrink=False, screen=False)
+    irl.fit(model, data, max_steps=2, precision=precision, **SILENT).save(tmp_path)
+    loaded = irl.load(tmp_path).model
+    irl.fit(loaded, data, max_steps=1, precision=precision, **SILENT)
+    assert loaded.schedule.position.strength == FIRST_STRENGTH
+
+
 @pytest.fixture(scope="module")
 def buses():
     return irl.envs.Bus().simulate(300, 50)

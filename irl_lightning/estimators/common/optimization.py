@@ -88,6 +88,7 @@ class Optimized(Evaluated):
             fewest_steps=self.fewest_steps,
             fades=self.has_prior and not self.warm,
         )
+        self.schedule.position.strength = self.schedule.position.chosen_strength = self.design.strength
 
     def configure_optimizers(self) -> Any:
         parameters = self.trainable()

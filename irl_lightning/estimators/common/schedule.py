@@ -5,9 +5,9 @@ at intervals. Once that score has stopped improving, "all rows" goes back to the
 about as good as the best, and trains a little more, with the held-out ids too and a falling learning rate.
 The last average is the answer.
 
-During the search, the strength of a network's prior falls after each score, and faster while it
-gains nothing. So the held-out ids that choose
-the weights choose that strength with them, and "all rows" keeps it.
+During the search, the strength of a network's prior falls after each score, and faster while the score gains
+nothing. So the held-out ids that choose the weights choose that strength with them, and "all rows"
+keeps it.
 """
 
 import math
@@ -99,8 +99,8 @@ class Schedule:
             self.interval = 1
         self.most = 100 if self.line_search else max(MOST_SCORES * self.interval, MOST_EPOCHS * epoch_steps)
         self.averages = not self.line_search and not (self.manual and limit is not None)
-        if not position.steps:
-            position.strength = position.chosen_strength = FIRST_STRENGTH if self.fades else 1.0
+        if self.fades and not position.steps:
+            position.strength = position.chosen_strength = FIRST_STRENGTH
         if position.interrupted:
             self._set(position.interrupted)
             position.interrupted = []

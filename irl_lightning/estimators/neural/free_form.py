@@ -14,15 +14,11 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from irl_lightning.data import Rows
-from irl_lightning.data.batch import Batch, Observations
 from irl_lightning.data.labels import Label
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators.common.curves import check_finite
-from irl_lightning.estimators.neural.base import NeuralEstimator
-from irl_lightning.losses import next_value
+from irl_lightning.estimators.neural.values import ValueLearner
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.heads import ValueHead
@@ -36,13 +32,11 @@ from irl_lightning.stats.rare_anchor import check_anchor, rare_anchor_warnings
 SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not refined
 REFINED_ACTIONS = 32
 VALUE_STEPS = 500  # the values settle later than the choices, and without a closed form they must
-LEAST_PULL, PRIOR_PULL = 0.05, 0.5
-RUNAWAY = 1e6  # times the variance of the first targets
 PROJECTED_ROWS, CLEAR_LEAD = 20_000, 5.0  # with such a lead in nats, the network's reward is not shrunk
 REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
 
 
-class FreeForm(NeuralEstimator):
+class FreeForm(ValueLearner):
     """The network's own answer; or Q = gain · logits + basis @ q_weights, and EV = basis @ ev_weights."""
 
     transient: ClassVar[tuple[str, ...]] = ("_layers",)
@@ -77,7 +71,7 @@ class FreeForm(NeuralEstimator):
         self.fixed = self.network.inputs if isinstance(self.network, QTable) else Splines(self.network.inputs)
         if not self.convex:
             self.head = ValueHead()
-        self._sums_noted: list[Tensor] = []  # one for each batch of this step
+        self._sums_noted = []
         self._use_own_answer()
 
     def _use_own_answer(self) -> None:
@@ -124,46 +118,6 @@ class FreeForm(NeuralEstimator):
     def fewest_steps(self) -> int:
         return 0 if self.convex or self.refines else VALUE_STEPS
 
-    # ---- Training, in units of σ
-
-    def known_reward(self, observations: Observations) -> Tensor:
-        """r* [N]."""
-        states = self.seen_states[:1] if self.anchor_reward.constant else self.schema.flatten(observations)
-        return self.anchor_reward(states) / self.scale
-
-    def to_logits(self, outputs: Tensor) -> Tensor:
-        return outputs[:, : self.n_actions]
-
-    def values(self, outputs: Tensor, observations: Observations) -> tuple[Tensor, Tensor]:
-        """Q and EV, each [N, A], from the network's outputs. Q(s,a*) is r* + β times the head's level."""
-        assert self.anchor is not None
-        logits, (level, expected) = self.to_logits(outputs), self.head(outputs[:, self.n_actions :])
-        anchor_q = self.known_reward(observations) + self.discount * level
-        return logits + (anchor_q - logits[:, self.anchor])[:, None], expected
-
-    def next_value(self, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> Tensor:
-        """V(s′) [N], from the network's outputs at both ends. In training it is centred."""
-        next_q = self.values(next_outputs, batch.next_observations)[0]
-        if self.training:
-            self._note_means(outputs.detach(), next_outputs.detach(), batch)
-            next_q = next_q - self.discount * self.head.centre
-        return next_value(next_q, batch)
-
-    def _note_means(self, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> None:
-        """The sums behind the next step's `centre` and `gap`."""
-        assert self.anchor is not None
-        first, anchored = self.n_actions, batch.has_next & (batch.actions == self.anchor)
-        figures = self.head.unit * torch.stack([next_outputs[:, first], outputs[:, first + 1 + self.anchor]])
-        weights = torch.stack([batch.continues, anchored]) * batch.weights.double()
-        self._sums_noted.append(torch.stack([(weights * figures).sum(1), weights.sum(1)]))
-
-    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        super().on_before_optimizer_step(optimizer)
-        if self._sums_noted:
-            head, (total, mass) = self.head, self.all_reduce(torch.stack(self._sums_noted).sum(0))
-            head.centre, head.gap = torch.where(mass > 0, total / mass, torch.stack([head.centre, head.gap]))
-            self._sums_noted = []
-
     def begin(self) -> None:
         self._use_own_answer()
         self._details: dict[str, Any] = {}
@@ -181,28 +135,6 @@ class FreeForm(NeuralEstimator):
             if self._has_prior and self.anchor is not None:
                 share = weight.sum() / self.all_reduce(rows.weight.sum())
                 self.head.hold_back(share * self.mass_in_all * self.rescale)
-
-    def score(self, terms: dict[str, Tensor]) -> Tensor:
-        """The choices' loss: the values' targets move, so theirs cannot be compared between epochs."""
-        self.follow_variance(terms)
-        return terms["choice"]
-
-    def follow_variance(self, terms: dict[str, Tensor]) -> None:
-        """Keep the squared terms in units of the variance that they now have.
-
-        Predictable choices pull less on the shared features, so the values are made to pull less too.
-        Under a prior they pull less again, since their noise would spend the few directions that it allows.
-        """
-        if "value" in terms:
-            pull = terms["choice"].clamp(LEAST_PULL, 1.0) if "choice" in terms else 1.0
-            pull = pull * (PRIOR_PULL if self._has_prior else 1.0)
-            error = 2 * terms["value"] * self.head.variance
-            check_finite(
-                self,
-                {"the values' squared error": error},
-                limit=RUNAWAY * self.head.unit.square().clamp(min=1.0),
-            )
-            self.head.variance = (1 + error) / pull
 
     # ---- Closed forms
 

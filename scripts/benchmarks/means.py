@@ -1,0 +1,35 @@
+"""Panels of 4,000 rows with ten or more columns: how often `mean_reward`'s 95% intervals hold the truth."""
+
+import numpy as np
+from benchmarks import shared
+from benchmarks.problems import FIRST_REPORTED_SEED, Case
+
+import irl_lightning as irl
+from irl_lightning.inference.audit import LARGE_ERROR
+
+FAMILIES, ROWS = ("dense", "readings", "rare-anchor", "skewed"), 4_000
+
+
+def measure(family: str, seed: int) -> list[float]:
+    """Each panel is of another problem. The group is the rows above the first column's median."""
+    case = Case(family, FIRST_REPORTED_SEED + seed, ROWS)
+    result = shared.fit(irl.GLADIUS(**case.anchor), case.data())
+    median = case.train["x1"].median()
+    truth, fitted, figures = case.env.reward(case.train), result.reward(case.train), []
+    for where, rows in ((None, slice(None)), (f"x1 > {median}", case.train["x1"] > median)):
+        means, true = result.mean_reward(where)[1:], truth[rows].mean()[1:]
+        naive = (fitted[rows].mean()[1:] - true).abs() <= means["upper"] - means["estimate"]
+        figures += [((means["lower"] <= true) & (true <= means["upper"])).mean(), naive.mean()]
+    warned = any(each.topic in ("error", "anchor") and each.level == "warning" for each in result.audit())
+    return [*figures, warned, case.error(result.reward(case.states)) > LARGE_ERROR]
+
+
+def run(seeds: int = 25) -> None:
+    shared.header("family", "panels", "all rows, %", "not debiased", "a group, %", "not debiased")
+    figures = dict(shared.by_case(measure, [(family,) for family in FAMILIES], seeds))
+    figures["all",] = np.concatenate(list(figures.values()), axis=1)
+    for (family,), table in figures.items():
+        shared.row(family, table.shape[1], *(shared.mean_and_error(100 * each, 1) for each in table[:4]))
+    warned, bad = figures["all",][4:] > 0
+    print(f"\nThe audit warns of {warned[bad].sum()} of {bad.sum()} fits with an error over {LARGE_ERROR}")
+    print(f"of the spread, and of {warned[~bad].sum()} of the {(~bad).sum()} others.")
