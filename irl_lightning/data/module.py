@@ -242,9 +242,8 @@ class PanelDataModule(DecisionData):
     def _whole(self) -> Memory:
         if self._memory is None:
             assert self._spill is not None
-            with self._spill as file:
-                file.seek(0)
-                self._memory, self._spill = pickle.load(file), None  # our own file, which has no name
+            self._spill.seek(0)  # it stays open for any copy of this module
+            self._memory, self._spill = pickle.load(self._spill), None  # our own file, which has no name
         return self._memory
 
     # ---- One fit

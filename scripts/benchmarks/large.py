@@ -1,8 +1,7 @@
-"""Large states, 50,000 rows: the reward's error against a plain PQR's, the intervals' coverage, the audit."""
+"""Large states, 50,000 rows: the reward's error and the time, against a plain PQR's and a boosted one's."""
 
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,21 +15,6 @@ import irl_lightning as irl
 ESTIMATORS = ("GLADIUS", "DeepPQR", "IQLearn")
 
 
-def trust(case: Case, result: Any) -> dict[str, Any]:
-    """After a cross-fit. The anchor's own reward is given, and would count as a hit every time."""
-    ends = result.cross_fit().reward_interval(case.states)
-    lower, upper = (ends[end].to_numpy() for end in ("lower", "upper"))
-    error = case.error(result.reward(case.states))
-    return {
-        "covered": ((lower <= case.truth) & (case.truth <= upper))[:, 1:].mean(),
-        "width": (upper - lower)[:, 1:].mean() / (error * case.spread),
-        "estimated": result.model.findings["halves"]["reward_error"] / (error * case.spread),
-        "warned": any(
-            each.topic in ("error", "anchor") and each.level == "warning" for each in result.audit()
-        ),
-    }
-
-
 def measure(family: str, seed: int, method: str) -> dict[str, Any]:
     """One fit, timed in seconds of its own process from the table to the test rows' reward."""
     case, figures = Case(family, seed), {"family": family, "seed": seed, "method": method}
@@ -40,10 +24,8 @@ def measure(family: str, seed: int, method: str) -> dict[str, Any]:
     if method in rivals:
         reward = rivals[method](case)
     else:
-        result = shared.fit(getattr(irl, method)(**case.anchor), case.data())
-        reward = result.reward(case.states)
-    figures |= {"error": case.error(reward), "seconds": time.process_time() - started}
-    return figures | trust(case, result) if method == "GLADIUS" else figures
+        reward = shared.fit(getattr(irl, method)(**case.anchor), case.data()).reward(case.states)
+    return figures | {"error": case.error(reward), "seconds": time.process_time() - started}
 
 
 def geometric_mean(ratios: pd.Series) -> float:
@@ -67,11 +49,3 @@ def run(seeds: int = 1) -> None:
             shared.row(family, f"{table['plain'][family].mean():.2f}", *own)
         shared.row("geometric mean", "", *map("{:.2f}".format, ratios.apply(geometric_mean)))
         print()
-    shared.header(
-        "family", "GLADIUS's error", "covered", "width ÷ RMSE", "estimated ÷ true RMSE", "audit warns"
-    )
-    means = fits[fits["method"] == "GLADIUS"].groupby("family")[
-        ["error", "covered", "width", "estimated", "warned"]
-    ]
-    for family, figures in means.agg(partial(np.mean, dtype=float)).loc[list(FAMILIES)].iterrows():
-        shared.row(family, *map("{:.2f}".format, figures))

@@ -2,7 +2,7 @@
 
 import numpy as np
 from benchmarks import shared
-from benchmarks.problems import FIRST_REPORTED_SEED, Case
+from benchmarks.problems import FIRST_REPORTED_SEED, Case, warns
 
 import irl_lightning as irl
 from irl_lightning.inference.audit import LARGE_ERROR
@@ -20,8 +20,7 @@ def measure(family: str, seed: int) -> list[float]:
         means, true = result.mean_reward(where)[1:], truth[rows].mean()[1:]
         naive = (fitted[rows].mean()[1:] - true).abs() <= means["upper"] - means["estimate"]
         figures += [((means["lower"] <= true) & (true <= means["upper"])).mean(), naive.mean()]
-    warned = any(each.topic in ("error", "anchor") and each.level == "warning" for each in result.audit())
-    return [*figures, warned, case.error(result.reward(case.states)) > LARGE_ERROR]
+    return [*figures, warns(result), case.error(result.reward(case.states)) > LARGE_ERROR]
 
 
 def run(seeds: int = 25) -> None:

@@ -74,6 +74,11 @@ class Case:
         return rows, goes_on[rows]
 
 
+def warns(result: Any) -> bool:
+    """Whether the audit says that the data tell little about the reward."""
+    return any(each.topic in ("error", "anchor") and each.level == "warning" for each in result.audit())
+
+
 def plain(case: Case) -> np.ndarray:
     """The baseline's reward on the test rows. On images it gets our default CNN.
 
