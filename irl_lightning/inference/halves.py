@@ -134,7 +134,7 @@ def _rival(model: Estimator, own: Rows, other: Rows) -> Tensor:
 
 
 def _refit(whole: Estimator, half: DecisionData, seed: int, options: dict[str, Any]) -> FreeForm:
-    silent = dict.fromkeys(
+    silent: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
     with quiet(), torch.random.fork_rng(devices=[]):
@@ -147,7 +147,7 @@ def _refit(whole: Estimator, half: DecisionData, seed: int, options: dict[str, A
         try:
             if aspect := other_layout(whole.schema, half.schema):
                 raise ValueError(f"It lacks some of the {aspect}.")
-            Trainer(devices=1, **silent | options).fit(model, datamodule=half)
+            Trainer(devices=1, **silent, **options).fit(model, datamodule=half)
         except ValueError as error:
             raise ValueError(
                 f"The data are too few to cross-fit: a half of the ids failed. {error}"

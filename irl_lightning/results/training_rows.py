@@ -1,5 +1,6 @@
 """What a result does with all of its training rows, which only the process that made the fit has at hand."""
 
+import warnings
 from collections.abc import Iterator
 from copy import copy
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.setup import other_layout
+from irl_lightning.inference.audit import LARGE_ERROR
 from irl_lightning.inference.errors import critical_value, has_errors
 from irl_lightning.inference.halves import HALVES, Halves, is_anchored
 from irl_lightning.inference.means import RowGroups, debiased_means, parametric_means, visits_of
@@ -78,6 +80,13 @@ class Training:
 
         groups = RowGroups(model.schema, where, by, visits())
         halves = None if has_errors(model) else self.halves(None)
+        found = model.findings.get(HALVES)
+        if found and found["reward_error"] > LARGE_ERROR * found["spread"]:
+            warnings.warn(
+                "The fits on the two halves are far apart, so these means may keep a bias, and their "
+                "intervals may cover less often than they say. More rows or fewer columns would help.",
+                stacklevel=3,
+            )
         with torch.no_grad():
             means = debiased_means(halves, groups) if halves else parametric_means(model, groups, visits())
         return groups.table(*means, alpha)

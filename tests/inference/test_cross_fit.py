@@ -66,6 +66,12 @@ def test_means_are_over_the_rows_asked_for(dense):
     assert means.loc[0].abs().max() < 1e-9 and (means["std_error"][1:] > 0.05).all()
 
 
+def test_means_from_halves_that_disagree_come_with_a_warning(dense, monkeypatch):
+    monkeypatch.setitem(dense.result.model.findings["halves"], "reward_error", 100.0)
+    with pytest.warns(UserWarning, match="may keep a bias"):
+        dense.result.mean_reward()
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
