@@ -93,7 +93,9 @@ def write_summary(folder: Path, model: Estimator, metrics: dict[str, float]) -> 
         "settings": model.settings(),
         "state": list(model.schema.state),
         "actions": list(model.schema.actions),
-        **model.findings,
+        **{
+            name: found for name, found in model.findings.items() if name != "calibration"
+        },  # too long to read
         "audit": [finding._asdict() for finding in audit(model)],
         "metrics": metrics,
     }

@@ -42,7 +42,7 @@ def test_until_a_fit_is_cross_fitted_nothing_passes_for_a_95_percent_interval(de
     assert finding.level == "note" and "not been measured" in finding.text
     loaded.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    assert "Bands: 95%" not in page and "too narrow" in page and "Calibration on held-out ids" in page
+    assert "Bands: 95%" not in page and "too narrow" in page and "calibration on held-out ids" in page
 
 
 def test_cross_fitted_intervals_cover_new_states_and_are_saved(dense, tmp_path):

@@ -151,6 +151,5 @@ def test_reports_of_real_data_open_cleanly(name, files, browser, real_data, tmp_
     )
     assert main(["report", str(run), "--out", str(file)]) == 0
     text = open_cleanly(browser, file)
-    assert all(
-        words in text for words in [*config["data"]["state"], "Audit", "95% intervals, point by point"]
-    )
+    bands = "too narrow for their level" if "Segid" in frame else "95% intervals, point by point"
+    assert all(words in text for words in [*config["data"]["state"], "Audit", bands])

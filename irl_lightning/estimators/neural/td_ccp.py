@@ -34,11 +34,12 @@ from irl_lightning.nets.inputs import OneHot
 from irl_lightning.nets.network import Network, evaluating
 from irl_lightning.stats.covariance import Diagnosis, ScoreSums, diagnose
 from irl_lightning.stats.exogenous import LastAction, find_last_action
-from irl_lightning.stats.likelihood import Maximum, outer
+from irl_lightning.stats.likelihood import Maximum, log_likelihood, outer
 from irl_lightning.stats.projection import check_projection, check_transitions
 from irl_lightning.stats.td_moments import Terms, with_one
 
 FOLDS = 5
+CLEARLY_BETTER = 10.0  # nats
 
 
 class TDCCP(Parametric):
@@ -71,6 +72,7 @@ class TDCCP(Parametric):
 
     linear_only = True
     transient: ClassVar[tuple[str, ...]] = ("_policy", "_flows")
+    _dropped = False  # the network's features are left out of the fixed point
     record_columns: Tensor  # of a `LastAction`, if the state has one
     record_values: Tensor
     future_weights: Tensor  # [A, p, K + 1]: h − φ and g are β · basis @ future_weights
@@ -225,6 +227,8 @@ class TDCCP(Parametric):
         if len(self.record_columns):
             rows, moves, source = LastAction(self.record_columns, self.record_values).every_action(rows)
         basis, utility = self.basis(rows.states, learned=learned), self._utility(rows.states)
+        if learned and self._dropped and self.network is not None:
+            basis[:, -self.network.width :] = 0.0
         return Terms(
             rows,
             basis,
@@ -247,7 +251,8 @@ class TDCCP(Parametric):
 
     def begin(self) -> None:
         """Until training ends, the model answers without the network's features, which are still moving."""
-        self._policy = None
+        self._policy, self._dropped = None, False
+        self._details.pop("The network's features", None)
         self._flows: tuple[Observations, Tensor, Tensor] | None = None
         if not self.descends:
             return
@@ -325,9 +330,24 @@ class TDCCP(Parametric):
     # ---- Closed forms
 
     def solve(self) -> None:
-        """The TD fixed point on the basis, then θ by pseudo-likelihood."""
-        terms = self.terms(self.rows)
-        self.future_weights, fit, _ = terms.fixed_point(self.rescale, self.all_reduce, self.tabular)
+        """The TD fixed point on the basis, then θ by pseudo-likelihood.
+
+        A network's features can extrapolate so wildly that the fixed point needs a crushing ridge. If the
+        choices are then explained clearly worse than without them, they are left out.
+        """
+        tried = []
+        for dropped in (False, True) if self.avi else (False,):
+            self._dropped = dropped
+            terms = self.terms(self.rows)
+            weights, fit, _ = terms.fixed_point(self.rescale, self.all_reduce, self.tabular)
+            q, rows = terms.q(weights) @ with_one(fit.theta), terms.rows
+            nats = self.rescale * self.all_reduce(
+                log_likelihood(q, rows.counts(), rows.available, self.scale)
+            )
+            tried.append((float(nats) - CLEARLY_BETTER * dropped, dropped, weights, fit))
+        _, self._dropped, self.future_weights, fit = max(tried, key=lambda each: each[0])
+        if self._dropped:
+            self._details["The network's features"] = "left out; the choices are explained better without"
         self.adopt(fit)
         self.conclude()
 
