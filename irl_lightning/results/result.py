@@ -168,7 +168,8 @@ class Result:
         """Pointwise intervals: `["lower"]` and `["upper"]` are each shaped like `reward(states)`.
 
         A network on three or more columns, or on images, needs `cross_fit` first. Its intervals then
-        cover at their level on average over states like the training rows, and not at each state.
+        aim at their level on average over states like the training rows, and not at each state. They fall
+        short of it where the fit is much biased, as with a rare anchor.
 
         Args:
             alpha: 0.05 gives 95% intervals.
