@@ -132,6 +132,7 @@ class DecisionData(LightningDataModule):
         self.default_batch_size: int | None = None
         self.passes = 1  # over the rows in an epoch; more where one pass is only a few steps
         self.idle = False  # the estimator reads `rows` itself, and its one step needs no batch
+        self.single = False  # it takes its training batches in float32
         self._train_rows: Rows | None = None
         self._shard: Shard | None = None
 
@@ -191,5 +192,6 @@ class DecisionData(LightningDataModule):
             cursor = Cursor(self.trainer.current_epoch)
         first, start = divmod(cursor.batch, n_batches)
         for epoch in range(cursor.epoch * self.passes + first, (cursor.epoch + 1) * self.passes):
-            yield from self.train_batches(n_batches, seed=self.shuffle_seed, epoch=epoch, start=start)
+            batches = self.train_batches(n_batches, seed=self.shuffle_seed, epoch=epoch, start=start)
+            yield from map(Batch.single, batches) if self.single else batches
             start = 0

@@ -17,9 +17,20 @@ def apply(function: Callable[..., Tensor], *observations: Any) -> Observations:
     return function(*observations)
 
 
+def working_dtype(observations: Observations) -> torch.dtype:
+    """float32 if that holds these observations exactly, and else float64."""
+    for each in [observations] if isinstance(observations, Tensor) else observations.values():
+        if each.dtype in (torch.float64, torch.int64, torch.int32):
+            return torch.float64
+    return torch.float32
+
+
 @dataclass(eq=False)
 class Batch:
-    """N transitions. A table's observations are its states [N, D], in float64 and the user's units."""
+    """N transitions. A table's observations are its states [N, D], in the user's units.
+
+    They are in float64, except in the minibatches of an estimator that asks for `single` precision.
+    """
 
     observations: Observations
     actions: Tensor  # [N] positions in `schema.actions`
@@ -65,6 +76,10 @@ class Batch:
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Batch":
         return self.map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
+
+    def single(self) -> "Batch":
+        """The batch with float32 in place of float64."""
+        return self.map(lambda tensor: tensor.float() if tensor.dtype == torch.float64 else tensor)
 
     def pin_memory(self) -> "Batch":
         return self.map(Tensor.pin_memory)

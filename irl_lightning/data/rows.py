@@ -52,6 +52,10 @@ class Rows:
             first=self.first[rows],
         )
 
+    def at_most(self, size: int) -> "Rows":
+        """An even sample."""
+        return self if len(self) <= size else self.take(slice(None, None, -(-len(self) // size)))
+
     def at(self, index: Tensor, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """A function of states and their availability at these positions, in the fewest evaluations."""
         if len(self.states) > len(index):

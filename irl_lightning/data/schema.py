@@ -54,6 +54,12 @@ class Schema:
     # in the user's units (0 to 255 for uint8), and `state`, `mean` and `std` have an entry for each cell.
     parts: tuple[Part, ...] = ()
 
+    @property
+    def fits_float32(self) -> bool:
+        """Whether float32 keeps every column's variation, which it does not for, say, seconds since 1970."""
+        moments = zip(self.mean, self.std, strict=True)
+        return all(abs(mean) < 1e4 * std and 1e-30 < std < 1e30 for mean, std in moments)
+
     def encode(self, frame: Any) -> Tensor:
         """States [n, D] in float64 and raw units, categories as codes.
 
@@ -75,12 +81,12 @@ class Schema:
             states[d] = read(frame[name], where)
         return torch.from_numpy(states.T.copy())
 
-    def flatten(self, observations: Observations) -> Tensor:
-        """The states [n, D], in float64, of tensors laid out as `parts` says. Nothing is checked."""
+    def flatten(self, observations: Observations, dtype: torch.dtype = torch.float64) -> Tensor:
+        """The states [n, D] of tensors laid out as `parts` says. Nothing is checked."""
         if isinstance(observations, Tensor):
-            return observations.reshape(observations.shape[0], len(self.state)).double()
+            return observations.reshape(observations.shape[0], len(self.state)).to(dtype)
         tensors = ((observations[str(part.name)], part.size) for part in self.parts)
-        return torch.cat([tensor.reshape(tensor.shape[0], size).double() for tensor, size in tensors], 1)
+        return torch.cat([tensor.reshape(tensor.shape[0], size).to(dtype) for tensor, size in tensors], 1)
 
     def unflatten(self, states: Tensor) -> Observations:
         """The inverse of `flatten`, but for the dtype, which stays that of the states."""

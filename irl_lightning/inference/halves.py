@@ -53,10 +53,6 @@ def needs_halves(model: Estimator) -> bool:
     return is_anchored(model) and not model.convex and len(columns) > FEW_COLUMNS
 
 
-def even_sample(rows: Rows, size: int) -> Rows:
-    return rows.take(slice(None, None, -(-len(rows) // size)))
-
-
 class Halves:
     """The `models`, each fitted on its own part of `data` with the settings of `whole`.
 
@@ -79,7 +75,7 @@ class Halves:
         of the reward and of the log-odds, all three over the actions but the anchor. "lead" is how much
         better the halves predict each other's choices than a linear logit does, in nats a row.
         """
-        parts = [even_sample(half.rows, COMPARED_ROWS // 2) for half in self.data]
+        parts = [half.rows.at_most(COMPARED_ROWS // 2) for half in self.data]
         states = torch.cat([rows.states[rows.index] for rows in parts])
         weight = torch.cat([rows.weight[:, None] * rows.available[rows.index] for rows in parts])
         for model in self.models:

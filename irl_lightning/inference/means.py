@@ -24,7 +24,7 @@ from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.delta import standard_errors
 from irl_lightning.inference.errors import covariance, critical_value
-from irl_lightning.inference.halves import Halves, even_sample
+from irl_lightning.inference.halves import Halves
 from irl_lightning.inference.intervals import at_parameters
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.nets.expression import StateFunction
@@ -123,7 +123,7 @@ def debiased_means(halves: Halves, groups: RowGroups) -> tuple[Tensor, Tensor]:
     """The means [G, A] and their errors. Given the state, a row's corrections are unrelated to its past."""
     sums = []
     for model, own, other in zip(halves.models, halves.data, halves.data[::-1], strict=True):
-        weights = _value_weights(model, even_sample(own.rows, PROJECTED_ROWS), groups)
+        weights = _value_weights(model, own.rows.at_most(PROJECTED_ROWS), groups)
         known = other.counts["transitions"] / other.counts["used"]
         for panel in other.panels():
             rows = panel.as_rows()

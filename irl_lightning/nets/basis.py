@@ -12,6 +12,7 @@ from irl_lightning.nets.inputs import Standardise
 KNOTS_IN_ALL = 64
 KNOTS_PER_COLUMN = 24
 MAX_PRODUCTS = 80
+KNOT_STATES = 200_000  # among which the knots are placed
 
 
 class Splines(Constants):
@@ -32,7 +33,7 @@ class Splines(Constants):
 
     def prepare(self, rows: Rows) -> None:
         self.inputs.check(len(rows.states))
-        inputs = self.inputs(rows.states)
+        inputs = self.inputs(rows.states[:: 1 + len(rows.states) // KNOT_STATES])
         self.linear = self.inputs.gate.nonzero()[:, 0]
         levels = {i: inputs[:, i].unique() for i in self.linear.tolist()}
         curved = [i for i in levels if len(levels[i]) > 2]

@@ -15,10 +15,15 @@ class Constants(nn.Module):
     """
 
     _constants: tuple[str, ...] = ()
+    _unsaved: tuple[str, ...] = ()
 
-    def register_constant(self, name: str, tensor: Tensor) -> None:
+    def register_constant(self, name: str, tensor: Tensor, *, persistent: bool = True) -> None:
+        """One that is not `persistent` moves with the module, but stays out of its `state_dict`."""
         setattr(self, name, tensor)
-        self._constants = tuple(dict.fromkeys([*self._constants, name]))
+        if persistent:
+            self._constants = tuple(dict.fromkeys([*self._constants, name]))
+        else:
+            self._unsaved = tuple(dict.fromkeys([*self._unsaved, name]))
 
     def register_empty(self, *names: str) -> None:
         """Constants in float64 whose shapes are not known yet."""
@@ -35,7 +40,7 @@ class Constants(nn.Module):
         }
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        for name in self._constants:
+        for name in (*self._constants, *self._unsaved):
             setattr(self, name, fn(getattr(self, name)))
         return super()._apply(fn, recurse)
 

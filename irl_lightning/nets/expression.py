@@ -25,11 +25,11 @@ MAX_TERMS = 50_000  # a < b < c holds b twice, so nested chains double at each l
 def _sqrt(x: Tensor) -> Tensor:
     # The slope is infinite at zero, which would make the gradient of sqrt(theta * 0) NaN.
     zero = x == 0
-    return (x + zero.double()).sqrt() * (~zero).double()
+    return (x + zero.to(x.dtype)).sqrt() * (~zero).to(x.dtype)
 
 
 def _test(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda left, right: compare(left, right).double()
+    return lambda left, right: compare(left, right).to(left.dtype)
 
 
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
@@ -87,7 +87,10 @@ class Expression:
 
     def __call__(self, states: Tensor, theta: Tensor | None = None) -> Tensor:
         """The value [n] at states [n, D]. `theta` is [K], or [n, K] for a copy per row."""
-        states = states.double()
+        return self.in_own_precision(states.double(), theta)
+
+    def in_own_precision(self, states: Tensor, theta: Tensor | None = None) -> Tensor:
+        """The same, in the dtype of the states."""
         return _evaluate(self.tree, states, theta) + torch.zeros_like(states[:, 0])
 
 
@@ -101,8 +104,11 @@ class StateFunction(nn.Module):
         self.argument = argument
         self.columns = self.expression.columns
         self.constant = not self.columns
+        self.number: float | None = None  # its value, if it is constant
         if self.constant:
-            self.check(torch.zeros(1, len(schema.state)))
+            anywhere = torch.zeros(1, len(schema.state))
+            self.check(anywhere)
+            self.number = float(self(anywhere))
 
     def forward(self, states: Tensor) -> Tensor:
         return self.expression(states)
@@ -120,7 +126,7 @@ class StateFunction(nn.Module):
 
 def _evaluate(node: Node, states: Tensor, theta: Tensor | None) -> Tensor:
     if node.kind == "number":
-        return torch.tensor(node.value, dtype=torch.float64, device=states.device)
+        return states.new_full((), node.value)
     if node.kind == "column":
         return states[:, node.value]
     if node.kind == "parameter" and theta is not None:

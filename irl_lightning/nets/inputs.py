@@ -25,6 +25,7 @@ class Standardise(Constants):
     mean: Tensor
     std: Tensor
     gate: Tensor  # [F]: 0 for the inputs of a column that was screened out
+    single: Tensor  # [4, F]: those four in float32, for states that are
 
     def __init__(
         self, schema: Schema, columns: Sequence[int] | None = None, kept: Sequence[int] | None = None
@@ -45,6 +46,8 @@ class Standardise(Constants):
         self.register_constant(
             "gate", torch.isin(self.source, torch.tensor(source if kept is None else kept)).double()
         )
+        rounded = torch.stack([self.code, self.mean, self.std, self.gate]).float()
+        self.register_constant("single", rounded, persistent=False)
         self.size = len(source)
         names = (schema.state[column] for column in columns)
         self.categories = {name: schema.categories[name] for name in names if name in schema.categories}
@@ -60,11 +63,13 @@ class Standardise(Constants):
         check_dense("The one-hot inputs", {"rows": n_rows} | axes, remedy)
 
     def forward(self, states: Tensor) -> Tensor:
+        narrow = states.dtype == torch.float32
+        code, mean, std, gate = self.single if narrow else (self.code, self.mean, self.std, self.gate)
         raw = states.index_select(1, self.source)
-        scaled = (raw - self.mean) / self.std
+        scaled = (raw - mean) / std
         if self.categories:
-            scaled = torch.where(self.code < 0, scaled, (raw == self.code).double())
-        return self.gate * scaled
+            scaled = torch.where(code < 0, scaled, (raw == code).to(scaled.dtype))
+        return gate * scaled
 
 
 class OneHot(Constants):

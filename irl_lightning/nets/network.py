@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Schema
-from irl_lightning.data.batch import Observations
+from irl_lightning.data.batch import Observations, working_dtype
 from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.encoders import CNN, MLP, Towers
@@ -45,13 +45,14 @@ def running_statistics(module: nn.Module) -> Iterator[None]:
 
 
 class Network(Constants):
-    """Outputs [N, n_outputs] in float64: linear in an encoder's features, and in a table's own columns.
+    """Outputs [N, n_outputs]: linear in an encoder's features, and in a table's own columns.
 
-    It takes observations as a loader gives them, or flat states. `encoder` is a module, "neural" for the
-    design's default, or None for a function that is only linear.
+    It takes observations as a loader gives them, or flat states, and answers in float64 unless `single`.
+    `encoder` is a module, "neural" for the design's default, or None for a function that is only linear.
     """
 
     start: Tensor  # [1 + F, n_outputs]: a fixed linear function, toward which regularisation pulls
+    single = False  # it answers in float32 where that holds the observations
 
     def __init__(
         self, schema: Schema, n_outputs: int, encoder: nn.Module | str | None, design: Design | None = None
@@ -103,11 +104,14 @@ class Network(Constants):
             features = self.encoder(self.feed(observations, weight.dtype))  # type: ignore[misc]
             features = features.flatten(1).to(self.bias.dtype)
             return features[:, :0], features
-        states = self.schema.flatten(observations) if self.schema.parts else observations
+        states = self.schema.flatten(observations, self._dtype(observations))
         inputs = self.inputs(states).to(self.bias.dtype)
         if self.encoder is None:
             return inputs, inputs[:, :0]
         return inputs, self.encoder(self.feed(states, inputs).to(weight.dtype)).flatten(1).to(inputs.dtype)
+
+    def _dtype(self, observations: Observations) -> torch.dtype:
+        return working_dtype(observations) if self.single else torch.float64
 
     def hidden(self, observations: Observations) -> Tensor:
         return self._encode(observations)[1].double()
@@ -120,7 +124,7 @@ class Network(Constants):
             outputs = torch.addmm(outputs, inputs, self.direct + self.start[1:])
         if self.width:
             outputs = torch.addmm(outputs, features, self.last)
-        return outputs.double(), features
+        return outputs.to(torch.promote_types(self.bias.dtype, self._dtype(observations))), features
 
     def forward(self, observations: Observations) -> Tensor:
         return self.with_hidden(observations)[0]

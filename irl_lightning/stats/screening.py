@@ -32,7 +32,7 @@ def relevant_columns(
     everything = list(range(len(schema.state)))
     if len(everything) == 1 or float(rows.weight.sum()) * rescale < MIN_ROWS:
         return everything
-    rows = rows.take(slice(None, None, -(-len(rows) // MAX_ROWS)))
+    rows = rows.at_most(MAX_ROWS)
     inputs = Standardise(schema, tested)
     scaled, weight = inputs(rows.states), rows.weight * rescale
     n_actions = rows.available.shape[1]

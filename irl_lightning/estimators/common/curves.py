@@ -73,7 +73,7 @@ class Curves:
             terms = {name: values[-1] for name, values in self._terms.items()}
             if self._stepped - start > 1:
                 sums = self._sums(start)
-                terms = dict(zip(terms, sums[:-1] / sums[-1].clamp(min=1e-300), strict=True))
+                terms = dict(zip(terms, sums[:-1] / sums[-1].clamp(min=1e-30), strict=True))
             rate = {
                 "speed/learning_rate": optimizer.param_groups[0]["lr"],
                 "speed/rows_per_second": self._speed(),
@@ -89,14 +89,16 @@ class Curves:
 
     def log(self, figures: Mapping[str, Tensor | float]) -> None:
         """To the loggers directly: `LightningModule.log` takes longer for one tag than a small step does."""
-        trainer, values = self.model.trainer, {name: float(each) for name, each in figures.items()}
-        self._show_to_callbacks(values)
-        for logger in trainer.loggers if values else ():
+        trainer = self.model.trainer
+        self._show_to_callbacks(figures)
+        for logger in trainer.loggers if figures else ():
+            values = {name: float(each) for name, each in figures.items()}
             logger.log_metrics(values | {"epoch": trainer.current_epoch}, step=trainer.global_step)
 
-    def _show_to_callbacks(self, figures: dict[str, float]) -> None:
+    def _show_to_callbacks(self, figures: Mapping[str, Tensor | float]) -> None:
+        """Tensors stay on their device, so that a step which no logger reads never waits for it."""
         self.model.trainer.callback_metrics.update(
-            {name: torch.tensor(each) for name, each in figures.items()}
+            {name: torch.as_tensor(each, dtype=torch.float32) for name, each in figures.items()}
         )
 
     def close_epoch(self) -> dict[str, float]:
@@ -112,8 +114,8 @@ class Curves:
 
     def _sums(self, start: int) -> Tensor:
         """Each term's weighted sum over the epoch's batches from `start` on, and last their weight."""
-        shares = torch.stack(self._shares[start:]).double()
-        sums = [shares @ torch.stack(values[start:]).double() for values in self._terms.values()]
+        shares = torch.stack(self._shares[start:])
+        sums = [(shares * torch.stack(values[start:])).sum() for values in self._terms.values()]
         return torch.stack([*sums, shares.sum()])
 
     def _speed(self) -> float:

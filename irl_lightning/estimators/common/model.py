@@ -140,7 +140,7 @@ class Model(DeviceAware, Constants, FormerNames):
     def keep_observed(self, rows: Rows) -> None:
         """Keep the transitions, or an even sample of them that stays within some 20 MB."""
         most = max(min(OBSERVED_ROWS, OBSERVED_CELLS // rows.states.shape[1]), 1)
-        kept = rows.take(slice(None, None, -(-len(rows) // most)))
+        kept = rows.at_most(most)
         self.observed = replace(kept, weight=kept.weight * self.rescale, first=kept.first * self.rescale)
         self.observed_share = 1.0
         if len(kept) < len(rows) or self.data.sampled:

@@ -21,17 +21,13 @@ class Optimized(Evaluated):
     optimizer: OptimizerArgument | None = None
     lr_scheduler: SchedulerArgument | None = None
 
+    has_prior = False  # whether its `penalty` has a strength that the held-out ids are to choose
     schedule: Schedule
 
     @property
     def fewest_steps(self) -> int:
         """What the search must take even if its score stands still."""
         return 0
-
-    @property
-    def has_prior(self) -> bool:
-        """Whether its `penalty` has a strength that the held-out ids are to choose."""
-        return False
 
     def default_rates(self) -> tuple[float, float]:
         """The learning rate and the weight decay."""

@@ -45,7 +45,6 @@ class NeuralEstimator(Estimator):
     """
 
     network: Network | QTable
-    _has_prior = False  # `has_prior`, as the fit began
 
     def __init__(
         self,
@@ -118,12 +117,13 @@ class NeuralEstimator(Estimator):
             self.network = Network(self.schema, self.n_outputs, encoder, self.design)
 
     def prepare(self, rows: Rows) -> None:
+        self.has_prior = self._takes_prior()
         if isinstance(self.network, QTable):
             self.network.prepare(rows, at_frequencies=True)
         elif isinstance(self.network, Network):
             self.network.inputs.check(min(len(rows.states), CHECKED_ROWS), solved=False)
             if self.kind == "neural" and not self.warm:
-                self._start_at_logit(self.network, rows.take(slice(None, None, 1 + len(rows) // LOGIT_ROWS)))
+                self._start_at_logit(self.network, rows.at_most(LOGIT_ROWS))
 
     def _start_at_logit(self, network: Network, rows: Rows) -> None:
         """Set the fixed linear part to a static logit, so that training has only the rest to learn."""
@@ -136,8 +136,7 @@ class NeuralEstimator(Estimator):
             weights = fit_basis_logit(basis, counts, rows.available, torch.ones_like(basis[0]))
         network.start[: len(weights), : self.n_actions] = weights
 
-    @property
-    def has_prior(self) -> bool:
+    def _takes_prior(self) -> bool:
         """An `MLP` on many columns has one, unless the user has taken its regularisation in hand."""
         network = self.network
         if not isinstance(network, Network) or type(network.encoder) is not MLP or not network.as_table:
@@ -148,12 +147,15 @@ class NeuralEstimator(Estimator):
         ours = self.weight_decay is None and self.optimizer is None
         return ours and inputs >= PRIOR_INPUTS and self.data.n_train_rows >= PRIOR_ROWS
 
-    def plan_optimization(self, data: DecisionData) -> None:
-        super().plan_optimization(data)
-        self._has_prior = self.has_prior
+    def size_batches(self, data: DecisionData, *, line_search: bool) -> None:
+        super().size_batches(data, line_search=line_search)
+        ours = type(self).loss.__module__.startswith("irl_lightning.")  # a user's loss is promised float64
+        narrow = self.trainer.precision != "64-true" and self.schema.fits_float32
+        if isinstance(self.network, Network) and not self.convex:
+            self.network.single = data.single = ours and narrow and data.n_batches > 1
 
     def penalty(self) -> Tensor | None:
-        if isinstance(self.network, Network) and self._has_prior:
+        if isinstance(self.network, Network) and self.has_prior:
             return self.schedule.position.strength * self.network.complexity()
         return self.network.penalty()
 
@@ -163,7 +165,7 @@ class NeuralEstimator(Estimator):
         lr, decay = super().default_rates()
         if not self.q.is_users:  # whose weights may be pretrained
             decay = min(DECAY, DECAY_ROWS / (self.mass_in_all * self.rescale))
-        if self._has_prior:
+        if self.has_prior:
             return PRIOR_RATE, PRIOR_DECAY * decay
         return (lr if is_flat(self.schema) else 1e-3), decay
 

@@ -25,6 +25,7 @@ from irl_lightning.nets.heads import ValueHead
 from irl_lightning.nets.network import evaluating
 from irl_lightning.nets.tables import QTable
 from irl_lightning.refine.last_layers import SHRUNK_WEIGHTS, LastLayers, Pieces
+from irl_lightning.stats.endings import survival_by_action
 from irl_lightning.stats.likelihood import log_likelihood, outer
 from irl_lightning.stats.projection import check_projection, check_transitions
 from irl_lightning.stats.rare_anchor import check_anchor, rare_anchor_warnings
@@ -33,7 +34,9 @@ SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not ref
 REFINED_ACTIONS = 32
 VALUE_STEPS = 500  # the values settle later than the choices, and without a closed form they must
 PROJECTED_ROWS, CLEAR_LEAD = 20_000, 5.0  # with such a lead in nats, the network's reward is not shrunk
+TESTED_ROWS = 100_000
 REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
+PIECE_CELLS = 10_000_000  # rows × features × actions, of that sample and of each piece of the pass
 
 
 class FreeForm(ValueLearner):
@@ -91,6 +94,15 @@ class FreeForm(ValueLearner):
         if self.proportional:
             self._check_origin()
         self.keep_observed(rows)
+        if not self.convex:
+            self._test_endings(rows.at_most(TESTED_ROWS))
+
+    def _test_endings(self, rows: Rows) -> None:
+        """With many columns, a network would fit the noise of chance ends: see whether it can be removed."""
+        survival = None
+        if self.screen and self.has_prior and self.anchor is not None and not self.design.embedded:
+            survival = survival_by_action(rows, self.network.inputs(rows.states), self.rescale)
+        self.head.survival = (torch.empty(0) if survival is None else survival).to(self.head.shift.dtype)
 
     def _check_origin(self) -> None:
         with evaluating(self):
@@ -132,7 +144,7 @@ class FreeForm(ValueLearner):
             weight = rows.weight * rows.has_next * (1e-6 + (rows.action == self.anchor))
             flow, continues, weight = self.gather(torch.stack([flow, rows.continues, weight], 1)).T
             self.head.calibrate(flow, continues, weight, self.discount * (self.anchor is not None))
-            if self._has_prior and self.anchor is not None:
+            if self.has_prior and self.anchor is not None:
                 share = weight.sum() / self.all_reduce(rows.weight.sum())
                 self.head.hold_back(share * self.mass_in_all * self.rescale)
 
@@ -145,7 +157,15 @@ class FreeForm(ValueLearner):
 
     def model_rows(self) -> Rows:
         """This rank's part of the transitions over which expectations are taken."""
-        return self.data.shard.at_most(REFINED_ROWS).to(self.device)
+        shard = self.data.shard
+        size = REFINED_ROWS if shard.rows_in_all <= REFINED_ROWS or self.tabular else self._piece_rows()
+        return shard.at_most(size).to(self.device)
+
+    def _piece_rows(self) -> int:
+        if not self.refines:
+            return PROJECTED_ROWS
+        weights = self.basis(self.seen_states[:1]).shape[1] * self.n_actions
+        return min(PIECE_CELLS // min(weights, SHRUNK_WEIGHTS), REFINED_ROWS)
 
     def last_layers(self) -> LastLayers:
         """The regressions on the basis. A network's basis moves, so it asks only once training has ended."""
@@ -162,11 +182,11 @@ class FreeForm(ValueLearner):
             return None
 
         def pieces() -> Iterator[tuple[Rows, Tensor]]:
-            parts = (self.rows.take(slice(i, i + 20_000)) for i in range(0, len(self.rows), 20_000))
-            for rows in (
-                (panel.as_rows().to(self.device) for panel in data.panels()) if data.sampled else parts
-            ):
-                yield replace(rows, weight=rows.weight * self.rescale), self.basis(rows.states)
+            size = min(self._piece_rows(), PROJECTED_ROWS)
+            for whole in (panel.as_rows() for panel in data.panels()) if data.sampled else [self.rows]:
+                for start in range(0, len(whole), size):
+                    rows = whole.take(slice(start, start + size)).to(self.device)
+                    yield replace(rows, weight=rows.weight * self.rescale), self.basis(rows.states)
 
         return pieces
 
@@ -177,12 +197,12 @@ class FreeForm(ValueLearner):
     def release(self) -> None:
         super().release()
         if self.refines:
-            rows = self.model_rows()
-            held = replace(rows, weight=rows.held * self.rescale).take(rows.held > 0)
-            mass = self.all_reduce(held.weight.sum())
-            position = self.schedule.position
-            position.held_loss = float(-mass * self.mean_log_likelihood([held]))
-            position.lead = self._lead_over_splines(held)
+            position, held = self.schedule.position, self._held_part(self.model_rows())
+            position.held_loss = float(-self.all_reduce(held.weight.sum()) * self.mean_log_likelihood([held]))
+            position.lead = self._lead_over_splines(self._held_part(self.data.shard.at_most(REFINED_ROWS)))
+
+    def _held_part(self, rows: Rows) -> Rows:
+        return replace(rows, weight=rows.held * self.rescale).take(rows.held > 0).to(self.device)
 
     def _lead_over_splines(self, held: Rows) -> float:
         """The nats that the held-out choices lose when the reward gives way to its nearest sum of splines."""
@@ -211,7 +231,7 @@ class FreeForm(ValueLearner):
 
     def _settle_constant(self) -> None:
         """Bring the anchor's mean Bellman error to zero. This moves Q and V, and not the reward."""
-        rows = self.model_rows()
+        rows = self.data.shard.at_most(REFINED_ROWS).to(self.device)
         rows = rows.take(rows.has_next & (rows.action == self.anchor))
         value = rows.at(
             rows.next_index, lambda s, available: soft_value(self._own(s)[0], available, self.scale)
@@ -272,7 +292,7 @@ class FreeForm(ValueLearner):
     def _refit(self) -> dict[str, Any]:
         """Solve the last layer of the expected value afresh, if that predicts the held-out rows better."""
         unchanged = {"Refinement": "none; the network alone does better"}
-        if self._has_prior:  # a ridge on splines in many columns would undo what that prior gained
+        if self.has_prior:  # a ridge on splines in many columns would undo what that prior gained
             return unchanged
         layers = self.last_layers()
         q, reward = self._own(layers.rows.states)
@@ -333,9 +353,11 @@ class FreeForm(ValueLearner):
         )
         size, pays = self.mass_in_all * self.rescale, self.anchor_formula
         assumed = " The other actions are assumed to pay 0 where every state column is 0 (proportional=True)."
+        by_chance = not self.convex and bool(self.head.survival.numel())
+        ends = {"Episodes' ends": "found to depend on the action alone"} if by_chance else {}
         return {
             "identification": f"An anchor pins the reward down: {label!r} is taken to pay {pays}."
             + assumed * self.proportional,
             "warnings": rare_anchor_warnings(rows, log_anchor, self.anchor, label, size, self.all_reduce),
-            "details": dict(self._details),
+            "details": self._details | ends,
         }

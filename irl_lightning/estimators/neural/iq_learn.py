@@ -275,7 +275,7 @@ class IQLearn(FreeForm):
         }
         if self.anchor is not None:
             findings = super().describe()
-        findings["details"] = self._details | self._covered
+        findings["details"] = findings.get("details", self._details) | self._covered
         if self.utility is not None:
             findings["params"] = dict(
                 zip(self.utility.names, self._project(self.utility).tolist(), strict=True)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from irl_lightning.data.batch import Batch, Observations
+from irl_lightning.data.batch import Batch, Observations, working_dtype
 from irl_lightning.estimators.common.curves import check_finite
 from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.losses import next_value
@@ -22,10 +22,12 @@ class ValueLearner(NeuralEstimator):
     anchor_reward: StateFunction
     _sums_noted: list[Tensor]  # one for each batch of this step
 
-    def known_reward(self, observations: Observations) -> Tensor:
-        """r* [N]."""
-        states = self.seen_states[:1] if self.anchor_reward.constant else self.schema.flatten(observations)
-        return self.anchor_reward(states) / self.scale
+    def known_reward(self, observations: Observations) -> Tensor | float:
+        """r*: a number, or [N]."""
+        if (number := self.anchor_reward.number) is not None:
+            return number / self.scale
+        states = self.schema.flatten(observations, working_dtype(observations))
+        return self.anchor_reward.expression.in_own_precision(states) / self.scale
 
     def to_logits(self, outputs: Tensor) -> Tensor:
         return outputs[:, : self.n_actions]
@@ -43,21 +45,25 @@ class ValueLearner(NeuralEstimator):
         if self.training:
             self._note_means(outputs.detach(), next_outputs.detach(), batch)
             next_q = next_q - self.discount * self.head.centre
-        return next_value(next_q, batch)
+        value = next_value(next_q, batch)
+        if self.head.survival.numel() and self.anchor is not None:
+            value = value + self.head.end_noise(batch.actions, batch.continues, self.anchor)
+        return value
 
     def _note_means(self, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> None:
         """The sums behind the next step's `centre` and `gap`."""
         assert self.anchor is not None
         first, anchored = self.n_actions, batch.has_next & (batch.actions == self.anchor)
         figures = self.head.unit * torch.stack([next_outputs[:, first], outputs[:, first + 1 + self.anchor]])
-        weights = torch.stack([batch.continues, anchored]) * batch.weights.double()
+        weights = torch.stack([batch.continues, anchored]) * batch.weights.to(figures.dtype)
         self._sums_noted.append(torch.stack([(weights * figures).sum(1), weights.sum(1)]))
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         super().on_before_optimizer_step(optimizer)
         if self._sums_noted:
             head, (total, mass) = self.head, self.all_reduce(torch.stack(self._sums_noted).sum(0))
-            head.centre, head.gap = torch.where(mass > 0, total / mass, torch.stack([head.centre, head.gap]))
+            before = torch.stack([head.centre, head.gap])
+            head.centre, head.gap = torch.where(mass > 0, total / mass, before).to(before.dtype)
             self._sums_noted = []
 
     def score(self, terms: dict[str, Tensor]) -> Tensor:
@@ -73,11 +79,11 @@ class ValueLearner(NeuralEstimator):
         """
         if "value" in terms:
             pull = terms["choice"].clamp(LEAST_PULL, 1.0) if "choice" in terms else 1.0
-            pull = pull * (PRIOR_PULL if self._has_prior else 1.0)
+            pull = pull * (PRIOR_PULL if self.has_prior else 1.0)
             error = 2 * terms["value"] * self.head.variance
             check_finite(
                 self,
                 {"the values' squared error": error},
                 limit=RUNAWAY * self.head.unit.square().clamp(min=1.0),
             )
-            self.head.variance = (1 + error) / pull
+            self.head.variance = ((1 + error) / pull).to(self.head.variance.dtype)
