@@ -11,7 +11,7 @@ import pandas as pd
 from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.inference.halves import HALVES, needs_halves
+from irl_lightning.inference.halves import HALVES, disagree, needs_halves
 from irl_lightning.inference.intervals import CROSS_FIT
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.inference.states import has_images, named_states, refuse_images
@@ -21,7 +21,6 @@ from irl_lightning.stats.rare_anchor import FEW_IN_ALL
 
 WIDTH = 88
 MAX_REASONS = 5
-LARGE_ERROR = 0.5  # of the reward's spread
 VALUES_DOMINATE = 1.5  # the reward's error, over that of the log-odds
 LABELS = {"ok": "OK", "note": "Note", "warning": "Warning"}
 # How an estimator's own warnings begin, where a finding of that topic takes them in.
@@ -143,7 +142,7 @@ def _error(model: Estimator) -> list[Finding]:
         f"The reward's error is about {error:.2g}, beside its spread of {spread:.2g} within an action, going "
         f"by fits on two halves of the ids ({found['rows']:,} rows)."
     )
-    if error <= LARGE_ERROR * spread:
+    if not disagree(found):
         findings = [Finding("error", "ok", text)]
     else:
         text += " The halves disagree so much that the reward of a single state says little."

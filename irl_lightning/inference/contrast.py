@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
+from copy import copy
+from functools import cache, partial
 
 import pandas as pd
 import torch
@@ -23,6 +24,7 @@ from irl_lightning.inference.states import read_periods, read_states
 from irl_lightning.inference.static import Static
 
 SIDES = ("baseline", "counterfactual", "change")
+DRAWS, NUDGE = 20, 1e-4  # of the observed transitions' counts; the nudge is in sampling errors
 
 
 def scenario_for(model: Estimator, change: Change) -> Scenario:
@@ -44,14 +46,25 @@ def scenario_for(model: Estimator, change: Change) -> Scenario:
 
 
 def intervals(
-    model: Estimator, figures: Callable[[Tensor], Figures], alpha: float
+    model: Estimator, figures: Callable[..., Figures], solvers: list["Solver"], alpha: float
 ) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
-    """Each figure at the estimate, with its lower and upper end; NaN ends for a model without errors."""
+    """Each of `figures(*solvers, theta)` at the estimate, with its lower and upper end.
+
+    The ends are NaN for a model without errors. The variance is that from the parameters plus, where the
+    solvers regress on observed transitions, that from the sampling of those.
+    """
     z, theta = critical_value(alpha), estimate(model)
-    centre = figures(theta)
+    centre = figures(*solvers, theta)
     errors = {name: figure * torch.nan for name, figure in centre.items()}
     if has_errors(model):
-        errors = standard_errors(figures, theta, torch.tensor(covariance(model).to_numpy()))
+        moved = [
+            figures(*(solver.nudged(draw) for solver in solvers), theta)
+            for draw in range(DRAWS * solvers[0].scenario.resamples)
+        ]
+        spread = torch.tensor(covariance(model).to_numpy())
+        for name, error in standard_errors(partial(figures, *solvers), theta, spread).items():
+            variance = sum(((each[name] - centre[name]) / NUDGE).square() for each in moved) / DRAWS
+            errors[name] = (error.square() + variance).sqrt()
     answers = {}
     for name, figure in centre.items():
         quantity, _, side = name.partition("/")
@@ -70,7 +83,17 @@ class Solver:
 
     def __init__(self, model: Estimator, change: Change) -> None:
         self.model, self.change, self.scenario = model, change, scenario_for(model, change)
+        self._forget()
+
+    def _forget(self) -> None:
         self._solve = cache(lambda theta: self.scenario.solve(torch.tensor(theta, dtype=torch.float64)))
+
+    def nudged(self, draw: int) -> "Solver":
+        """The same draw moves the rows of any two solvers alike."""
+        other = copy(self)
+        other.scenario = self.scenario.nudged(draw, NUDGE)
+        other._forget()
+        return other
 
     def __call__(self, theta: Tensor) -> Outcome:
         return self._solve(tuple(self.change.theta(theta).tolist()))

@@ -1,6 +1,7 @@
 """The answer to "what if", as tables in the user's own terms."""
 
 import textwrap
+from functools import partial
 from html import escape
 
 import numpy as np
@@ -38,7 +39,7 @@ class Counterfactual:
         states = None if states is None else named_states(model, states)
         self._after = after = Solver(model, change)
         before = Solver(model, Change(model))
-        answers = intervals(model, lambda theta: compare(before, after, theta, states), alpha)
+        answers = intervals(model, partial(compare, states=states), [before, after], alpha)
 
         def table(quantity: str, index: pd.Index) -> pd.DataFrame:
             columns = {
@@ -65,7 +66,7 @@ class Counterfactual:
         self.state_shares = table("state_shares", own)
         self.value = table("value", shown)
         self.mean_value = table("mean_value", pd.Index(["mean_value"])).iloc[0]
-        self._notes = [after.scenario.method, _about_intervals(model, alpha)]
+        self._notes = [after.scenario.method, _about_intervals(model, after.scenario, alpha)]
         self._notes += [f"Warning: {doubt}" for doubt in after.warn()]
 
     @torch.no_grad()
@@ -117,13 +118,12 @@ class Counterfactual:
         return pd.DataFrame(cells, index=labels, columns=list(SIDES))
 
 
-def _about_intervals(model: Estimator, alpha: float) -> str:
+def _about_intervals(model: Estimator, scenario: Scenario, alpha: float) -> str:
     if not has_errors(model):
         return f"There are no intervals, as this {type(model).__name__} has no standard errors."
-    return (
-        f"The {100 * (1 - alpha):g}% intervals carry the parameters' {model.findings['errors']} errors, and "
-        "take the transitions as known."
-    )
+    moves = "those of the observed transitions" if scenario.resamples else "take the transitions as known"
+    kind = model.findings["errors"]
+    return f"The {100 * (1 - alpha):g}% intervals carry the parameters' {kind} errors, and {moves}."
 
 
 def _own_states(model: Estimator, scenario: Scenario) -> pd.DataFrame:

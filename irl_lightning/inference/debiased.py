@@ -18,7 +18,7 @@ from torch import Tensor
 from irl_lightning.data import Rows
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.inference.states import in_chunks
+from irl_lightning.inference.states import in_chunks, q_and_reward
 from irl_lightning.refine.shrinkage import expansion
 from irl_lightning.stats.likelihood import outer
 from irl_lightning.stats.projection import Projection, identity_like
@@ -48,8 +48,7 @@ class Debiased:
             )
         self.prior = PRIOR_VARIANCE[model.kind]
         self.basis = in_chunks(model, model.basis, self.rows.states)
-        both = in_chunks(model, lambda states: torch.stack(model(states), 1), self.rows.states)
-        q, reward = (both / model.scale).unbind(1)
+        q, reward = (each / model.scale for each in q_and_reward(model, self.rows.states))
         value = soft_value(q, self.rows.available, 1.0)
         projection = Projection(self.basis, self.rows, self.rows.weight, alone, exact=model.tabular)
         projection.tune(value)

@@ -21,12 +21,12 @@ from irl_lightning.estimators.common.quiet import quiet
 from irl_lightning.estimators.common.setup import other_layout
 from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.errors import has_errors
-from irl_lightning.inference.states import has_images, in_chunks
+from irl_lightning.inference.states import has_images, in_chunks, q_and_reward
 from irl_lightning.stats.likelihood import fit_basis_logit
 
 HALVES = "halves"  # the key in a model's findings
 FEW_COLUMNS = 2  # up to so many, the splines span the reward, and the linearised intervals hold
-SHARE_OF_WHOLE = 0.75  # of those two squares: about what the whole fit's error was in development
+LARGE_ERROR = 0.5  # of the reward's spread
 COMPARED_ROWS, RIVAL_WEIGHTS = 10_000, 600
 # The Trainer's options that bear on what is learned, or where.
 INHERITED = (
@@ -51,6 +51,11 @@ def needs_halves(model: Estimator) -> bool:
     """Whether only fits on halves can say how far off its reward is."""
     columns = model.findings.get("columns", model.schema.state)
     return is_anchored(model) and not model.convex and len(columns) > FEW_COLUMNS
+
+
+def disagree(found: dict[str, Any]) -> bool:
+    """Whether the halves' findings put the reward's error so high that a single state's says little."""
+    return bool(found["reward_error"] > LARGE_ERROR * found["spread"])
 
 
 class Halves:
@@ -82,7 +87,7 @@ class Halves:
             weight = weight * in_chunks(model, model.knows, states)[:, None]
         weight = weight / weight.sum(0).clamp(min=1e-300)
         whole, one, other = (self._answers(model, states) for model in (self.whole, *self.models))
-        squares = SHARE_OF_WHOLE * ((one - other).square() / 2 + ((one + other) / 2 - whole).square())
+        squares = (one - other).square() / 2 + ((one + other) / 2 - whole).square()
         (choice_variance, variance), reward = (weight * squares).sum(1), whole[1]
         spread = (weight * (reward - (weight * reward).sum(0)).square()).sum(0)
         free = torch.arange(len(spread)) != self.whole.anchor
@@ -96,7 +101,7 @@ class Halves:
 
     def _answers(self, model: Estimator, states: Tensor) -> Tensor:
         """[2, n, A]: Q less the anchor's, and the reward."""
-        q, reward = in_chunks(model, lambda part: torch.stack(model(part), 1), states).unbind(1)
+        q, reward = q_and_reward(model, states)
         return torch.stack([q - q[:, [self.whole.anchor]], reward])
 
     def _lead(self, parts: list[Rows]) -> dict[str, float]:

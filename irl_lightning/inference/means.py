@@ -26,7 +26,7 @@ from irl_lightning.inference.delta import standard_errors
 from irl_lightning.inference.errors import covariance, critical_value
 from irl_lightning.inference.halves import Halves
 from irl_lightning.inference.intervals import at_parameters
-from irl_lightning.inference.states import in_chunks
+from irl_lightning.inference.states import in_chunks, q_and_reward
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.stats.likelihood import outer
 from irl_lightning.stats.projection import Projection, identity_like
@@ -137,14 +137,10 @@ def _value_weights(model: FreeForm, rows: Rows, groups: RowGroups) -> Tensor:
     """λ on the model's basis, [p, G, A]."""
     assert model.anchor is not None
     basis, visits = in_chunks(model, model.basis, rows.states), rows.counts().sum(1)
-    value = soft_value(
-        in_chunks(model, lambda states: model(states)[0], rows.states), rows.available, model.scale
-    )
+    value = soft_value(q_and_reward(model, rows.states)[0], rows.available, model.scale)
     projection = Projection(basis, rows, rows.weight * model.rescale, alone, exact=model.tabular)
     projection.tune(value)
-    projection.repeat(
-        model.anchor, value, model.discount
-    )  # raises the anchor's ridge until its map contracts
+    projection.repeat(model.anchor, value, model.discount)  # raises the anchor's ridge until it contracts
     moves = projection.expect(basis)  # [A, p, p]: from the weights of f to those of P_a f
     share, inside = visits / visits.sum(), groups(rows.states)
     means = torch.stack([basis.T @ ((share * open_)[:, None] * inside) for open_ in rows.available.T])
@@ -161,7 +157,7 @@ def _sums(model: FreeForm, rows: Rows, groups: RowGroups, weights: Tensor, known
 
     `known` is the share of rows whose outcome is observed, which stand for the others too.
     """
-    q, reward = in_chunks(model, lambda states: torch.stack(model(states), 1), rows.states).unbind(1)
+    q, reward = q_and_reward(model, rows.states)
     taken, anchor = (rows.index, rows.action), model.anchor
     later = model.discount * at_next(soft_value(q, rows.available, model.scale), rows)
     surprise = rows.has_next * (later - (q - reward)[taken]) / known

@@ -27,13 +27,14 @@ RARE_SHARE = 0.1
 
 class ModelFree(Scenario):
     method = "Solved from the observed transitions, by regression on the estimator's basis."
+    resamples = True
 
     def __init__(self, model: Estimator, change: Change, rows: Rows) -> None:
-        self.model, self.change = model, change
+        self.model, self.change, self.rows = model, change, rows
         self.states, self.available = rows.states, rows.available
         self.allowed = change.allowed(self.states, self.available)
-        start = rows.counts(rows.first if rows.first.any() else rows.weight).sum(1)
-        self.start = start / start.sum()
+        self._opening = rows.first if rows.first.any() else rows.weight
+        self.start = self._shares(self._opening)
         self.basis = self._basis(self.states)
         exact = model.tabular
         self.projection = Projection(self.basis, rows, rows.weight, alone, exact=exact)
@@ -60,6 +61,22 @@ class ModelFree(Scenario):
             return self.change.reward(states, theta) + self.model.discount * self._basis(states) @ weights.T
 
         return Outcome(q, states / states.sum(), actions / actions.sum(), q_at)
+
+    def nudged(self, draw: int, size: float) -> "ModelFree":
+        generator, other = torch.Generator().manual_seed(draw), copy(self)
+        weight, opening = (
+            counts + size * counts.sqrt() * (2 * torch.randint(2, counts.shape, generator=generator) - 1)
+            for counts in (self.rows.weight, self._opening)
+        )
+        other.start = self._shares(opening)
+        other.projection = Projection(self.basis, self.rows, weight, alone, exact=self.model.tabular)
+        for new, old in zip(other.projection.regressions, self.projection.regressions, strict=True):
+            new.ridge, new.persistent = old.ridge, old.persistent
+        return other
+
+    def _shares(self, weight: Tensor) -> Tensor:
+        visits = self.rows.counts(weight).sum(1)
+        return visits / visits.sum()
 
     def doubts(self, outcome: Outcome) -> list[str]:
         before = log_policy(self.fitted, self.available, self.model.scale).exp()

@@ -5,13 +5,12 @@ from torch import Tensor
 
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.states import in_chunks
+from irl_lightning.inference.states import q_and_reward
 
 
 def predictions(model: Estimator, states: Tensor, available: Tensor, *periods: Tensor) -> dict[str, Tensor]:
     """The "reward", "q" and "policy" [n, A], and the "value" [n]."""
-    both = in_chunks(model, lambda *part: torch.stack(model(*part), 1), states, *periods)
-    q, reward = both.double().unbind(1)
+    q, reward = (each.double() for each in q_and_reward(model, states, *periods))
     return {
         "reward": reward.masked_fill(~available, torch.nan),
         "q": q.masked_fill(~available, -torch.inf),

@@ -23,9 +23,14 @@ class Scenario(ABC):
     available: Tensor  # [S, A], before any ban
     start: Tensor  # [S]: where the ids begin
     method: str  # a sentence for the reader
+    resamples = False  # whether it has `nudged`; if not, its transitions count as known
 
     @abstractmethod
     def solve(self, theta: Tensor) -> Outcome: ...
+
+    def nudged(self, draw: int, size: float) -> "Scenario":
+        """The scenario with its rows' counts moved at random, by `size` times their sampling error."""
+        raise NotImplementedError
 
     def availability(self, states: Tensor, stated: Tensor) -> Tensor:
         """Which actions are open at other states, where the user's table says `stated`."""

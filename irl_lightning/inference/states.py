@@ -58,6 +58,11 @@ def in_chunks(model: Estimator, function: Callable[..., Tensor], *tables: Tensor
         return torch.cat([function(*(each.to(model.device) for each in part)).cpu() for part in parts])
 
 
+def q_and_reward(model: Estimator, states: Tensor, *periods: Tensor) -> tuple[Tensor, ...]:
+    """Both [n, A], on the CPU."""
+    return in_chunks(model, lambda *part: torch.stack(model(*part), 1), states, *periods).unbind(1)
+
+
 def in_pieces(schema: Schema, observations: Any, function: Callable[[Any], T]) -> Iterator[T]:
     """`function` of a few tensor observations at a time, so that they are never all in float64 at once."""
     tensors, size = as_observations(observations, "observations"), chunk_rows(len(schema.state))

@@ -1,7 +1,6 @@
 """Long-run action shares as one parameter varies: Rust's (1987) demand curve."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -29,9 +28,7 @@ def sweep(
     rows = []
     for change in changes:
         solver = Solver(model, change)
-        rows.append(
-            torch.stack(intervals(model, partial(_shares, solver), alpha)["action_shares"], 1).flatten()
-        )
+        rows.append(torch.stack(intervals(model, _shares, [solver], alpha)["action_shares"], 1).flatten())
         solver.warn()
     columns = [f"share_{action}{suffix}" for action in model.schema.actions for suffix in SUFFIXES]
     index = pd.Index(numbers, name=parameter, dtype=float)

@@ -4,6 +4,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from irl_lightning.data.tensors.observations import named
 from irl_lightning.nets.encoders import channels_first, is_image
 from irl_lightning.plots.plot import WIDTH, Chart, short
 from irl_lightning.plots.seen import Seen
@@ -13,8 +14,7 @@ EXAMPLES = 5  # at each end
 
 def examples(seen: Seen) -> list[Chart]:
     """A chart for each action whose reward varies; of its probability, if the model has no reward."""
-    cells = seen.states.split([part.size for part in seen.schema.parts], 1)
-    shaped = [each.reshape(-1, *part.shape) for part, each in zip(seen.schema.parts, cells, strict=True)]
+    shaped = named(seen.schema.unflatten(seen.states)).values()
     pictures = next((channels_first(each) for each in shaped if is_image(each.shape[1:])), None)
     if pictures is None:
         return []

@@ -12,9 +12,8 @@ from torch import Tensor
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.setup import other_layout
-from irl_lightning.inference.audit import LARGE_ERROR
 from irl_lightning.inference.errors import critical_value, has_errors
-from irl_lightning.inference.halves import HALVES, Halves, is_anchored
+from irl_lightning.inference.halves import HALVES, Halves, disagree, is_anchored
 from irl_lightning.inference.means import RowGroups, debiased_means, parametric_means, visits_of
 
 
@@ -80,8 +79,7 @@ class Training:
 
         groups = RowGroups(model.schema, where, by, visits())
         halves = None if has_errors(model) else self.halves(None)
-        found = model.findings.get(HALVES)
-        if found and found["reward_error"] > LARGE_ERROR * found["spread"]:
+        if halves and disagree(model.findings[HALVES]):
             warnings.warn(
                 "The fits on the two halves are far apart, so these means may keep a bias, and their "
                 "intervals may cover less often than they say. More rows or fewer columns would help.",

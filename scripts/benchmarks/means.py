@@ -5,7 +5,7 @@ from benchmarks import shared
 from benchmarks.problems import FIRST_REPORTED_SEED, Case, warns
 
 import irl_lightning as irl
-from irl_lightning.inference.audit import LARGE_ERROR
+from irl_lightning.inference.halves import LARGE_ERROR
 
 FAMILIES, ROWS = ("dense", "readings", "rare-anchor", "skewed"), 4_000
 

@@ -15,7 +15,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 import irl_lightning as irl
 
 FAMILIES = ("dense", "readings", "images", "mixed", "rare-anchor", "skewed")
-FIRST_REPORTED_SEED = 100  # the defaults were developed on seeds below it, and never on "skewed"
+FIRST_REPORTED_SEED = 200  # the defaults were developed on seeds below it, and never on "skewed"
 PERIODS, TEST_ROWS = 50, 5000
 BASELINE = Path(os.environ.get("IRL_LIGHTNING_BASELINE", shared.DATA.parent / "baseline/plain_pqr.py"))
 

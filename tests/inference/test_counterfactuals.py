@@ -206,3 +206,16 @@ def test_a_searched_reward_answers_as_the_structural_model_does(bus, fitted, nfx
         free.counterfactual(parameters={"RC": 3.0})
     with pytest.warns(UserWarning, match="Nothing pins this reward down"):
         free.counterfactual(transitions=bus.mdp)
+
+
+def test_model_free_intervals_carry_the_sampling_of_the_transitions(bus, fitted):
+    """Shares that the counts of moves alone decide vary between panels as their intervals say."""
+    shares = pd.DataFrame(
+        fitted(irl.TDCCP(discount=0.95, **UTILITY, basis="tabular"), bus.simulate(100, 30, seed))
+        .counterfactual(parameters={"theta": 1, "RC": 5})
+        .action_shares.loc["replace"]
+        for seed in range(8)
+    )
+    # With every parameter set, nothing else is left to be uncertain about.
+    error = (shares["counterfactual_upper"] - shares["counterfactual_lower"]).mean() / 3.92
+    assert 0.5 < error / shares["counterfactual"].std() < 2
