@@ -9,7 +9,7 @@ from torch import Tensor
 from irl_lightning.dp.transitions import float64_device
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.states import chunk_rows
-from irl_lightning.nets.network import evaluating
+from irl_lightning.nets.modes import evaluating
 
 
 @contextmanager

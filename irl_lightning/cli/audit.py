@@ -1,9 +1,9 @@
 """`irl-lightning audit`"""
 
 import argparse
-from pathlib import Path
 
 from irl_lightning.cli.reading import add_reading_flags, reading
+from irl_lightning.places import locate
 
 MAX_STATES = 20  # beyond this, the table of discounts gives mean rewards
 
@@ -12,8 +12,8 @@ def run(args: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="irl-lightning audit", description="Say how far to trust a run's reward."
     )
-    parser.add_argument("run", type=Path, help="a run folder or a .ckpt file")
-    parser.add_argument("--states", type=Path, help="a table of states: which rows lie outside the data")
+    parser.add_argument("run", type=locate, help="a run folder or a .ckpt file")
+    parser.add_argument("--states", type=locate, help="a table of states: which rows lie outside the data")
     parser.add_argument("--discounts", type=float, nargs="+", help="fit again at each of these")
     parser.add_argument(
         "--cross-fit",

@@ -1,7 +1,8 @@
 """`irl-lightning compare`"""
 
 import argparse
-from pathlib import Path
+
+from irl_lightning.places import locate
 
 _GROUPS = ("--model.", "--data.", "--trainer.")
 
@@ -42,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
         ),
         allow_abbrev=False,
     )
-    parser.add_argument("runs", nargs="*", type=Path, metavar="RUN", help="run folders or checkpoints")
+    parser.add_argument("runs", nargs="*", type=locate, metavar="RUN", help="run folders or checkpoints")
     parser.add_argument(
         "--models",
         nargs="+",
@@ -50,11 +51,11 @@ def _parser() -> argparse.ArgumentParser:
         help="estimators, such as NFXP GLADIUS; or all, for each whose required settings are given",
     )
     parser.add_argument(
-        "--config", type=Path, action="append", default=[], help="a YAML file as for fit; flags win over it"
+        "--config", type=locate, action="append", default=[], help="a YAML file as for fit; flags win over it"
     )
     parser.add_argument("--seed", type=int, help="seeds every fit; by default the config's, or 0")
-    parser.add_argument("--out", type=Path, help="a folder for each run and the tables")
-    parser.add_argument("--csv", type=Path, metavar="FILE.csv", help="write the table")
-    parser.add_argument("--report", type=Path, metavar="FILE.html", help="write a self-contained page")
+    parser.add_argument("--out", type=locate, help="a folder for each run and the tables")
+    parser.add_argument("--csv", type=locate, metavar="FILE.csv", help="write the table")
+    parser.add_argument("--report", type=locate, metavar="FILE.html", help="write a self-contained page")
     parser.add_argument("--overwrite", action="store_true", help="replace what is already there")
     return parser

@@ -8,9 +8,9 @@ from jsonargparse import get_loader
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    if not path.expanduser().is_file():
+    if not path.is_file():
         raise ValueError(f"There is no config file at '{path}'.")
-    config = parse_option(path.expanduser().read_bytes(), f"'{path}'")
+    config = parse_option(path.read_bytes(), f"'{path}'")
     if not isinstance(config, dict):
         raise ValueError(f"'{path}' must be a YAML mapping with the keys model and data.")
     if "config" in config:

@@ -2,10 +2,10 @@
 
 import argparse
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from irl_lightning.cli.reading import add_reading_flags, reading
+from irl_lightning.places import locate
 
 PICTURES = (".png", ".pdf", ".svg")
 MAX_VALUES = 10_000
@@ -24,7 +24,7 @@ def run(args: list[str]) -> None:
 
     # Both before any work, so that a refusal of one leaves the other unwritten.
     for path in filter(None, (options.out, options.plot)):
-        check_file(path.expanduser(), options.overwrite)
+        check_file(path, options.overwrite)
     change = {
         "parameters": options.parameters and _numbers(parse_yaml(options.parameters, "--parameters")),
         "subsidy": options.subsidy and parse_yaml(options.subsidy, "--subsidy"),
@@ -44,7 +44,7 @@ def run(args: list[str]) -> None:
         table = shares.reset_index()
         print(table.to_string(index=False, float_format="{:.5g}".format))
         if options.plot:
-            with replacing(options.plot.expanduser()) as scratch:
+            with replacing(options.plot) as scratch:
                 result.plot_sweep(shares).savefig(scratch, format=options.plot.suffix[1:].lower(), dpi=150)
             print(f"Wrote {options.plot}")
     if options.out:
@@ -57,21 +57,21 @@ def _parser() -> argparse.ArgumentParser:
         description="Solve a fitted model again after a change, and compare it with the baseline.",
     )
     add = parser.add_argument
-    add("run", type=Path, help="a run folder or a .ckpt file")
+    add("run", type=locate, help="a run folder or a .ckpt file")
     add("--parameters", help="new values, as in '{RC: 5}'")
     add("--subsidy", help="a number or a formula to add to an action's reward, as in '{replace: 2}'")
     add("--ban", nargs="+", action="extend", metavar="ACTION", help="actions to rule out")
     add(
         "--transitions", help="'{Increments: {..., probabilities: [...]}}', or a .npy file of shape (A, S, S)"
     )
-    add("--states", type=Path, help="a table of states at which to report the policy and the value")
+    add("--states", type=locate, help="a table of states at which to report the policy and the value")
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
     add("--sweep", metavar="PARAMETER", help="report long-run action shares at each of its values")
     values = parser.add_mutually_exclusive_group()
     values.add_argument("--values", nargs="+", type=float, help="the values to sweep")
     values.add_argument("--range", nargs=3, type=float, metavar=("START", "STOP", "COUNT"), help="even steps")
-    add("--out", type=Path, help="a CSV or Parquet file for all the figures")
-    add("--plot", type=Path, help="a PNG, PDF or SVG file for the sweep")
+    add("--out", type=locate, help="a CSV or Parquet file for all the figures")
+    add("--plot", type=locate, help="a PNG, PDF or SVG file for the sweep")
     add("--overwrite", action="store_true", help="replace existing files")
     add_reading_flags(parser)
     return parser
@@ -115,6 +115,7 @@ def _transitions(text: str) -> Any:
     if not text.lower().endswith(".npy"):
         return parse_yaml(text, "--transitions")
     try:
-        return np.load(Path(text).expanduser(), allow_pickle=False)
+        with locate(text).open("rb") as file:
+            return np.load(file, allow_pickle=False)
     except (ValueError, EOFError):
         raise ValueError(f"'{text}' is not an array of numbers written by numpy.save.") from None

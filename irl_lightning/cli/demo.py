@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from irl_lightning.places import locate
+
 SHOWN_MILEAGES = 8
 
 
@@ -11,7 +13,7 @@ def run(args: list[str]) -> None:
         prog="irl-lightning demo",
         description="Simulate bus-engine replacements, recover their reward and compare it with the truth.",
     )
-    parser.add_argument("--out", type=Path, help="the run folder (default: lightning_logs/version_n)")
+    parser.add_argument("--out", type=locate, help="the run folder (default: lightning_logs/version_n)")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(args)
@@ -25,7 +27,7 @@ def run(args: list[str]) -> None:
 
     env = irl.envs.Bus()
     panel = env.simulate(n_agents=1000, n_periods=100, seed=options.seed)
-    folder = options.out.expanduser() if options.out else new_version(Path("lightning_logs"))
+    folder = options.out if options.out else new_version(Path("lightning_logs"))
     check_folder(folder, options.overwrite)
     # The panel goes in the run folder, so that the run's config.yaml can be run again.
     write_table(panel, folder / "buses.csv")

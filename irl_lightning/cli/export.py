@@ -4,20 +4,21 @@ import argparse
 from pathlib import Path
 
 from irl_lightning.cli.reading import add_reading_flags, reading
+from irl_lightning.places import locate
 
 
 def run(args: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="irl-lightning export", description="Write a run's reward for use elsewhere."
     )
-    parser.add_argument("run", type=Path, help="a run folder or a .ckpt file")
-    parser.add_argument("--out", type=Path, help="the file to write (default: reward.<format>)")
+    parser.add_argument("run", type=locate, help="a run folder or a .ckpt file")
+    parser.add_argument("--out", type=locate, help="the file to write (default: reward.<format>)")
     parser.add_argument(
         "--format", help="csv, parquet, safetensors or onnx (default: the ending of --out, else csv)"
     )
     parser.add_argument(
         "--states",
-        type=Path,
+        type=locate,
         help="a table of states, a folder of Parquet files, or .npz observations (default: training states)",
     )
     parser.add_argument("--single-input", action="store_true", help="ONNX: one input for all the columns")

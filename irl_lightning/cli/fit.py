@@ -2,7 +2,6 @@
 
 import warnings
 from argparse import ArgumentParser
-from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -13,6 +12,7 @@ from irl_lightning.cli.options import Options
 from irl_lightning.cli.output import tensorboard_command
 from irl_lightning.cli.parser import data_maker, make_model, make_parser, parse, trainer_options
 from irl_lightning.inference.states import has_images
+from irl_lightning.places import locate
 from irl_lightning.results.files import is_writer
 from irl_lightning.results.folder import CONFIG
 from irl_lightning.training import fit
@@ -84,7 +84,7 @@ def _saved_options(args: list[str]) -> Options:
     out = scout.parse_known_args(args)[0].out
     if "--resume" not in args or out is None:
         return options
-    config = Path(out).expanduser() / CONFIG
+    config = locate(out) / CONFIG
     if config.is_file():
         options.add_config(read_config(config), trusted=False)
         # The launcher knows better than the last run how many processes there are now.

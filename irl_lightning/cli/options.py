@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
 from torch import nn
@@ -12,6 +11,7 @@ from irl_lightning import estimators
 from irl_lightning.cli import classes
 from irl_lightning.cli.classes import CALLBACK, LOGGER, NETWORK, OPTIMIZER, SCHEDULER, TIMING, Kind
 from irl_lightning.cli.configs import as_flag, parse_option, read_config
+from irl_lightning.places import locate
 
 CALLBACKS = "trainer.callbacks"
 _GROUPS = ("model", "data", "trainer")
@@ -86,7 +86,7 @@ class Options:
         group, *keys = (key for key in flag[2:].split(".") if key != "init_args")
         option = ".".join([group, *keys[:1]])
         if flag == "--config":
-            self.add_config(read_config(Path(text)))
+            self.add_config(read_config(locate(text)))
         elif option == "model.help":
             self.args.append(f"{flag}={classes.estimator_path(text)}")
         elif not keys or keys == ["class_path"]:

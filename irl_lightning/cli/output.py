@@ -27,8 +27,8 @@ def emit_table(table: pd.DataFrame, out: Path | None, overwrite: bool) -> None:
 def emit(write: Callable[[Path], int], out: Path | None, overwrite: bool) -> None:
     """`write` puts a table in the file that it is given, and returns the number of rows."""
     if out is not None:
-        check_file(out.expanduser(), overwrite)
-        print(f"Wrote {write(out.expanduser()):,} rows to {out}")
+        check_file(out, overwrite)
+        print(f"Wrote {write(out):,} rows to {out}")
         return
     # By way of a file, so that redirected output is escaped just as a written one is, and is whole.
     with tempfile.TemporaryDirectory() as folder:

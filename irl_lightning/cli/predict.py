@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from irl_lightning.cli.reading import add_reading_flags, reading
+from irl_lightning.places import locate
 
 
 def run(args: list[str]) -> None:
@@ -11,12 +12,12 @@ def run(args: list[str]) -> None:
         prog="irl-lightning predict",
         description="Add reward_<action>, q_<action>, policy_<action> and value to a table of states.",
     )
-    parser.add_argument("run", type=Path, help="a run folder or a .ckpt file")
+    parser.add_argument("run", type=locate, help="a run folder or a .ckpt file")
     parser.add_argument(
-        "states", type=Path, help="a table's file, a folder of Parquet files, or .npz observations"
+        "states", type=locate, help="a table's file, a folder of Parquet files, or .npz observations"
     )
     parser.add_argument("--period", help="with a finite horizon, a number from 0 or a column (default: 0)")
-    parser.add_argument("--out", type=Path, help="a CSV, Parquet or .npz file (default: print CSV)")
+    parser.add_argument("--out", type=locate, help="a CSV, Parquet or .npz file (default: print CSV)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     add_reading_flags(parser)
     options = parser.parse_args(args)

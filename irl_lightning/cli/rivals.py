@@ -23,7 +23,7 @@ from irl_lightning.studies.entries import Entry, name_entries, numbered
 def run_comparison(options: Namespace, flags: list[str]) -> None:
     """`options` are the command's own; `flags` are those that it shares with `fit`."""
     for file in filter(None, (options.csv, options.report)):
-        check_file(file.expanduser(), options.overwrite)
+        check_file(file, options.overwrite)
     if options.csv and options.csv.suffix.lower() != ".csv":
         raise ValueError(f"--csv must name a file that ends in .csv, not '{options.csv}'.")
 
@@ -107,7 +107,7 @@ def _config_of(runs: list[Path]) -> dict[str, Any]:
     """The config of the first run that names its file."""
     for path in runs:
         try:
-            config = read_checkpoint(path.expanduser()).get(RUN_KEY, {}).get("config", {})
+            config = read_checkpoint(path).get(RUN_KEY, {}).get("config", {})
         except ValueError:
             if path is runs[-1]:
                 raise

@@ -2,7 +2,8 @@
 
 import argparse
 import inspect
-from pathlib import Path
+
+from irl_lightning.places import locate
 
 # Written out, so that `--help` need not import them. rust-bus is `envs.RustBus`.
 SIMULATORS = ("bus", "firm-entry", "gridworld", "machine", "rust-bus")
@@ -18,7 +19,7 @@ def run(args: list[str]) -> None:
     parser.add_argument("--discount", type=float, help="the agents' discount (default: the model's own)")
     parser.add_argument("--noise-columns", type=int, help="state columns that affect nothing (bus only)")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, help="a CSV or Parquet file (default: CSV on standard output)")
+    parser.add_argument("--out", type=locate, help="a CSV or Parquet file (default: CSV on standard output)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     options = parser.parse_args(args)
 

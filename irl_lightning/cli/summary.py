@@ -1,7 +1,8 @@
 """`irl-lightning summary`"""
 
 import argparse
-from pathlib import Path
+
+from irl_lightning.places import locate
 
 FORMATS = {".txt": "text", ".tex": "latex", ".md": "markdown", ".csv": "csv"}
 
@@ -10,12 +11,12 @@ def run(args: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="irl-lightning summary", description="Print or write a run's estimates and standard errors."
     )
-    parser.add_argument("run", type=Path, help="a run folder or a .ckpt file")
+    parser.add_argument("run", type=locate, help="a run folder or a .ckpt file")
     parser.add_argument(
         "--errors", help="bhhh, hessian, cluster, corrected or bootstrap (default: the fit's)"
     )
     parser.add_argument("--format", choices=FORMATS.values(), help="default: the ending of --out, else text")
-    parser.add_argument("--out", type=Path, help="the file to write (default: standard output)")
+    parser.add_argument("--out", type=locate, help="the file to write (default: standard output)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     options = parser.parse_args(args)
 
@@ -28,7 +29,7 @@ def run(args: list[str]) -> None:
     if options.out is None:
         print(text, end="")
         return
-    check_file(options.out.expanduser(), options.overwrite)
-    with replacing(options.out.expanduser()) as scratch:
+    check_file(options.out, options.overwrite)
+    with replacing(options.out) as scratch:
         scratch.write_text(text, encoding="utf-8")
     print(f"Wrote {options.out}")

@@ -10,10 +10,12 @@ from lightning.pytorch import LightningDataModule
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard
 from irl_lightning.data.panel import Panel
+from irl_lightning.data.prefetch import pinned
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.schema import Schema
 
 Split = Literal["held", "val", "test", "predict"]
+PINNING_DEVICES = ("cuda",)
 
 
 @runtime_checkable
@@ -33,6 +35,7 @@ class DecisionData(LightningDataModule):
     schema: Schema
     counts: dict[str, int]  # as `counts.account` gives them; "held_out" are the validation rows
     batch_size: int | None  # the user's, over all processes
+    reads_ahead = True  # whether another thread may read its batches
 
     # ---- What a subclass defines
 
@@ -185,6 +188,12 @@ class DecisionData(LightningDataModule):
     def predict_dataloader(self) -> Batches:
         return self.ordered_batches("predict")
 
+    def _for_device(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        device = None if self.trainer is None else self.trainer.strategy.root_device
+        if device is None or device.type not in PINNING_DEVICES:
+            return batches
+        return pinned(batches, device, ahead=self.reads_ahead)
+
     def _epoch(self) -> Iterator[Batch]:
         # A generator, so that the cursor is read only once a checkpoint has restored it.
         cursor, n_batches = self.cursor, self.n_batches
@@ -193,5 +202,5 @@ class DecisionData(LightningDataModule):
         first, start = divmod(cursor.batch, n_batches)
         for epoch in range(cursor.epoch * self.passes + first, (cursor.epoch + 1) * self.passes):
             batches = self.train_batches(n_batches, seed=self.shuffle_seed, epoch=epoch, start=start)
-            yield from map(Batch.single, batches) if self.single else batches
+            yield from self._for_device(map(Batch.single, batches) if self.single else batches)
             start = 0

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any, Literal
 
 import numpy as np
@@ -23,6 +22,7 @@ from irl_lightning.data.ingest.sources import Reading, files_to_stream, load, pl
 from irl_lightning.data.ingest.splits import halve
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
+from irl_lightning.places import as_text, is_remote, locate
 
 STREAM_ROWS = 2_000_000
 HELD_SAMPLE_ROWS = 130_000  # of which the held-out ones are scored
@@ -101,7 +101,7 @@ class PanelDataModule(DecisionData):
             "val_fraction": float(val_fraction),
             "batch_size": self.batch_size,
             **({} if stream is None else {"stream": bool(stream)}),
-            **({} if cache_dir is None else {"cache_dir": os.fspath(cache_dir)}),
+            **({} if cache_dir is None else {"cache_dir": as_text(cache_dir)}),
             **self._reading.given(),
         }
         self._memory: Memory | None = None
@@ -111,7 +111,9 @@ class PanelDataModule(DecisionData):
             from irl_lightning.data.stream import Stream
 
             check_layout(layout)
-            folder = None if cache_dir is None else Path(cache_dir).expanduser()
+            folder = None if cache_dir is None else locate(cache_dir)
+            if is_remote(folder):
+                raise ValueError(f"cache_dir must be a local folder, as every step reads it; got {folder}.")
             self._stream = Stream(
                 self._files, layout, val_fraction=val_fraction, cache_dir=folder, date_format=date_format
             )

@@ -8,12 +8,13 @@ empty step.
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
@@ -26,7 +27,7 @@ from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
 from irl_lightning.estimators.common.findings import Findings
 from irl_lightning.estimators.common.optimization import Optimized
 from irl_lightning.estimators.common.schedule import DONE, SEARCH, Position
-from irl_lightning.nets.network import evaluating, running_statistics
+from irl_lightning.nets.modes import evaluating, running_statistics
 
 __all__ = ["DivergenceError", "Estimator"]
 
@@ -48,11 +49,14 @@ class Estimator(Optimized):
         "_findings",
         "_live",
         "_random_state",
+        "stoppable",
     )
 
     concluded = False  # training has ended, and the closed forms are solved
     _live = False  # this is the fit itself, and not a trial of learning rates before it
     _random_state: Tensor | None = None
+    # Wraps a closed form that is too long for a signal to wait for. Whoever holds signals back replaces it.
+    stoppable: Callable[[], AbstractContextManager[Any]] = staticmethod(nullcontext)
 
     # ---- What a method defines
 
@@ -98,6 +102,7 @@ class Estimator(Optimized):
         """Set up for a fit. The DataModule calls this, before any callback copies the module."""
         trainer, self._source, self._started = self.trainer, data, time.perf_counter()
         self.check_devices(trainer)
+        self.settle_in_worker()
         self.record_optimization()
         optimizers.warn_if_lost(optimizer=self.optimizer, lr_scheduler=self.lr_scheduler)
         if self.findings:  # a refusal must leave a fitted model as it is
@@ -106,6 +111,7 @@ class Estimator(Optimized):
         requests.check_requests(trainer, self, descends=self.descends)
         requests.check_frozen(trainer, self)
 
+        self.batch_devices = trainer.world_size
         self.plan_optimization(data)
         manual = self.schedule.manual
         self._holds_out = not self.convex and (self.refines or not (manual and requests.has_limit(trainer)))
@@ -296,6 +302,13 @@ class Estimator(Optimized):
                 "The Trainer took no step: it has reached its max_epochs or max_steps. Use a new one."
             )
 
+    def leave_device(self) -> None:
+        super().leave_device()
+        vars(self).pop("_curves", None)
+        if "schedule" in vars(self):
+            position = vars(self.schedule.position)
+            position.update(move_data_to_device(position, "cpu"))
+
     @property
     def stage_name(self) -> str:
         """What the fit is doing, in a word or two."""
@@ -327,13 +340,19 @@ class Estimator(Optimized):
             "cursor": dict(vars(self._source.cursor)),
             "shuffle_seed": self._source.shuffle_seed,
             "random_state": torch.get_rng_state(),
+            "batch_devices": self.batch_devices,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        resumes = "schedule" in vars(self) and self._trainer is not None and self.trainer.state.fn == "fit"
+        if resumes and "loops" in checkpoint:
+            requests.check_requeued(self.trainer, self, checkpoint)
         super().on_load_checkpoint(checkpoint)
-        if "schedule" not in vars(self) or self._trainer is None or self.trainer.state.fn != "fit":
+        if not resumes:
             return
         self._started -= self.history[-1]["seconds"] if self.history else 0.0
         if saved := checkpoint[CHECKPOINT_KEY].get("fit"):
+            self.batch_devices = saved.get("batch_devices", 1)  # the cursor counts batches of that size
+            self.plan_optimization(self.data)
             self.schedule.position, self._random_state = Position(**saved["position"]), saved["random_state"]
             self.data.cursor, self.data.shuffle_seed = Cursor(**saved["cursor"]), saved["shuffle_seed"]

@@ -17,7 +17,7 @@ from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.grid import GridEstimator
 from irl_lightning.nets.design import is_flat
-from irl_lightning.nets.network import evaluating
+from irl_lightning.nets.modes import evaluating
 
 # Bounds the memory that a network's hidden layers, or a table's one-hot inputs, take on a long table.
 CHUNK_ROWS = 4096

@@ -1,7 +1,5 @@
 """A network: an encoder, and linear heads on its features."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import deepcopy
 
 import torch
@@ -13,35 +11,10 @@ from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.encoders import CNN, MLP, Towers
 from irl_lightning.nets.feeds import TableInputs, TensorInputs
+from irl_lightning.nets.modes import call_recurrent, evaluating
 from irl_lightning.nets.priors import few_directions, few_inputs
 
 LINEAR_PRIOR_STD, EMBEDDING_PRIOR_STD = 10.0, 0.12
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode without gradients. Afterwards each part has the mode that it had before."""
-    modes = [(part, part.training) for part in module.modules()]
-    module.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for part, training in modes:
-            part.training = training
-
-
-@contextmanager
-def running_statistics(module: nn.Module) -> Iterator[None]:
-    """For a batch of one row, which has no variance: BatchNorm normalises as it does in evaluation."""
-    norms = [part for part in module.modules() if isinstance(part, nn.BatchNorm1d) and part.training]
-    for norm in norms:
-        norm.training = False
-    try:
-        yield
-    finally:
-        for norm in norms:
-            norm.training = True
 
 
 class Network(Constants):
@@ -67,6 +40,7 @@ class Network(Constants):
         self.feed = TableInputs(schema, design) if self.as_table else TensorInputs(schema, standardise=ours)
         if self.encoder is not None and design.towers > 1:
             self.encoder = Towers([self.encoder, *(deepcopy(self.encoder) for _ in range(design.towers - 1))])
+        self._recurrent = any(isinstance(part, nn.RNNBase) for part in self.modules())
         size = self.inputs.size if self.as_table else 0
         self.bias = nn.Parameter(torch.zeros(n_outputs))
         self.direct = nn.Parameter(torch.zeros(size, n_outputs))
@@ -101,14 +75,18 @@ class Network(Constants):
         """The inputs [N, F] of the linear part, and the encoder's features [N, width]."""
         weight = self.bias if self.encoder is None else next(self.encoder.parameters(), self.bias)
         if not self.as_table:
-            features = self.encoder(self.feed(observations, weight.dtype))  # type: ignore[misc]
-            features = features.flatten(1).to(self.bias.dtype)
+            features = self._features(self.feed(observations, weight.dtype))
+            features = features.to(self.bias.dtype)
             return features[:, :0], features
         states = self.schema.flatten(observations, self._dtype(observations))
         inputs = self.inputs(states).to(self.bias.dtype)
         if self.encoder is None:
             return inputs, inputs[:, :0]
-        return inputs, self.encoder(self.feed(states, inputs).to(weight.dtype)).flatten(1).to(inputs.dtype)
+        return inputs, self._features(self.feed(states, inputs).to(weight.dtype)).to(inputs.dtype)
+
+    def _features(self, inputs: Observations) -> Tensor:
+        assert self.encoder is not None
+        return (call_recurrent(self.encoder, inputs) if self._recurrent else self.encoder(inputs)).flatten(1)
 
     def _dtype(self, observations: Observations) -> torch.dtype:
         return working_dtype(observations) if self.single else torch.float64

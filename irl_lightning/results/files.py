@@ -8,6 +8,8 @@ from pathlib import Path
 
 from lightning.pytorch.utilities import rank_zero_only
 
+from irl_lightning.places import is_remote, uploading
+
 OVERWRITE_HINT = "Choose another name, or pass overwrite=True (--overwrite) to replace it."
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -44,6 +46,10 @@ def explaining_full_disk(path: Path) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch file that takes the place of `path` if the block succeeds."""
+    if is_remote(path):
+        with uploading(path) as scratch:
+            yield scratch
+        return
     # The same folder makes the rename atomic.
     scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
     with explaining_full_disk(path):

@@ -11,7 +11,7 @@ import torch
 
 from irl_lightning.data import Schema
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.nets.network import evaluating
+from irl_lightning.nets.modes import evaluating
 from irl_lightning.results.export import metadata
 from irl_lightning.results.torch_module import ROWS, Reward, example_states
 

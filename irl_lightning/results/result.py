@@ -1,6 +1,5 @@
 """A fitted estimator, queried in the user's own columns, units and labels."""
 
-import shutil
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
@@ -38,6 +37,7 @@ from irl_lightning.inference.states import (
     read_states,
 )
 from irl_lightning.inference.sweep import sweep
+from irl_lightning.places import locate
 from irl_lightning.results import folder as run_folder
 from irl_lightning.results.export import choose_format, default_states, warn_if_unfinished, write_safetensors
 from irl_lightning.results.files import check_file, is_writer, replacing
@@ -289,7 +289,7 @@ class Result:
             decimal: Of that file, as for `PanelDataModule`; so are `encoding` and `sheet`.
         """
         if is_writer():
-            file = Path(path).expanduser()
+            file = locate(path)
             check_file(file, overwrite)
             table = StateTable(states, self.model.schema, ReadOptions(decimal, encoding, sheet))
             table.write(file, lambda part: self._predictions(part, period))
@@ -372,7 +372,7 @@ class Result:
         """
         if not is_writer():
             return
-        folder = Path(path).expanduser()
+        folder = locate(path)
         run_folder.check_folder(folder, overwrite)
         elsewhere = self.folder is None or self.folder.resolve() != folder.resolve()
         if not rows and not elsewhere:
@@ -390,7 +390,7 @@ class Result:
             for events in folder.glob(run_folder.EVENTS):
                 events.unlink()
             for events in self.folder.glob(run_folder.EVENTS) if self.folder and rows else ():
-                shutil.copy(events, folder)
+                (folder / events.name).write_bytes(events.read_bytes())
 
     def export(
         self,
@@ -416,7 +416,7 @@ class Result:
         """
         if not is_writer():
             return
-        file, schema = Path(path).expanduser(), self.model.schema
+        file, schema = locate(path), self.model.schema
         format = choose_format(file, format)
         check_file(file, overwrite)
         if format == "onnx" and states is not None:
@@ -494,7 +494,7 @@ def load(path: str | PathLike[str], module: nn.Module | None = None) -> Result:
         module: For a model fitted with your own network, a new instance of it. A checkpoint holds weights
             and never code.
     """
-    source = Path(path).expanduser()
+    source = locate(path)
     checkpoint = run_folder.read_checkpoint(source)
     try:
         model = restore(checkpoint, module)

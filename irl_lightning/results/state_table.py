@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
-from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +18,7 @@ from irl_lightning.data.io.request import Request
 from irl_lightning.data.labels import listing
 from irl_lightning.data.stream.parquet import ParquetTable, as_frame
 from irl_lightning.inference.states import are_tensors, has_images
+from irl_lightning.places import is_place, locate
 
 BATCH_ROWS = 2**17
 # A wide table gets fewer rows in a batch.
@@ -37,9 +37,9 @@ class StateTable:
         self._schema = schema
         self._frame: Any = to_pandas(states)
         self._parquet: ParquetTable | None = None
-        if not isinstance(states, str | PathLike):
+        if not is_place(states):
             return
-        path, used = Path(states).expanduser(), [*schema.state, *filter(None, schema.available)]
+        path, used = locate(states), [*schema.state, *filter(None, schema.available)]
         if schema.parts and path.suffix.lower() == ".npz":
             if options != ReadOptions():
                 raise ValueError("decimal, encoding and sheet do not apply to an .npz file. Leave them out.")
@@ -91,7 +91,7 @@ class StateTable:
             write_table(table, path)
             return len(table)
         files = self._parquet.files
-        if len(files) > 1 and path.exists() and any(map(path.samefile, files)):
+        if len(files) > 1 and path.exists() and path.resolve() in [file.resolve() for file in files]:
             raise ValueError(f"'{path}' is one of the files of states. Write outside their folder.")
         return write_batches((_append(*pair) for pair in self._answered(self._parquet, answer)), path)
 

@@ -11,7 +11,7 @@ from torch.export import ExportedProgram
 
 from irl_lightning.data import Schema
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.nets.network import evaluating
+from irl_lightning.nets.modes import evaluating
 
 # Torch 2.6 cannot trace a dimension that has no upper bound.
 ROWS = torch.export.Dim("rows", max=2**62)

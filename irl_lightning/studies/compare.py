@@ -14,6 +14,7 @@ from irl_lightning.data import PanelDataModule, TransitionDataModule, write_tabl
 from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import FiniteMDP
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.places import is_place, locate
 from irl_lightning.results import Result, load
 from irl_lightning.results.folder import check_folder
 from irl_lightning.studies.comparison import COLUMNS, Comparison
@@ -51,7 +52,7 @@ def compare(
     """
     entries, mdp = name_entries(models), _true_mdp(truth)
     _check_arguments(data, seed, trainer_kwargs)
-    folder, folders = None if out is None else Path(out).expanduser(), {}
+    folder, folders = None if out is None else locate(out), {}
     if folder is not None:
         check_folder(folder, overwrite)
         folders = run_folders(folder, entries)
@@ -120,7 +121,7 @@ def _fitted(
     entry: Entry, data: DecisionData, seed: int, folder: Path | None, options: dict[str, Any]
 ) -> tuple[Result, str]:
     """A fit on the training rows of `data`, and for a finished run, what became of it."""
-    if isinstance(entry, str | PathLike):
+    if is_place(entry):
         entry = load(entry)
     if isinstance(entry, Result) and has_same_split(entry.model, data):
         if folder is not None:

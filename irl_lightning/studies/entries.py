@@ -13,6 +13,7 @@ from torch import nn
 
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.places import is_place, locate
 from irl_lightning.results import Result
 from irl_lightning.studies.answers import answer
 from irl_lightning.training.identity import contents, difference
@@ -21,13 +22,13 @@ Entry = Estimator | Result | str | PathLike[str] | Callable[[], Estimator]
 
 
 def name_entries(models: Iterable[Entry] | Mapping[Any, Entry]) -> dict[str, Entry]:
-    if isinstance(models, str | PathLike) or not isinstance(models, Iterable):
+    if is_place(models) or not isinstance(models, Iterable):
         raise TypeError("models must be a list or a mapping of estimators, Results or run folders.")
     given = list(models.items()) if isinstance(models, Mapping) else [(_name(m), m) for m in models]
     if not given:
         raise ValueError("There is nothing to compare. Give at least one estimator, Result or run folder.")
     for name, entry in given:
-        if not isinstance(entry, Result | str | PathLike) and not callable(entry):
+        if not (isinstance(entry, Result) or is_place(entry) or callable(entry)):
             raise TypeError(
                 f"{name!r} must be an estimator, a Result or a run folder, not {type(entry).__name__}."
             )
@@ -36,8 +37,8 @@ def name_entries(models: Iterable[Entry] | Mapping[Any, Entry]) -> dict[str, Ent
 
 
 def _name(entry: Any) -> str:
-    if isinstance(entry, str | PathLike):
-        path = Path(entry).expanduser().resolve()
+    if is_place(entry):
+        path = locate(entry).resolve()
         return (path.parent.parent if path.parent.name == "checkpoints" else path).name
     model = entry.model if isinstance(entry, Result) else getattr(entry, "func", entry)
     return getattr(model, "__name__", type(model).__name__)
@@ -60,7 +61,7 @@ def run_folders(out: Path, entries: Mapping[str, Entry]) -> dict[str, Path]:
     safe = numbered(re.sub(r"[^\w-]+", "_", name).strip("_")[:100] or "run" for name in entries)
     folders = {name: out / folder for name, folder in zip(entries, safe, strict=True)}
     sources = [entry.folder if isinstance(entry, Result) else entry for entry in entries.values()]
-    paths = [Path(source).expanduser().resolve() for source in sources if isinstance(source, str | PathLike)]
+    paths = [locate(source).resolve() for source in sources if is_place(source)]
     for folder in folders.values():
         if any(path.is_relative_to(folder.resolve()) for path in paths):
             raise ValueError(f"Writing to '{out}' would replace the run in '{folder}'. Choose another `out`.")

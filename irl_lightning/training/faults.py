@@ -36,6 +36,7 @@ class Faults:
     """One fit's notice board. Unlike a collective, it works while the other ranks are busy or blocked."""
 
     def __init__(self, fit_id: str) -> None:
+        # Torch has no public way to the store of a group that Lightning has made.
         self._store = dist.PrefixStore(fit_id, dist.distributed_c10d._get_default_store())
         self._rank, self._world = dist.get_rank(), dist.get_world_size()
         # Remembered, because the store goes with rank 0.

@@ -1,14 +1,18 @@
 """How many processes a fit has, and starting them through Lightning's strategy."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 import torch.distributed as dist
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
+from irl_lightning.estimators.common.devices import check_strategy
 from irl_lightning.estimators.common.quiet import quiet
-from irl_lightning.training import watchdog
+from irl_lightning.training import slurm, watchdog
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     # Most of these problems are too small to gain from a GPU, and Apple's has no float64.
@@ -40,15 +44,27 @@ def launched_sizes() -> dict[str, int]:
     if TorchElasticEnvironment.detect():
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
         return {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices}
-    # A batch script has the job's sizes too, but only a step of srun has the processes.
-    if "SLURM_STEP_ID" in os.environ and SLURMEnvironment.detect():
+    if slurm.in_step():
         nodes = int(os.environ.get("SLURM_NNODES", 1))
         return {"devices": int(os.environ["SLURM_NTASKS"]) // nodes, "num_nodes": nodes}
     return {}
 
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    return TRAINER_DEFAULTS | (_BAREBONES if options.get("barebones") else {}) | launched_sizes() | options
+    check_strategy(options.get("strategy"))
+    defaults = TRAINER_DEFAULTS | (_BAREBONES if options.get("barebones") else {}) | launched_sizes()
+    return slurm.for_this_job(defaults | options)
+
+
+@contextmanager
+def without_global_seed() -> Iterator[None]:
+    """DDP seeds everything again from this variable, which `seed_everything` leaves behind."""
+    seed = os.environ.pop("PL_GLOBAL_SEED", None)
+    try:
+        yield
+    finally:
+        if seed is not None:
+            os.environ["PL_GLOBAL_SEED"] = seed
 
 
 def bare_trainer(options: dict[str, Any]) -> Trainer:
@@ -56,6 +72,22 @@ def bare_trainer(options: dict[str, Any]) -> Trainer:
     placement = {key: value for key, value in with_defaults(options).items() if key in _PLACEMENT}
     with quiet():
         return Trainer(**placement, logger=False, enable_checkpointing=False, enable_progress_bar=False)
+
+
+class SeedDevice(Callback):
+    """Seed the accelerator's own generator, which dropout draws from there, and put it back afterwards."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (device := trainer.strategy.root_device).type == "cuda":
+            self._before = torch.cuda.get_rng_state(device)
+            torch.cuda.default_generators[device.index].manual_seed((self.seed + trainer.global_rank) % 2**63)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (device := trainer.strategy.root_device).type == "cuda":
+            torch.cuda.set_rng_state(self._before, device)
 
 
 def is_awaited(trainer: Trainer) -> bool:
@@ -81,7 +113,8 @@ def start(trainer: Trainer) -> None:
 
     def join() -> None:
         watchdog.adopt(getattr(launcher, "procs", []))
-        trainer.strategy.setup_environment()
+        with without_global_seed():
+            trainer.strategy.setup_environment()
 
     if launcher is None:
         join()

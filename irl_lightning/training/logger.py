@@ -15,15 +15,17 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
+from irl_lightning.places import is_remote, locate
 from irl_lightning.results.files import explaining_full_disk
 from irl_lightning.training.hparams import summaries
 
 _serial = count()
+SECONDS_A_REMOTE_FILE = 30.0  # an object store shows a file only once it is closed
 
 
 class RunLogger(TensorBoardLogger):
     def __init__(self, folder: Path) -> None:
-        super().__init__(folder, name="", version="", default_hp_metric=False)
+        super().__init__(str(folder), name="", version="", default_hp_metric=False)
 
     @property
     def log_dir(self) -> str:
@@ -61,7 +63,7 @@ class _Writer(SummaryWriter):
 
     def _get_file_writer(self) -> FileWriter:
         if self.file_writer is None:
-            self.file_writer = _EventFile(Path(self.log_dir))
+            self.file_writer = _EventFile(locate(self.log_dir))
             self.all_writers = {self.log_dir: self.file_writer}
         return self.file_writer
 
@@ -70,7 +72,11 @@ class _EventFile(FileWriter):
     """Writes in the caller's thread. TensorBoard's own thread dies of a full disk, with a traceback."""
 
     def __init__(self, folder: Path) -> None:
-        stamp = f"{int(time.time()):010d}.{socket.gethostname()}.{os.getpid()}.{next(_serial)}"
+        self._start(folder)
+
+    def _start(self, folder: Path) -> None:
+        self._started = time.monotonic()
+        stamp = f"{int(time.time()):010d}.{socket.gethostname()}.{os.getpid()}.{next(_serial):06d}"
         self._path = folder / f"events.out.tfevents.{stamp}"
         with explaining_full_disk(self._path):
             folder.mkdir(parents=True, exist_ok=True)
@@ -87,6 +93,9 @@ class _EventFile(FileWriter):
         with explaining_full_disk(self._path):
             self._records.write(event.SerializeToString())
             self._records.flush()
+        if is_remote(self._path) and time.monotonic() - self._started > SECONDS_A_REMOTE_FILE:
+            self.close()
+            self._start(self._path.parent)
 
     def flush(self) -> None:
         """Nothing is held back."""

@@ -9,11 +9,13 @@ from time import monotonic
 from typing import Any, cast
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.places import locate
 from irl_lightning.results.folder import (
     CHECKPOINT,
+    CONFIG,
     RUN_KEY,
     partial_files,
     run_files,
@@ -21,10 +23,12 @@ from irl_lightning.results.folder import (
     write_config,
     write_summary,
 )
+from irl_lightning.training import slurm
 from irl_lightning.training.pace import Pace
 from irl_lightning.training.signals import Signals, Stopped
 
 SECONDS_BETWEEN_CHECKPOINTS = 30.0
+OTHERS_LAST = "last-callback"
 
 
 def final_metrics(trainer: Trainer) -> dict[str, float]:
@@ -43,6 +47,7 @@ class Recorder(Checkpoint):
         self.folder = folder
         self.config = config
         self.checkpoints = checkpoints
+        self.has_workers = False  # copies of it do the recording, and it never hears how far they came
         self._signals = signals
         self._earlier = run_files(folder)
         self._obsolete = partial_files(folder) if resume else self._earlier
@@ -51,12 +56,22 @@ class Recorder(Checkpoint):
         self._pace = Pace()
         self._stage = ""
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # A user's ModelCheckpoint writes to the same folder by default, and is called before this one.
+        ours = (self.folder / CHECKPOINT).parent.resolve()
+        for other in trainer.checkpoint_callbacks:
+            if isinstance(other, ModelCheckpoint) and locate(other.dirpath or ".").resolve() == ours:
+                for name in ("CHECKPOINT_NAME_LAST", "filename"):
+                    if getattr(other, name) == "last":
+                        setattr(other, name, OTHERS_LAST)
+
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.folder = trainer.strategy.broadcast(self.folder)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # With nothing to save, a signal has no reason to wait.
         self._signals.deferred = self.checkpoints
+        cast(Estimator, pl_module).stoppable = self._signals.at_once
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
@@ -99,6 +114,7 @@ class Recorder(Checkpoint):
             "config": self.config,
             "schema": model.data.schema.to_plain(),  # a model that was fitted before keeps its own scaling
             "metrics": final_metrics(trainer),
+            "job": slurm.job_id(),
             "ended": self._ended,
             # Ended by the estimator, and not by one of the Trainer's limits.
             "finished": self._ended and model.finished,
@@ -108,7 +124,7 @@ class Recorder(Checkpoint):
 
     def abandon(self) -> None:
         """Leave no trace of a run that failed before its first step, so the corrected one can be rerun."""
-        if self._begun:
+        if self._begun or (self.has_workers and (self.folder / CONFIG).exists()):
             return
         for path in run_files(self.folder) - self._earlier:
             path.unlink()
@@ -138,6 +154,8 @@ class Recorder(Checkpoint):
             advice = (
                 f"Continue with `{command}`, or with irl.fit(..., out={str(self.folder)!r}, resume=True)."
             )
+            if signum == self._signals.requeue:
+                advice = "The job goes on from there once it is requeued."
             self._stop(trainer, signum, f"Stopped at step {trainer.global_step} and saved. {advice}")
 
     def _stop(self, trainer: Trainer, signum: int, message: str) -> None:

@@ -1,5 +1,7 @@
 """Finding where a run left off, and checking that it is the run now asked for."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from irl_lightning.data.batches import Cursor
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, require
 from irl_lightning.estimators.common.schedule import Position
 from irl_lightning.results.folder import CHECKPOINT, CONFIG, RUN_KEY, read_checkpoint
+from irl_lightning.training import slurm
 from irl_lightning.training.identity import difference, identity
 
 
@@ -54,6 +57,16 @@ def find_resumption(
     return Resumption(path, step, run.get("ended", True) and left is False)
 
 
+def find_requeued(folders: Iterable[Path], config: dict[str, Any], data: DecisionData) -> Path | None:
+    """The folder, if any, in which this SLURM job had begun this same fit before it was requeued."""
+    for folder in folders if slurm.is_restarted() else ():
+        with suppress(ValueError):
+            if read_checkpoint(folder).get(RUN_KEY, {}).get("job") == slurm.job_id():
+                find_resumption(folder, config, data, {})
+                return folder
+    return None
+
+
 def _check_outline(checkpoint: dict[str, Any]) -> None:
     """Refuse a damaged state of training, which Lightning would only trip over in mid-fit."""
     require({"schema": {}} | checkpoint[RUN_KEY], {"schema": dict})
@@ -63,6 +76,8 @@ def _check_outline(checkpoint: dict[str, Any]) -> None:
     if "fit" in (saved := checkpoint[CHECKPOINT_KEY]):
         require(saved, {"fit": dict})
         require(saved["fit"], {"position": dict, "cursor": dict, "shuffle_seed": int, "random_state": Tensor})
+        if not isinstance(devices := saved["fit"].get("batch_devices", 1), int) or devices < 1:
+            raise ValueError("The checkpoint is damaged: its batch is sized for no number of devices.")
         for name, blank in (("position", vars(Position())), ("cursor", vars(Cursor()))):
             require(blank | saved["fit"][name], {key: type(value) for key, value in blank.items()})
 

@@ -1,7 +1,10 @@
 """One fit, from the choice of a folder to the Result."""
 
 import signal
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
 from copy import deepcopy
 from os import PathLike
 from pathlib import Path
@@ -16,17 +19,26 @@ from irl_lightning.callbacks.figures import Figures
 from irl_lightning.callbacks.progress import Progress
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.common.devices import has_workers
 from irl_lightning.estimators.common.quiet import quiet
+from irl_lightning.places import locate
 from irl_lightning.results import Result, load
 from irl_lightning.results.files import is_writer
 from irl_lightning.results.folder import check_folder, model_config, new_version
+from irl_lightning.training import slurm
 from irl_lightning.training.faults import silenced
 from irl_lightning.training.identity import identity
-from irl_lightning.training.launch import ThinLogging, is_awaited, with_defaults
+from irl_lightning.training.launch import (
+    SeedDevice,
+    ThinLogging,
+    is_awaited,
+    with_defaults,
+    without_global_seed,
+)
 from irl_lightning.training.logger import RunLogger
 from irl_lightning.training.ranks import preparing, together
 from irl_lightning.training.recorder import Recorder, final_metrics
-from irl_lightning.training.resume import Resumption, find_resumption
+from irl_lightning.training.resume import Resumption, find_requeued, find_resumption
 from irl_lightning.training.signals import Signals, Stopped, replace_lightnings_handling
 
 
@@ -44,17 +56,18 @@ def fit(
 
     Args:
         seed: Seeds the networks and the batches. The caller's own random state is left as it was.
-        out: The run folder; by default the next `lightning_logs/version_n`. With `logger=False`,
+        out: The run folder or its URL; by default the next `lightning_logs/version_n`. With `logger=False`,
             `enable_checkpointing=False` and no `out`, nothing is written.
         overwrite: Replace the run in a non-empty `out`. Other files there are kept.
         resume: Continue the run in `out`, or start it if it has no checkpoint yet. A finished run is
             returned as it is, unless it takes gradient steps and `max_epochs` or `max_steps` asks for more.
         trainer_kwargs: Passed to `lightning.Trainer`. Under torchrun or srun, `devices` and `num_nodes`
-            default to the launcher's.
+            default to the launcher's. A requeued SLURM job resumes its run by itself.
 
     Raises:
         KeyboardInterrupt, SystemExit: On Ctrl-C and SIGTERM, once the run is saved.
     """
+    given, model = model, getattr(model, "_orig_mod", model)  # where torch.compile keeps what it wraps
     _check_arguments(model, data, seed, trainer_kwargs)
     if resume:
         _check_resumable(out, overwrite, trainer_kwargs)
@@ -66,24 +79,29 @@ def fit(
         "exact_dp": any(isinstance(callback, ExactDP) for callback in _given_callbacks(trainer_kwargs)),
     }
     options = with_defaults(trainer_kwargs)
-    signals = Signals()
+    signals = Signals(slurm.requeue_signal(trainer_kwargs))
     recorder = position = None
     with quiet(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         try:
             with preparing(options):
-                folder = _choose_folder(out, overwrite or resume, options)
+                requeued = find_requeued(_earlier_folders(out, trainer_kwargs), config, data)
+                resume = resume or requeued is not None
+                folder = requeued or _choose_folder(out, overwrite or resume, trainer_kwargs)
                 if folder and not options.get("barebones"):
                     position = find_resumption(folder, config, data, options) if resume else None
                     checkpoints = options.get("enable_checkpointing") is not False
                     recorder = Recorder(folder, config, signals, checkpoints=checkpoints, resume=resume)
-                trainer = _build_trainer(options, recorder, thin="log_every_n_steps" not in trainer_kwargs)
+                thin = "log_every_n_steps" not in trainer_kwargs
+                trainer = _build_trainer(options, recorder, seed, thin=thin)
                 model.check_devices(trainer)
-            _train(trainer, model, data, config, position, signals)
+            _train(trainer, given, data, config, position, signals)
         except BaseException as error:
             if recorder and is_writer():
                 recorder.abandon()
             if isinstance(error, Stopped):
+                if error.signum == signals.requeue and is_writer():
+                    print(slurm.requeue(), file=sys.stderr, flush=True)
                 raise _as_usual(error.signum) from None
             raise
 
@@ -116,12 +134,17 @@ def _train(
         return
     facts = identity(config, data.schema.to_plain(), data.counts)
     facts["checkpoint"] = {"step": position and position.step}
-    with together(trainer, facts), signals:
+    # Lightning itself ends the other workers when one fails, and raises that one's error here.
+    with ExitStack() as stack:
+        if not has_workers(trainer):
+            stack.enter_context(together(trainer, facts))
+            stack.enter_context(signals)
         if finished:
             return
         for logger in trainer.loggers:
             logger.log_hyperparams(_hyperparameters(config))
-        trainer.fit(model, datamodule=data, ckpt_path=position.path if position else None, weights_only=True)
+        with without_global_seed():
+            trainer.fit(model, datamodule=data, ckpt_path=position and str(position.path), weights_only=True)
 
 
 def _as_usual(signum: int) -> BaseException:
@@ -165,16 +188,27 @@ def _check_resumable(out: Any, overwrite: bool, options: dict[str, Any]) -> None
         raise ValueError("resume needs checkpoints, which barebones=True turns off. Leave it out.")
 
 
+def _root(options: dict[str, Any]) -> Path:
+    return locate(options.get("default_root_dir") or ".") / "lightning_logs"
+
+
+def _earlier_folders(out: str | PathLike[str] | None, options: dict[str, Any]) -> Iterator[Path]:
+    """Where this fit may have been before."""
+    if options.get("enable_checkpointing") is not False and not options.get("barebones"):
+        yield from _root(options).glob("version_*") if out is None else [locate(out)]
+
+
 def _choose_folder(out: str | PathLike[str] | None, overwrite: bool, options: dict[str, Any]) -> Path | None:
     if out is not None:
-        folder = Path(out).expanduser()
+        folder = locate(out)
         # By the time another rank gets here, the first has begun to fill the folder.
         if is_writer():
             check_folder(folder, overwrite)
         return folder
-    if options.get("logger") is False and options.get("enable_checkpointing") is False:
+    silent = options.get("logger") is False and options.get("enable_checkpointing") is False
+    if silent or options.get("barebones"):
         return None
-    root = Path(options.get("default_root_dir") or ".").expanduser() / "lightning_logs"
+    root = _root(options)
     # Other ranks write nothing, and learn the folder's name from the first.
     return new_version(root) if is_writer() else root
 
@@ -184,8 +218,8 @@ def _given_callbacks(options: dict[str, Any]) -> list[Callback]:
     return [given] if isinstance(given, Callback) else list(given)
 
 
-def _build_trainer(options: dict[str, Any], recorder: Recorder | None, *, thin: bool) -> Trainer:
-    callbacks = _given_callbacks(options)
+def _build_trainer(options: dict[str, Any], recorder: Recorder | None, seed: int, *, thin: bool) -> Trainer:
+    callbacks = [*_given_callbacks(options), SeedDevice(seed)]
     own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if options.get("enable_progress_bar") is not False and not own_bar:
         callbacks.append(Progress())
@@ -203,13 +237,10 @@ def _build_trainer(options: dict[str, Any], recorder: Recorder | None, *, thin: 
         # The recorder honours the user's choice itself, and Lightning would refuse it alongside False.
         options["enable_checkpointing"] = True
     trainer = Trainer(**options)
-    # Forked or spawned workers train copies, whose sizes and findings Lightning cannot bring back.
-    if "MultiProcessing" in type(trainer.strategy.launcher).__name__:
-        raise ValueError(
-            "Several devices need strategy='ddp', which cannot start from a notebook. "
-            "Run a script or `irl-lightning fit`, or use devices=1."
-        )
-    replace_lightnings_handling(trainer)
+    if not has_workers(trainer):
+        replace_lightnings_handling(trainer)
+    elif recorder:
+        recorder.has_workers = True
     return trainer
 
 

@@ -3,7 +3,8 @@
 import os
 import signal
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any, Self
 
@@ -24,14 +25,15 @@ class Stopped(BaseException):
 class Signals:
     """Within the block a signal raises `Stopped`; while `deferred`, it is only noted in `received`."""
 
-    def __init__(self) -> None:
+    def __init__(self, requeue: int | None = None) -> None:
+        self.requeue = requeue  # the signal by which SLURM asks for one
         self.deferred = False
         self.received = 0
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for signum in (signal.SIGINT, signal.SIGTERM):
+            for signum in {signal.SIGINT, signal.SIGTERM, self.requeue or signal.SIGTERM}:
                 # None is a handler set outside Python, which could not be put back.
                 if signal.getsignal(signum) not in (None, signal.SIG_IGN):
                     self._previous[signum] = signal.signal(signum, self._handle)
@@ -42,6 +44,15 @@ class Signals:
             signal.signal(signum, handler)
         if self.received and kind is None:
             raise Stopped(self.received)
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """Within the block nothing is deferred, not even a signal that has come already."""
+        deferred, self.deferred = self.deferred, False
+        if self.received:
+            raise Stopped(self.received)
+        yield
+        self.deferred = deferred
 
     def _handle(self, signum: int, frame: FrameType | None) -> None:
         again = signum == self.received == signal.SIGINT

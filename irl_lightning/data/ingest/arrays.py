@@ -25,10 +25,13 @@ def read_npz(
     path: Path, is_used: Callable[[str], bool] = (_REQUIRED + _PER_ROW).__contains__
 ) -> dict[str, Any]:
     """The arrays of an .npz file. Those that are not used are listed, but not read."""
-    if not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} is not an .npz archive. Write it with numpy.savez.")
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. Check the path.")
+    with path.open("rb") as stream:
+        if not zipfile.is_zipfile(stream):
+            raise ValueError(f"{path} is not an .npz archive. Write it with numpy.savez.")
     try:
-        with np.load(path, allow_pickle=False) as file:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             return {name: file[name] if is_used(name) else None for name in file.files}
     except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(

@@ -1,6 +1,5 @@
 """From whatever `path` holds to a whole panel, or to the files to stream."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from irl_lightning.data.ingest.tables import panel_from_table
 from irl_lightning.data.io.episodes import find_minari, read_minari
 from irl_lightning.data.io.files import ReadOptions, find_files, is_parquet, read_tables
 from irl_lightning.data.panel import Panel
+from irl_lightning.places import as_text, is_place
 
 
 @dataclass(frozen=True)
@@ -86,9 +86,8 @@ def files_to_stream(path: Any, stream: bool | None, most_rows: int) -> list[Path
     """The files if they are to be streamed, or else none."""
     if stream is False:
         return []
-    files = (
-        _files(path) if isinstance(path, str | os.PathLike | list | tuple) and not find_minari(path) else []
-    )
+    named = is_place(path) or isinstance(path, list | tuple)
+    files = _files(path) if named and not find_minari(path) else []
     if files and all(map(is_parquet, files)):
         from irl_lightning.data.stream import parquet_rows
 
@@ -100,8 +99,8 @@ def files_to_stream(path: Any, stream: bool | None, most_rows: int) -> list[Path
 
 
 def plain_path(path: Any) -> Any:
-    if isinstance(path, str | os.PathLike):
-        return os.fspath(path)
+    if is_place(path):
+        return as_text(path)
     return [plain_path(item) for item in path] if isinstance(path, Sequence) else None
 
 

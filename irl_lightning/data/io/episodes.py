@@ -4,10 +4,13 @@ import json
 import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from irl_lightning.places import downloaded, is_place, locate
 
 MAX_COLUMNS = 1000  # of an observation with several axes; more is taken for an image
 _ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
@@ -17,9 +20,9 @@ def find_minari(path: Any) -> Any:
     """A `MinariDataset` itself, or the folder of data that a path or a local id means; or else None."""
     if any(kind.__name__ == "MinariDataset" for kind in type(path).__mro__):
         return path
-    if not isinstance(path, str | os.PathLike):
+    if not is_place(path):
         return None
-    place = Path(path).expanduser()
+    place = locate(path)
     by_id = isinstance(path, str) and _ID.fullmatch(path) and not place.exists()
     if by_id:
         root = Path(os.environ.get("MINARI_DATASETS_PATH", "~/.minari/datasets")).expanduser()
@@ -37,17 +40,23 @@ def find_minari(path: Any) -> Any:
 
 def read_minari(source: Any) -> tuple[dict[str, np.ndarray], list[str]]:
     """The transition arrays, and names for the state columns."""
-    dataset = open_minari(source)
-    from gymnasium import spaces
+    with open_minari(source) as dataset:
+        from gymnasium import spaces
 
-    parts = list(_parts(dataset.observation_space, spaces, "x", ()))
-    episodes = [_transitions(episode, parts) for episode in minari_episodes(dataset)]
+        parts = list(_parts(dataset.observation_space, spaces, "x", ()))
+        episodes = [_transitions(episode, parts) for episode in minari_episodes(dataset)]
     arrays = {name: np.concatenate([episode[name] for episode in episodes]) for name in episodes[0]}
     return arrays, [name for _, names in parts for name in names]
 
 
-def open_minari(source: Any) -> Any:
+@contextmanager
+def open_minari(source: Any) -> Iterator[Any]:
     """The `MinariDataset` that `find_minari` found. Its actions must be discrete."""
+    with downloaded(source) as local:
+        yield _discrete(local)
+
+
+def _discrete(source: Any) -> Any:
     try:
         import minari
         from gymnasium import spaces

@@ -28,6 +28,7 @@ from irl_lightning.data.io.request import ReadOptions, Request
 from irl_lightning.data.io.stata import read_stata
 from irl_lightning.data.io.workbook import read_workbook
 from irl_lightning.data.io.writing import write_batches, write_table
+from irl_lightning.places import downloaded, locate
 
 __all__ = [
     "ReadOptions",
@@ -51,30 +52,33 @@ def read_table(
 
     `text_columns` stay as written. `attrs["skipped"]` counts, by reason, the lines that are not data.
     """
-    return read_file(Path(path).expanduser(), Request(options, labels=dict.fromkeys(text_columns, ())))
+    return read_file(locate(path), Request(options, labels=dict.fromkeys(text_columns, ())))
 
 
 def read_file(path: Path, request: Request) -> pd.DataFrame:
-    name = path.name.lower()
     try:
-        if is_parquet(path):
-            frame = with_names(without_index(pd.read_parquet(path)), request.wanted)
-            frame.attrs.pop("skipped", None)  # pandas stores those of the table that was written
-        elif name.endswith(FEATHER):
-            frame = with_names(to_pandas(_read_arrow(path)), request.wanted)
-            frame.attrs.pop("skipped", None)
-        elif name.endswith(STATA):
-            frame = read_stata(path, request)
-        elif name.endswith(WORKBOOKS):
-            frame = read_workbook(path, request)
-        else:
-            frame = read_delimited(path.read_bytes(), request)
+        with downloaded(path) as file:
+            frame = _read_by_suffix(file, request)
     except FileNotFoundError:
         raise ValueError(f"There is no file {path}. Check the path.") from None
     except (OSError, EOFError, ValueError, zlib.error, pa.ArrowException) as error:
         reason = str(error).rstrip(".")
         raise ValueError(f"Cannot read {path}: {reason}{'' if reason.endswith('?') else '.'}") from None
     frame.attrs["skipped"] = {reason: n for reason, n in frame.attrs.get("skipped", {}).items() if n}
+    return frame
+
+
+def _read_by_suffix(path: Path, request: Request) -> pd.DataFrame:
+    name = path.name.lower()
+    if name.endswith(STATA):
+        return read_stata(path, request)
+    if name.endswith(WORKBOOKS):
+        return read_workbook(path, request)
+    if not name.endswith((*PARQUET, *FEATHER)):
+        return read_delimited(path.read_bytes(), request)
+    frame = without_index(pd.read_parquet(path)) if is_parquet(path) else to_pandas(_read_arrow(path))
+    frame = with_names(frame, request.wanted)
+    frame.attrs.pop("skipped", None)  # pandas stores those of the table that was written
     return frame
 
 

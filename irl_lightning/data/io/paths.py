@@ -1,12 +1,12 @@
 """Find the files that a path means."""
 
-import glob
-import os
 import re
 import warnings
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
+
+from irl_lightning.places import is_place, locate, matches
 
 PARQUET = (".parquet", ".pq")
 FEATHER = (".feather", ".arrow", ".ipc")
@@ -28,12 +28,12 @@ def find_files(path: Any) -> list[Path]:
         if not path:
             raise ValueError("`path` is an empty list. Name at least one file.")
         return [file for item in path for file in find_files(item)]
-    if not isinstance(path, str | os.PathLike):
+    if not is_place(path):
         raise ValueError(
             "`path` must be a DataFrame, a file, a folder, a list of files or a mapping of transition "
             f"arrays; got {type(path).__name__}."
         )
-    place = Path(path).expanduser()
+    place = locate(path)
     if place.is_dir():
         files = _folder_tables(place)
         if not files:
@@ -41,10 +41,10 @@ def find_files(path: Any) -> list[Path]:
         return files
     if place.exists():
         return [place]
-    matches = sorted(m for m in glob.glob(str(place), recursive=True) if not Path(m).name.startswith(_LOCK))
-    if not matches:
+    files = [match for match in matches(place) if not match.name.startswith(_LOCK)]
+    if not files:
         raise ValueError(f"No file matches {path}. Check the path; the working folder is {Path.cwd()}.")
-    return [Path(match) for match in matches]
+    return files
 
 
 def partition_values(file: Path) -> dict[str, str | int | None]:

@@ -14,6 +14,7 @@ from pyarrow.parquet import ParquetWriter
 from pyarrow.types import is_floating, is_integer
 
 from irl_lightning.data.io.paths import PARQUET, is_parquet
+from irl_lightning.places import is_remote, locate, uploading
 
 _FORMULA = re.compile(r"[\t\r]|[\s\x00-\x1f\u200b\ufeff]*[-=+@－＝＋＠]")
 _NUMBER = re.compile(r" *[-+]?(?:[.,]?\d[\d.,'’ \u00a0\u202f]*(?:[eE][-+]?\d+)?|inf)")
@@ -23,7 +24,7 @@ _INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=[ "]*(?:=|[-+@][^;\t\r\n]*[(|!]))
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write CSV or Parquet, by suffix and without the index. The file appears whole or not at all."""
-    path = Path(path).expanduser()
+    path = locate(path)
     with _whole(path) as partial:
         if is_parquet(path):
             frame.rename(columns=str).to_parquet(partial, index=False)
@@ -62,6 +63,10 @@ def _whole(path: Path) -> Iterator[Path]:
     """A scratch file that takes the place of `path` if the block succeeds."""
     if path.suffix.lower() not in (".csv", *PARQUET):
         raise ValueError(f"Cannot write {path}: the name must end in .csv or .parquet.")
+    if is_remote(path):
+        with uploading(path) as partial:
+            yield partial
+        return
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,7 @@
 """Parquet files as one table, read a batch at a time."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from irl_lightning.data.frames import matched_names
 from irl_lightning.data.io.files import is_parquet, partition_values
+from irl_lightning.places import is_remote
 
 
 def parquet_rows(files: Sequence[Path]) -> int | None:
@@ -128,7 +129,10 @@ def _implied(file: Path, stored: pa.Schema, start: int, n: int) -> dict[str, pa.
 def _opened(file: Path) -> Iterator[pq.ParquetFile]:
     try:
         # With a buffer, a row group is read page by page, however large it is.
-        with pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False) as parquet:
+        with (
+            file.open("rb") if is_remote(file) else nullcontext(file) as source,
+            pq.ParquetFile(source, buffer_size=2**16, pre_buffer=False) as parquet,
+        ):
             yield parquet
     except FileNotFoundError:
         raise ValueError(f"There is no file {file}. Check the path.") from None

@@ -17,6 +17,8 @@ from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from irl_lightning.places import is_remote
+
 # Part of the fingerprint: raise it when the store's files or their meaning change.
 VERSION = 3
 
@@ -28,7 +30,10 @@ def fingerprint(files: list[Path], settings: object) -> str:
             status = file.stat()
         except OSError as error:
             raise ValueError(f"Cannot read {file}: {error.strerror}.") from None
-        stamps.append((os.path.abspath(file), status.st_size, status.st_mtime_ns))
+        if is_remote(file):
+            stamps.append((str(file), status.st_size, int(status.st_mtime * 1e9)))
+        else:
+            stamps.append((os.path.abspath(file), status.st_size, status.st_mtime_ns))
     return blake2b(repr((VERSION, stamps, settings)).encode(), digest_size=12).hexdigest()
 
 

@@ -1,6 +1,5 @@
 """Transitions from an .npz file, an HDF5 file or a Minari data set."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +9,22 @@ from irl_lightning.data.tensors.arrays import read_arrays
 from irl_lightning.data.tensors.episodes import read_episodes
 from irl_lightning.data.tensors.names import is_used
 from irl_lightning.data.tensors.transitions import TransitionArrays
+from irl_lightning.places import downloaded, is_place, locate
 
 _HDF5_SIGNATURE, _ZIP_SIGNATURE = b"\x89HDF\r\n\x1a\n", b"PK"
 
 
 def is_stored(source: Any) -> bool:
     """Whether this is a path, a Minari id or a `MinariDataset`."""
-    return isinstance(source, str | os.PathLike) or find_minari(source) is not None
+    return is_place(source) or find_minari(source) is not None
 
 
 def read_stored(source: Any) -> TransitionArrays:
     """Read all the transitions into memory. A file's first bytes tell its format."""
     if (dataset := find_minari(source)) is not None:
-        return read_episodes(minari_episodes(open_minari(dataset)))
-    path = Path(source).expanduser()
+        with open_minari(dataset) as opened:
+            return read_episodes(minari_episodes(opened))
+    path = locate(source)
     if not path.exists():
         raise ValueError(f"No file matches {source}. Check the path; the working folder is {Path.cwd()}.")
     if path.is_dir():
@@ -70,7 +71,7 @@ def _read_hdf5(path: Path) -> TransitionArrays:
             'Reading an HDF5 file needs h5py: pip install "irl-lightning[hdf5]"'
         ) from None
     try:
-        with h5py.File(path, "r") as file:
+        with downloaded(path) as local, h5py.File(local, "r") as file:
             return read_arrays(file)
     except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(f"Cannot read {path} as HDF5: {error}. Write or fetch it again.") from None

@@ -58,6 +58,8 @@ class TransitionDataModule(DecisionData):
         for name, each in given.items():
             with blamed_on(f"`{name}`"):
                 self._sources[name] = open_source(each, int(num_workers))
+        # A user's Dataset is read under the global random states, and has workers to read ahead.
+        self.reads_ahead = isinstance(self._train, InMemory)
         self.batch_size = None if batch_size is None else int(batch_size)
         if isinstance(train, DataLoader):
             self.batch_size = train.batch_size or max(self._train.inventory.sizes)

@@ -1,6 +1,5 @@
 """Tell what kind of data the user passed as a split, and open it."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from irl_lightning.data.tensors.names import ALIASES, NAMES
 from irl_lightning.data.tensors.source import Source
 from irl_lightning.data.tensors.streamed import Streamed
 from irl_lightning.data.tensors.transitions import TransitionArrays
+from irl_lightning.places import as_text, is_place
 
 
 def is_dataset(given: Any) -> bool:
@@ -32,8 +32,8 @@ def open_source(given: Any, num_workers: int) -> Source:
 
 def describe(given: Any, source: Source) -> str:
     """A path as text, and anything else in a few words."""
-    if isinstance(given, str | os.PathLike):
-        return os.fspath(given)
+    if is_place(given):
+        return as_text(given)
     return f"<{type(given).__name__} of {len(source)} transitions>"
 
 
@@ -53,9 +53,7 @@ def _read(given: Any) -> TransitionArrays:
         # imitation wraps dict observations in a DictObs.
         return read_arrays({k: v.unwrap() if hasattr(v, "unwrap") else v for k, v in attributes.items()})
     episodes = getattr(given, "episodes", given)
-    if isinstance(episodes, Sequence) and not any(
-        isinstance(each, str | os.PathLike) for each in episodes[:1]
-    ):
+    if isinstance(episodes, Sequence) and not any(is_place(each) for each in episodes[:1]):
         return read_episodes(episodes)
     raise ValueError(
         "The data must be a mapping of arrays, a list of episodes, one .npz or HDF5 file, a Minari data set, "

@@ -8,11 +8,36 @@ import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor
 
+SHARDING = {"fsdp": "FSDP", "deepspeed": "DeepSpeed", "modelparallel": "ModelParallelStrategy"}
+
+
+def check_strategy(strategy: Any) -> None:
+    """Refuse one that divides the weights among the devices, whether given by name or as an object."""
+    names = [strategy] if isinstance(strategy, str) else [kind.__name__ for kind in type(strategy).__mro__]
+    for key, title in SHARDING.items():
+        if any(key in name.lower() for name in names):
+            raise ValueError(
+                f"{title} is not supported: averaging the weights and solving the last layers need the whole "
+                "network on every device. Use strategy='ddp'."
+            )
+
+
+def has_workers(trainer: Trainer) -> bool:
+    """Whether copies of the model train in other processes, as under ddp_spawn or in a notebook."""
+    return "MultiProcessing" in type(trainer.strategy.launcher).__name__
+
 
 class DeviceAware(LightningModule):
     distributes: ClassVar[bool] = True  # whether it trains on several processes, or off the CPU
 
     def check_devices(self, trainer: Trainer) -> None:
+        check_strategy(trainer.strategy)
+        if trainer.world_size != (wanted := trainer.num_devices * trainer.num_nodes):
+            raise ValueError(
+                f"The Trainer asks for {wanted} devices, but its launcher runs {trainer.world_size} "
+                "process(es). Start one for each device, as with srun --ntasks-per-node; or, on one node, "
+                "pass plugins=[LightningEnvironment()]."
+            )
         if not self.distributes and (trainer.world_size > 1 or trainer.strategy.root_device.type != "cpu"):
             raise ValueError(
                 f"{type(self).__name__} solves one small problem exactly, in one CPU process. Use "
@@ -25,8 +50,8 @@ class DeviceAware(LightningModule):
             )
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        device = torch._C._nn._parse_to(*args, **kwargs)[0]
-        if device is not None and device.type == "mps":
+        places = (each for each in (*args, kwargs.get("device")) if isinstance(each, str | torch.device))
+        if any(torch.device(place).type == "mps" for place in places):
             warnings.warn("Apple's GPU has no float64, so the estimator stays on the CPU.", stacklevel=2)
             return self
         return super().to(*args, **kwargs)

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import Batch
-from irl_lightning.estimators.common.setup import Adaptive, other_layout
+from irl_lightning.estimators.common.returning import Returning
+from irl_lightning.estimators.common.setup import other_layout
 from irl_lightning.losses.terms import choice_term
 
 
-class Evaluated(Adaptive):
+class Evaluated(Returning):
     """A model that reports means over rows: `val/…` and `test/…`, exact for any batches and ranks."""
 
     transient: ClassVar[tuple[str, ...]] = ("_sums",)
@@ -42,7 +43,8 @@ class Evaluated(Adaptive):
         if isinstance(batch, Mapping) and "actions" in batch:
             batch = self._from_mapping(batch)
         if isinstance(batch, Batch):
-            return batch if batch.actions.device == self.device else batch.to(self.device)
+            here = batch.actions.device == self.device
+            return batch if here else batch.to(self.device, non_blocking=self.device.type != "cpu")
         return super().transfer_batch_to_device(batch, self.device, dataloader_idx)
 
     def _from_mapping(self, arrays: Mapping[str, Any]) -> Batch:

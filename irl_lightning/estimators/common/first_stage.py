@@ -12,7 +12,8 @@ from irl_lightning.estimators.common.arguments import NetworkArgument, check_opt
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.design import Design
 from irl_lightning.nets.inputs import Standardise
-from irl_lightning.nets.network import LINEAR_PRIOR_STD, Network, evaluating
+from irl_lightning.nets.modes import evaluating
+from irl_lightning.nets.network import LINEAR_PRIOR_STD, Network
 from irl_lightning.nets.tables import pseudo_counts
 from irl_lightning.stats.likelihood import check_logit, fit_basis_logit
 from irl_lightning.stats.reduce import AllReduce, alone

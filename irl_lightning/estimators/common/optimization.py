@@ -11,6 +11,8 @@ from irl_lightning.estimators.common.evaluation import Evaluated
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.common.schedule import Schedule
 
+MOST_RATE_GROWTH = 3.0
+
 
 class Optimized(Evaluated):
     """A model with one optimiser, and a `Schedule` that says how long it runs."""
@@ -98,10 +100,12 @@ class Optimized(Evaluated):
             )
         else:
             lr, decay = self.default_rates()
+            lr *= min(self.batch_growth**0.5, MOST_RATE_GROWTH)  # as in Malladi et al. (2022)
             lr, decay = (
                 lr if self.lr is None else self.lr,
                 decay if self.weight_decay is None else self.weight_decay,
             )
+            # The fused kernel walks a weight and its gradient in the order of their memory.
             fused = not self.trainer.gradient_clip_val and all(each.is_contiguous() for each in parameters)
             optimizer = torch.optim.AdamW(parameters, lr, weight_decay=decay, fused=fused)
         if self.has_reward and not self.convex and optimizer.defaults.get("line_search_fn"):

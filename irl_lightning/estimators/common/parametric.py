@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows, Schema
+from irl_lightning.dp.errors import ConvergenceError
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.arguments import UtilityArgument, check_option
 from irl_lightning.nets.utility import Utility
@@ -87,7 +88,8 @@ class Parametric(Estimator):
     def conclude(self) -> None:
         self._inference = self.infer()
         if self.errors == "bootstrap":
-            self._bootstrap(self._inference)
+            with self.stoppable():
+                self._bootstrap(self._inference)
 
     def _bootstrap(self, inference: Inference) -> None:
         key, n_ids = self.data.shard.panel.key, self.data.counts["ids"]
@@ -97,7 +99,9 @@ class Parametric(Estimator):
             times = np.bincount(rng.integers(n_ids, size=n_ids), minlength=n_ids)
             try:
                 draw = self.estimate(torch.from_numpy(times)[key])
-            except (ValueError, RuntimeError):  # such as a draw in which an action is never taken
+            # Such as a draw in which an action is never taken. These follow from sums, so all ranks meet
+            # them alike; one that skipped a draw alone would leave the others waiting.
+            except (ValueError, torch.linalg.LinAlgError, ConvergenceError):
                 continue
             if draw.converged:
                 draws.append(draw.theta)

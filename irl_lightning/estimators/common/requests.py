@@ -1,9 +1,17 @@
 """What the Trainer's options ask of a fit, and those that a fit cannot honour."""
 
+import os
+from typing import Any
+
+import numpy as np
 from lightning.pytorch import LightningModule, Trainer, callbacks
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from irl_lightning.data import Schema
+from irl_lightning.estimators.common.file_format import own_entry
+from irl_lightning.estimators.common.model import Model
 from irl_lightning.estimators.common.optimizers import SETTINGS
+from irl_lightning.estimators.common.setup import other_layout
 
 # Older versions of Lightning have only the first.
 _AVERAGERS = tuple(
@@ -79,3 +87,26 @@ def steps_left(trainer: Trainer, epoch_steps: int, taken: int) -> tuple[int, int
     if trainer.max_epochs not in (None, -1):
         limits.append(by_epochs(trainer.max_epochs))  # type: ignore[arg-type]
     return least, min(limits, default=None)
+
+
+def check_requeued(trainer: Trainer, model: Model, checkpoint: dict[str, Any]) -> None:
+    """Inside a SLURM job, Lightning resumes unasked from any job's hpc_ckpt_*. Refuse another fit's."""
+    path = str(trainer.ckpt_path or "")
+    if not os.path.basename(path).startswith("hpc_ckpt_"):
+        return
+    saved, given = own_entry(checkpoint), checkpoint["hyper_parameters"]
+    plain = {name: each for name, each in model.settings().items() if isinstance(each, str | int | float)}
+    theirs, ours = Schema.from_plain(saved["schema"]), model.schema
+    if (
+        saved["estimator"] != type(model).__name__
+        or any(
+            given.get(name) != each for name, each in plain.items() if not isinstance(given.get(name), dict)
+        )
+        or saved["findings"].get("data", model.data.counts) != model.data.counts
+        or other_layout(theirs, ours)
+        or not np.allclose(theirs.mean, ours.mean, rtol=1e-9)
+    ):
+        raise ValueError(
+            f"Lightning would resume from '{path}', which a requeue of another fit left behind. Remove it, "
+            "or give each job its own default_root_dir."
+        )

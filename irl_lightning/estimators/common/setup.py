@@ -39,10 +39,13 @@ class Adaptive(Model):
 
     Attributes:
         warm: Whether this fit goes on from the weights of an earlier one.
+        batch_devices: The number of devices that the default batch is sized for: those that the run began on.
+        batch_growth: The batch as a multiple of the one that a single device would take.
     """
 
     transient: ClassVar[tuple[str, ...]] = ("warm",)
     warm = False
+    batch_devices, batch_growth = 1, 1.0
 
     # ---- What a method may define
 
@@ -142,11 +145,12 @@ class Adaptive(Model):
     def size_batches(self, data: DecisionData, *, line_search: bool) -> None:
         """Choose the batch size, unless the user has, and how many passes over the rows make an epoch."""
         data.idle = not self.descends
-        if data.sampled or data.n_train_rows > (CONVEX_FULL_BATCH_ROWS if line_search else FULL_BATCH_ROWS):
-            data.default_batch_size = min(max(SMALLEST_BATCH, data.n_train_rows // BATCHES), LARGEST_BATCH)
-        if not line_search and not is_flat(self.schema):
-            data.default_batch_size = min(
-                max(SMALLEST_TENSOR_BATCH, data.n_train_rows // TENSOR_BATCHES), SMALLEST_BATCH
-            )
-        elif data.batch_size is None and not line_search:
+        size, n_rows, flat = None, data.n_train_rows, line_search or is_flat(self.schema)
+        if not flat:
+            size = min(max(SMALLEST_TENSOR_BATCH, n_rows // TENSOR_BATCHES), SMALLEST_BATCH)
+        elif data.sampled or n_rows > (CONVEX_FULL_BATCH_ROWS if line_search else FULL_BATCH_ROWS):
+            size = min(max(SMALLEST_BATCH, n_rows // BATCHES), LARGEST_BATCH)
+        data.default_batch_size = size and max(size, min(size * self.batch_devices, -(-n_rows // 2)))
+        self.batch_growth = data.default_batch_size / size if size and data.batch_size is None else 1.0
+        if flat and data.batch_size is None and not line_search:
             data.passes = -(-EPOCH_STEPS // data.n_batches)

@@ -22,7 +22,7 @@ from irl_lightning.estimators.neural.values import ValueLearner
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.heads import ValueHead
-from irl_lightning.nets.network import evaluating
+from irl_lightning.nets.modes import evaluating
 from irl_lightning.nets.tables import QTable
 from irl_lightning.refine.last_layers import SHRUNK_WEIGHTS, LastLayers, Pieces
 from irl_lightning.stats.endings import survival_by_action

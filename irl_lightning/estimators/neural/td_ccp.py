@@ -31,7 +31,8 @@ from irl_lightning.losses import cloning_loss, td_ccp_loss
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.design import Design, design_inputs, is_flat
 from irl_lightning.nets.inputs import OneHot
-from irl_lightning.nets.network import Network, evaluating
+from irl_lightning.nets.modes import evaluating
+from irl_lightning.nets.network import Network
 from irl_lightning.stats.covariance import Diagnosis, ScoreSums, diagnose
 from irl_lightning.stats.exogenous import LastAction, find_last_action
 from irl_lightning.stats.likelihood import Maximum, log_likelihood, outer

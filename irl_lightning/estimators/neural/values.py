@@ -61,6 +61,7 @@ class ValueLearner(NeuralEstimator):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         super().on_before_optimizer_step(optimizer)
         if self._sums_noted:
+            # Four numbers, which are no gradient. Over NCCL the host does not wait for them.
             head, (total, mass) = self.head, self.all_reduce(torch.stack(self._sums_noted).sum(0))
             before = torch.stack([head.centre, head.gap])
             head.centre, head.gap = torch.where(mass > 0, total / mass, before).to(before.dtype)

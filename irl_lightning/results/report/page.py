@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import Finding, audit
+from irl_lightning.places import locate
 from irl_lightning.plots.curves import overlays
 from irl_lightning.plots.plot import Chart, house_style, svg
 from irl_lightning.plots.seen import Seen
@@ -45,7 +46,7 @@ def figures(model: Estimator) -> NamedFigures:
 def write_report(
     path: str | PathLike[str], model: Estimator, summary: Summary, overwrite: bool = False
 ) -> None:
-    file = Path(path).expanduser()
+    file = locate(path)
     check_file(file, overwrite)
     _write(
         file,
@@ -66,7 +67,7 @@ def write_comparison_report(
     overwrite: bool = False,
 ) -> None:
     """`table` has a row per estimator, with the cause of a failure under "error". `models` lacks those."""
-    file = Path(path).expanduser()
+    file = locate(path)
     check_file(file, overwrite)
     errors = table["error"].fillna("").astype(str)
     failed = errors != ""

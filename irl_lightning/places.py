@@ -1,0 +1,96 @@
+"""Where a file is: on a local disk, or behind an fsspec URL such as s3://bucket/run.
+
+A remote place is a `UPath`, which has the methods of a `Path`, and is annotated as one. Only libraries that
+insist on a real file need to know the difference.
+"""
+
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+_URL = re.compile(r"([A-Za-z][\w+]+(?:::[\w+]+)*)://")
+_FLATTENED_URL = re.compile(r"([a-z][a-z0-9]+):/(?!/)")  # what pathlib makes of one
+
+
+def is_place(value: Any) -> bool:
+    """Whether this names a file or a folder."""
+    return isinstance(value, str | os.PathLike) or is_remote(value)
+
+
+def is_remote(path: Any) -> bool:
+    """Whether a located path is off the local disks."""
+    upath = sys.modules.get("upath")
+    return upath is not None and isinstance(path, upath.UPath) and not isinstance(path, Path)
+
+
+def locate(place: Any) -> Path:
+    """The path that a name, a path or a URL means."""
+    if is_remote(place):
+        return cast(Path, place)
+    text = os.fspath(place)
+    if not _URL.match(text) and not _FLATTENED_URL.match(text):
+        return Path(text).expanduser()
+    import fsspec
+    from upath import UPath
+
+    if flat := _FLATTENED_URL.match(text):
+        if flat[1] not in fsspec.available_protocols():
+            return Path(text)
+        text = text.replace(":/", ":///" if flat[1] in ("file", "local") else "://", 1)
+    protocols = text.partition("://")[0]
+    if protocols in ("file", "local"):
+        return Path(text.partition("://")[2]).expanduser()
+    try:
+        for protocol in protocols.split("::"):
+            fsspec.get_filesystem_class(protocol)
+    except ImportError as error:
+        raise ModuleNotFoundError(f"Cannot reach {text}: {error}") from None
+    except ValueError:
+        raise ValueError(f"Cannot reach {text}: fsspec knows no {protocols}://. Is it misspelt?") from None
+    return cast(Path, UPath(text))
+
+
+def as_text(place: Any) -> str:
+    """As a config holds it."""
+    return str(place) if is_remote(place) else os.fspath(place)
+
+
+def matches(pattern: Path) -> list[Path]:
+    """The paths that a glob means, sorted."""
+    if not is_remote(pattern):
+        import glob
+
+        return [Path(match) for match in sorted(glob.glob(str(pattern), recursive=True))]
+    remote: Any = pattern
+    return [remote.with_segments(match) for match in sorted(remote.fs.glob(remote.path))]
+
+
+@contextmanager
+def downloaded(path: Path) -> Iterator[Path]:
+    """A local file or folder to read: this one, or a temporary copy of the same name."""
+    if not is_remote(path):
+        yield path
+        return
+    remote: Any = path
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / path.name
+        if path.is_dir():
+            remote.fs.get(remote.path, str(copy), recursive=True)
+        else:
+            remote.fs.get_file(remote.path, str(copy))
+        yield copy
+
+
+@contextmanager
+def uploading(path: Path) -> Iterator[Path]:
+    """A local scratch file that is sent to the remote `path` if the block succeeds."""
+    remote: Any = path
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder) / path.name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        remote.fs.put_file(str(Path(folder) / path.name), remote.path)
