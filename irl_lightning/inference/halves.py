@@ -6,6 +6,7 @@ between their mean and the whole fit grows with the bias. Neither sees a bias th
 """
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -58,6 +59,11 @@ def disagree(found: dict[str, Any]) -> bool:
     return bool(found["reward_error"] > LARGE_ERROR * found["spread"])
 
 
+def squared_error(whole: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    """Of the whole fit's figure: a half's variance, and the squared gap from the halves' mean."""
+    return (one - other).square() / 2 + ((one + other) / 2 - whole).square()
+
+
 class Halves:
     """The `models`, each fitted on its own part of `data` with the settings of `whole`.
 
@@ -72,7 +78,12 @@ class Halves:
             _refit(whole, half, run.get("seed", 0) + 1 + k, options) for k, half in enumerate(self.data)
         ]
 
-    def findings(self) -> dict[str, Any]:
+    @property
+    def all_models(self) -> list[Estimator]:
+        return [self.whole, *self.models]
+
+    @cached_property
+    def found(self) -> dict[str, Any]:
         """Plain values, in the reward's units.
 
         "error" is each action's estimated root mean squared error over the training rows. "spread" is the
@@ -86,9 +97,8 @@ class Halves:
         for model in self.models:
             weight = weight * in_chunks(model, model.knows, states)[:, None]
         weight = weight / weight.sum(0).clamp(min=1e-300)
-        whole, one, other = (self._answers(model, states) for model in (self.whole, *self.models))
-        squares = (one - other).square() / 2 + ((one + other) / 2 - whole).square()
-        (choice_variance, variance), reward = (weight * squares).sum(1), whole[1]
+        answers = [self._answers(model, states) for model in self.all_models]
+        (choice_variance, variance), reward = (weight * squared_error(*answers)).sum(1), answers[0][1]
         spread = (weight * (reward - (weight * reward).sum(0)).square()).sum(0)
         free = torch.arange(len(spread)) != self.whole.anchor
         figures = {"spread": spread, "reward_error": variance, "choice_error": choice_variance}

@@ -8,6 +8,9 @@ al. 2018), so that only products of two errors remain. With ω a group's indicat
 
 in units of σ. An error in V at s moves the mean by way of every state that leads there, and λ weighs that:
 E[λf] = E[ω (P_a − P_*)(1 − βP_*)⁻¹ f] for all f, where P_b is the expectation after b.
+
+λ is hard to estimate, and its noise is multiplied by 1/π. So each half's λ is shrunk by how well the other
+half's bears it out, and the standard error allows for what that leaves uncorrected.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,7 +27,7 @@ from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.delta import standard_errors
 from irl_lightning.inference.errors import covariance, critical_value
-from irl_lightning.inference.halves import Halves
+from irl_lightning.inference.halves import Halves, squared_error
 from irl_lightning.inference.intervals import at_parameters
 from irl_lightning.inference.states import in_chunks, q_and_reward
 from irl_lightning.nets.expression import StateFunction
@@ -121,16 +124,45 @@ def parametric_means(model: Estimator, groups: RowGroups, visits: Visits) -> tup
 
 def debiased_means(halves: Halves, groups: RowGroups) -> tuple[Tensor, Tensor]:
     """The means [G, A] and their errors. Given the state, a row's corrections are unrelated to its past."""
+    samples = [half.rows.at_most(PROJECTED_ROWS) for half in halves.data]
+    weights = [
+        _value_weights(model, rows, groups) for model, rows in zip(halves.models, samples, strict=True)
+    ]
+    trust, disagreement = _compare(halves, weights, samples, groups)
     sums = []
-    for model, own, other in zip(halves.models, halves.data, halves.data[::-1], strict=True):
-        weights = _value_weights(model, own.rows.at_most(PROJECTED_ROWS), groups)
+    for model, own, share, other in zip(halves.models, weights, trust, halves.data[::-1], strict=True):
         known = other.counts["transitions"] / other.counts["used"]
         for panel in other.panels():
             rows = panel.as_rows()
             pieces = (rows.take(slice(i, i + PIECE_ROWS)) for i in range(0, len(rows), PIECE_ROWS))
-            sums += [_sums(model, piece, groups, weights, known) for piece in pieces]
+            sums += [_sums(model, piece, groups, share * own, known) for piece in pieces]
     mass, total, squares = torch.stack(sums).sum(0)
-    return total / mass, (squares / halves.models[0].rescale).sqrt() / mass
+    sampling = squares / halves.models[0].rescale / mass.square()
+    # Correcting a logarithm to first order leaves half its squared error.
+    second_order = halves.found["choice_error"] ** 2 / (2 * halves.whole.scale)
+    free = torch.arange(mass.shape[1]) != halves.whole.anchor
+    return total / mass, (sampling + free * ((1 - trust.prod(0)) * disagreement + second_order**2)).sqrt()
+
+
+def _compare(
+    halves: Halves, weights: list[Tensor], samples: list[Rows], groups: RowGroups
+) -> tuple[Tensor, Tensor]:
+    """The share [2, G, A] of each half's λ that the other confirms, and the plain means' squared error."""
+    sums = []
+    for states, weight in visits_of(samples):
+        for model in halves.models:
+            weight = weight * in_chunks(model, model.knows, states)[:, None]
+        one, other = (
+            torch.einsum("np,pga->nga", in_chunks(model, model.basis, states), own)
+            for model, own in zip(halves.models, weights, strict=True)
+        )
+        inside = groups(states)[:, :, None]
+        rewards = [inside * q_and_reward(model, states)[1][:, None] for model in halves.all_models]
+        terms = torch.broadcast_tensors(one * other, one.square(), other.square(), inside, *rewards)
+        sums.append(torch.stack([torch.einsum("na,nga->ga", weight, term.nan_to_num()) for term in terms]))
+    total = torch.stack(sums).sum(0)
+    trust = (total[0] / total[1:3].clamp(min=1e-300)).clamp(0.0, 1.0)
+    return trust, squared_error(*(total[4:] / total[3].clamp(min=1e-300)))
 
 
 def _value_weights(model: FreeForm, rows: Rows, groups: RowGroups) -> Tensor:

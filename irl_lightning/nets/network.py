@@ -26,6 +26,7 @@ class Network(Constants):
 
     start: Tensor  # [1 + F, n_outputs]: a fixed linear function, toward which regularisation pulls
     single = False  # it answers in float32 where that holds the observations
+    _recurrent = False
 
     def __init__(
         self, schema: Schema, n_outputs: int, encoder: nn.Module | str | None, design: Design | None = None

@@ -58,7 +58,7 @@ class Training:
         data = self.data(given)
         if self._halves is None:
             halves = Halves(self.model, data, self.config)
-            self.model.findings = self.model.findings | {HALVES: halves.findings()}
+            self.model.findings = self.model.findings | {HALVES: halves.found}
             self._halves = halves
         return self._halves
 

@@ -18,17 +18,20 @@ def measure(family: str, seed: int) -> list[float]:
     truth, fitted, figures = case.env.reward(case.train), result.reward(case.train), []
     for where, rows in ((None, slice(None)), (f"x1 > {median}", case.train["x1"] > median)):
         means, true = result.mean_reward(where)[1:], truth[rows].mean()[1:]
-        naive = (fitted[rows].mean()[1:] - true).abs() <= means["upper"] - means["estimate"]
-        figures += [((means["lower"] <= true) & (true <= means["upper"])).mean(), naive.mean()]
+        figures.append(100 * ((means["lower"] <= true) & (true <= means["upper"])).mean())
+    misses = means["estimate"] - true, fitted[rows].mean()[1:] - true, means["std_error"]
+    figures += [each.pow(2).mean() ** 0.5 / case.spread for each in misses]
     return [*figures, warns(result), case.error(result.reward(case.states)) > LARGE_ERROR]
 
 
 def run(seeds: int = 25) -> None:
-    shared.header("family", "panels", "all rows, %", "not debiased", "a group, %", "not debiased")
+    sizes = ("the group's median error", "not debiased", "standard error")
+    shared.header("family", "panels", "all rows, %", "a group, %", *sizes)
     figures = dict(shared.by_case(measure, [(family,) for family in FAMILIES], seeds))
     figures["all",] = np.concatenate(list(figures.values()), axis=1)
     for (family,), table in figures.items():
-        shared.row(family, table.shape[1], *(shared.mean_and_error(100 * each, 1) for each in table[:4]))
-    warned, bad = figures["all",][4:] > 0
+        covered = (shared.mean_and_error(each, 1) for each in table[:2])
+        shared.row(family, table.shape[1], *covered, *map("{:.2f}".format, np.median(table[2:5], axis=1)))
+    warned, bad = figures["all",][5:] > 0
     print(f"\nThe audit warns of {warned[bad].sum()} of {bad.sum()} fits with an error over {LARGE_ERROR}")
     print(f"of the spread, and of {warned[~bad].sum()} of the {(~bad).sum()} others.")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning import Callback, Trainer, seed_everything
+from lightning import Callback, seed_everything
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchSyncBatchNorm
 from lightning.pytorch.strategies import FSDPStrategy
@@ -125,6 +125,7 @@ def test_the_seed_holds_on_several_devices_after_seed_everything():
 
 
 WORKERS = """
+from lightning import Trainer
 from tests.training.test_strategies import *
 if __name__ == "__main__":
     expected = neural(**SILENT)
