@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 import pandas as pd
+import torch
 from lightning.pytorch import LightningDataModule
 
 from irl_lightning.data.batch import Batch
@@ -36,6 +37,7 @@ class DecisionData(LightningDataModule):
     counts: dict[str, int]  # as `counts.account` gives them; "held_out" are the validation rows
     batch_size: int | None  # the user's, over all processes
     reads_ahead = True  # whether another thread may read its batches
+    _device = torch.device("cpu")  # of the fit
 
     # ---- What a subclass defines
 
@@ -125,9 +127,10 @@ class DecisionData(LightningDataModule):
     def setup(self, stage: str) -> None:
         # Callbacks that copy the module, as weight averaging does, are set up after this hook and before
         # the module's own. The networks must exist by then.
-        module = None if self.trainer is None else self.trainer.lightning_module
-        if stage == "fit" and isinstance(module, Adaptable):
-            module.adapt(self)
+        if stage == "fit" and self.trainer is not None:
+            self._device = self.trainer.strategy.root_device
+            if isinstance(module := self.trainer.lightning_module, Adaptable):
+                module.adapt(self)
 
     def start_fit(self, seed: int, *, guided: bool = True) -> None:
         """Forget what the last fit's estimator set. Only a `guided` fit moves the cursor itself."""
@@ -189,10 +192,9 @@ class DecisionData(LightningDataModule):
         return self.ordered_batches("predict")
 
     def _for_device(self, batches: Iterator[Batch]) -> Iterator[Batch]:
-        device = None if self.trainer is None else self.trainer.strategy.root_device
-        if device is None or device.type not in PINNING_DEVICES:
+        if self.trainer is None or self._device.type not in PINNING_DEVICES:
             return batches
-        return pinned(batches, device, ahead=self.reads_ahead)
+        return pinned(batches, self._device, ahead=self.reads_ahead)
 
     def _epoch(self) -> Iterator[Batch]:
         # A generator, so that the cursor is read only once a checkpoint has restored it.

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
 from difflib import get_close_matches
 from typing import Any
 
@@ -26,6 +27,9 @@ def plain_label(value: Any) -> Label:
     """A label that a checkpoint can hold. 1.0 becomes 1, as files disagree on which they store."""
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, Decimal) and value.is_finite():  # as Spark and databases write any number
+        exact = Decimal(repr(float(value))) == value
+        value = int(value) if value == value.to_integral_value() else float(value) if exact else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value if type(value) in (str, int, float, bool) else str(value)

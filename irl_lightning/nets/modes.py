@@ -1,7 +1,7 @@
 """The modes that a module runs in: evaluation, full float32, and those that some layers need."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -42,6 +42,12 @@ def exact_float32() -> Iterator[None]:
             for each in (backends.cudnn.conv, backends.cudnn.rnn):
                 stack.enter_context(_set(each, "fp32_precision", "ieee"))
         yield
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspend mixed precision."""
+    mixed = torch.is_autocast_enabled(device.type) if device.type in ("cpu", "cuda", "xpu") else False
+    return torch.autocast(device.type, enabled=False) if mixed else nullcontext()
 
 
 @contextmanager

@@ -23,6 +23,10 @@ OPSET = 20
 # Keeps the graph's own names apart from the user's column names.
 PREFIX = "irl/"
 OBSERVATIONS = "observations"
+# ONNX Runtime has no float64 kernel for these, or for what it expands them into.
+_SINGLE_ONLY = """Acos Acosh Asin Asinh Atan Atanh AveragePool Celu Conv ConvTranspose Cosh Elu Erf Gelu
+    GlobalAveragePool GlobalMaxPool HardSigmoid HardSwish InstanceNormalization LeakyRelu Mish PRelu Resize
+    Selu Sinh Softplus Softsign Tan ThresholdedRelu"""
 
 
 def write_onnx(model: Estimator, path: Path, *, single_input: bool = False) -> None:
@@ -34,7 +38,7 @@ def write_onnx(model: Estimator, path: Path, *, single_input: bool = False) -> N
 
     if single_input:
         _check_single_input(model.schema)
-    graph = onnx.compose.add_prefix(_trace(model), PREFIX, rename_functions=False)
+    graph = onnx.compose.add_prefix(_narrow(_trace(model)), PREFIX, rename_functions=False)
     _take_raw_inputs(graph, model.schema, single_input)
     for node in graph.graph.node:
         # The exporter records each node's stack trace, with the paths of this machine.
@@ -85,6 +89,28 @@ def _trace(model: Estimator) -> "ModelProto":
         logger.setLevel(level)
     assert program is not None
     return program.model_proto
+
+
+def _narrow(proto: "ModelProto") -> "ModelProto":
+    """Run in float32 the operations that ONNX Runtime lacks in float64."""
+    from onnx import TensorProto, helper
+
+    graph, nodes = proto.graph, []
+    described = (*graph.input, *graph.value_info, *graph.output)
+    wide = {each.name for each in described if each.type.tensor_type.elem_type == TensorProto.DOUBLE}
+    wide |= {each.name for each in graph.initializer if each.data_type == TensorProto.DOUBLE}
+    for number, node in enumerate(graph.node):
+        if node.op_type not in _SINGLE_ONLY.split() or node.output[0] not in wide:
+            nodes.append(node)
+            continue
+        for position, name in enumerate(node.input):
+            if name in wide:
+                node.input[position] = narrow = f"single_{number}_{position}"
+                nodes.append(helper.make_node("Cast", [name], [narrow], to=TensorProto.FLOAT))
+        output, node.output[0] = node.output[0], f"single_{number}"
+        nodes += [node, helper.make_node("Cast", [node.output[0]], [output], to=TensorProto.DOUBLE)]
+    graph.CopyFrom(helper.make_graph(nodes, graph.name, graph.input, graph.output, graph.initializer))
+    return proto
 
 
 def _take_raw_inputs(proto: "ModelProto", schema: Schema, single_input: bool) -> None:

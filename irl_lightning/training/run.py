@@ -143,8 +143,9 @@ def _train(
             return
         for logger in trainer.loggers:
             logger.log_hyperparams(_hyperparameters(config))
+        path = str(position.path) if position else None
         with without_global_seed():
-            trainer.fit(model, datamodule=data, ckpt_path=position and str(position.path), weights_only=True)
+            trainer.fit(model, datamodule=data, ckpt_path=path, weights_only=True)
 
 
 def _as_usual(signum: int) -> BaseException:

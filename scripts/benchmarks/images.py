@@ -76,9 +76,16 @@ def measure(name: str, arrays: dict[str, np.ndarray], bare: BareLoop | None, **o
     return result, steps, seconds / (statistics.mean(steps.ours) * model.trainer.global_step), seconds
 
 
+def error_of_keeping(result: Any) -> float:
+    """The RMSE on new pictures of mileages 1 to 6."""
+    mileage = np.arange(1, 7).repeat(200)
+    keep = result.reward(pictures(mileage, np.random.default_rng(1)))[:, result.actions.index("keep")]
+    return float(np.sqrt(np.mean((keep + mileage) ** 2)))
+
+
 def run(seeds: int = 1) -> None:
     torch.set_num_threads(1)
-    arrays, mileage = transitions(1000), np.arange(1, 7).repeat(200)
+    arrays = transitions(1000)
     measure("GLADIUS", transitions(20), None, max_steps=2)  # for the imports on first use
     header("estimator", "rows/s", "bare loop", "ratio", "short fit / steps", "full fit / steps", "s")
     for name in MODELS:
@@ -89,6 +96,5 @@ def run(seeds: int = 1) -> None:
         ratios = (f"{ratio:.2f}" for ratio in (ours / theirs, short, whole))
         row(name, round(ours), round(theirs), *ratios, round(seconds))
         if name == "GLADIUS":
-            keep = result.reward(pictures(mileage, np.random.default_rng(1)))[:, result.actions.index("keep")]
-            error = float(np.sqrt(np.mean((keep + mileage) ** 2)))
+            error = error_of_keeping(result)
     print(f"\nGLADIUS's RMSE for keeping, on new pictures of mileages 1 to 6: {error:.3f}")

@@ -1,8 +1,12 @@
 import gzip
+from decimal import Decimal
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import irl_lightning as irl
 from irl_lightning.data import PanelDataModule, read_table, write_table
 
 LAYOUT = {"id": "bus", "time": "t", "state": ["miles"], "action": "choice"}
@@ -168,3 +172,21 @@ def test_every_line_that_is_not_data_is_counted(tmp_path):
 def test_a_faulty_last_row_is_not_taken_for_a_note(tmp_path, last):
     with pytest.raises(ValueError, match=r"row [56]"):
         load(tmp_path, f"{TEXT.replace('NA,0,3', 'Total,0,3')}{last}\n")
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("pattern", ["", "/*", "/**"])
+def test_a_folder_as_spark_writes_it(tmp_path, pattern, stream):
+    def decimals(values):
+        return pa.array([Decimal(str(value)) for value in values], pa.decimal128(38, 10))
+
+    for t in range(3):
+        (part := tmp_path / f"t={t}").mkdir()
+        cells = {"id": [0, 1], "x": [t, t + 1], "depot": [0, 2.5], "action": [0, 10]}
+        pq.write_table(pa.table({name: decimals(each) for name, each in cells.items()}), part / "0.parquet")
+        (part / ".0.parquet.crc").write_bytes(b"crc")
+    (tmp_path / "_SUCCESS").touch()
+    roles = {"id": "id", "time": "t", "state": ["x", "depot"], "categorical": ["depot"], "action": "action"}
+    data = irl.PanelDataModule(f"{tmp_path}{pattern}", **roles, stream=stream)
+    assert data.schema.actions == (0, 10) and data.schema.categories == {"depot": (0, 2.5)}
+    assert data.counts["transitions"] == 4

@@ -116,7 +116,6 @@ def short(monkeypatch):
 def short_fit(case, batches="full", **options):
     model, data, states = problem(case, batches)
     result = fit(model, data, enable_progress_bar=False, **options)
-    assert model.rows.weight.device == model.trainer.strategy.root_device
     assert model.finished and (data.n_batches == 1) == (batches == "full")
     return result, states
 

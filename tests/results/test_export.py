@@ -6,8 +6,10 @@ import onnxruntime
 import pandas as pd
 import pytest
 from safetensors import safe_open
+from torch import nn
 
 import irl_lightning as irl
+from tests.estimators.problems import ANCHOR, bus_data, fit
 
 STATES = pd.DataFrame({"depot": ["süd", "north"] * 2, "mileage": [1, 2.5, 4, 6], "make": [30, 10, 20, 20]})
 
@@ -74,3 +76,18 @@ def test_export_refuses_to_guess_or_to_overwrite(tabular, tmp_path):
     assert (tmp_path / "reward.csv").read_text() == "mine"
     tabular.export(tmp_path / "reward.csv", overwrite=True)
     assert (tmp_path / "reward.csv").read_text().startswith("mileage,")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This GLADIUS has not converged")
+def test_a_float64_network_runs_in_onnx_runtime_whatever_its_activations(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    kinds = nn.Softplus, nn.GELU, nn.ELU, nn.SELU, nn.CELU, nn.Mish, nn.Softsign, nn.Hardswish, nn.PReLU
+    network = nn.Sequential(nn.Linear(1, 4), *(kind() for kind in kinds)).double()
+    result = fit(irl.GLADIUS(**ANCHOR, q=network, shrink=False), bus_data(), max_steps=20)
+    result.export(tmp_path / "reward.onnx")
+    states = pd.DataFrame({"mileage": [1.0, 4.0, 9.0]})
+    [reward] = runtime.InferenceSession(tmp_path / "reward.onnx").run(
+        None, {"mileage": states["mileage"].values}
+    )
+    assert reward == pytest.approx(result.reward(states).to_numpy(), abs=1e-5)

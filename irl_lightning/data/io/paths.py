@@ -41,7 +41,11 @@ def find_files(path: Any) -> list[Path]:
         return files
     if place.exists():
         return [place]
-    files = [match for match in matches(place) if not match.name.startswith(_LOCK)]
+    # Spark leaves _SUCCESS beside its files and folders.
+    hidden = (_LOCK,) if place.name.startswith((".", "_")) else (".", "_", _LOCK)
+    found = [match for match in matches(place) if not match.name.startswith(hidden) or _is_table(match)]
+    inner = (_tables_in(match, _KINDS[0]) if match.is_dir() else [match] for match in found)
+    files = list(dict.fromkeys(file for group in inner for file in group))
     if not files:
         raise ValueError(f"No file matches {path}. Check the path; the working folder is {Path.cwd()}.")
     return files
@@ -60,6 +64,10 @@ def partition_values(file: Path) -> dict[str, str | int | None]:
 
 def is_parquet(path: Path) -> bool:
     return path.suffix.lower() in PARQUET
+
+
+def _is_table(path: Path) -> bool:
+    return path.name.startswith("_") and any(path.name.lower().endswith(kind) for kind in _KINDS)
 
 
 def _folder_tables(folder: Path) -> list[Path]:

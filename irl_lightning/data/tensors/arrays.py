@@ -13,6 +13,7 @@ from irl_lightning.data.batch import Observations, apply
 from irl_lightning.data.ingest.arrays import read_terminals
 from irl_lightning.data.ingest.splits import MIN_IDS_TO_HOLD
 from irl_lightning.data.labels import Label, listing
+from irl_lightning.data.tensors.disk import rows_equal, store
 from irl_lightning.data.tensors.names import under_our_names
 from irl_lightning.data.tensors.observations import (
     as_observations,
@@ -20,7 +21,6 @@ from irl_lightning.data.tensors.observations import (
     finite_rows,
     named,
     part_name,
-    pieces,
     require_finite,
 )
 from irl_lightning.data.tensors.transitions import TransitionArrays
@@ -37,6 +37,8 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
     _require_names(arrays, given, whole)
     labels, actions = read_actions(arrays["actions"])
     n = len(actions)
+    if stored := store(arrays["observations"], arrays.get("next_observations")):
+        arrays = {**arrays, "observations": apply(lambda tensor: tensor[: stored.n_rows], stored.frames)}
     frames = _observations(arrays, "observations", n)
     require_finite(frames, "observations")
     episodes = _column(arrays["episode_ids"], "episode_ids", n) if "episode_ids" in arrays else None
@@ -45,10 +47,15 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
     rows = torch.arange(n)
 
     if "next_observations" in arrays:
-        next_frames = _next_frames(_observations(arrays, "next_observations", n), frames, terminal)
         next_index, has_next = rows, torch.ones(n, dtype=torch.bool)
+        if stored and stored.next_index is not None:
+            next_frames, next_index = stored.frames, rows.where(torch.from_numpy(terminal), stored.next_index)
+            require_finite(next_frames, "next_observations", next_index)
+        else:
+            next_frames = _next_frames(_observations(arrays, "next_observations", n), frames, terminal)
         if whole and episodes is None:
-            episodes = _chains(frames, next_frames, ended)
+            below = apply(lambda tensor: tensor[1:], frames)
+            episodes = _chains(next_index == rows + 1 if stored else rows_equal(next_frames, below), ended)
     else:
         if group is None:
             episodes = group = np.cumsum(ended) - ended
@@ -238,14 +245,11 @@ def _successors(group: np.ndarray, ended: np.ndarray) -> Tensor:
     return torch.from_numpy(successors)
 
 
-def _chains(frames: Observations, next_frames: Observations, ended: np.ndarray) -> np.ndarray | None:
+def _chains(leads_on: Tensor, ended: np.ndarray) -> np.ndarray | None:
     """Episode numbers, if the rows are in the order of time and make enough episodes to hold some out."""
     if len(ended) < MIN_IDS_TO_HOLD:
         return None
-    linked = ~ended[:-1]
-    for key, tensor in named(frames).items():
-        pairs = zip(pieces(tensor[1:]), pieces(named(next_frames)[key][:-1]), strict=True)
-        linked &= torch.cat([(a == b).reshape(len(a), -1).all(1) for a, b in pairs]).numpy()
+    linked = (leads_on.numpy() & ~ended)[:-1]
     episodes = np.concatenate([[0], np.cumsum(~linked)])
     in_order = linked.sum() >= CHAINED_SHARE * (~ended[:-1]).sum()
     return episodes if in_order and episodes[-1] + 1 >= MIN_IDS_TO_HOLD else None

@@ -10,6 +10,7 @@ import torch
 
 from irl_lightning.data.batch import Observations, apply
 from irl_lightning.data.tensors.arrays import as_array, describe_layout, read_actions
+from irl_lightning.data.tensors.disk import Frames
 from irl_lightning.data.tensors.names import is_time_limit
 from irl_lightning.data.tensors.observations import as_observations, named, require_finite
 from irl_lightning.data.tensors.transitions import TransitionArrays
@@ -19,31 +20,28 @@ from irl_lightning.data.tensors.transitions import TransitionArrays
 class Episode:
     """T actions, with T observations or with the one after the last action as well."""
 
-    observations: Observations
+    n_frames: int
     actions: np.ndarray
     terminal: bool  # as opposed to cut off
     id: Any
     maybe_cut: bool  # the library marks time limits as terminal too, and nothing says which this is
 
-    @property
-    def n_frames(self) -> int:
-        return len(next(iter(named(self.observations).values())))
-
 
 def read_episodes(given: Iterable[Any]) -> TransitionArrays:
     """Join the episodes, with each frame stored once."""
-    episodes = []
+    episodes, gathered, layout = [], Frames(), ""
     for position, each in enumerate(given):
         try:
-            episodes.append(_episode(each, position))
+            episode, observations = _episode(each, position)
         except ValueError as error:
             raise ValueError(f"In episode {position}: {error}") from None
+        layout = layout or describe_layout(observations)
+        if (other := describe_layout(observations)) != layout:
+            raise ValueError(f"Episode {position} has {other}, but the first has {layout}. Make them alike.")
+        episodes.append(episode)
+        gathered.append(observations)
     if not episodes:
         raise ValueError("There are no episodes.")
-    layout = describe_layout(episodes[0].observations)
-    for position, episode in enumerate(episodes):
-        if (other := describe_layout(episode.observations)) != layout:
-            raise ValueError(f"Episode {position} has {other}, but the first has {layout}. Make them alike.")
     _warn_of_time_limits(episodes)
 
     steps = torch.tensor([len(episode.actions) for episode in episodes])
@@ -52,7 +50,7 @@ def read_episodes(given: Iterable[Any]) -> TransitionArrays:
     last, terminal = steps.cumsum(0) - 1, torch.tensor([episode.terminal for episode in episodes])
     continues, has_next = torch.ones(2, len(index), dtype=torch.bool)
     continues[last], has_next[last] = spare.bool() & ~terminal, spare.bool() | terminal
-    frames = apply(lambda *tensors: torch.cat(tensors), *(episode.observations for episode in episodes))
+    frames = gathered.joined()
     labels, actions = read_actions(np.concatenate([episode.actions for episode in episodes]))
     ids = [episode.id for episode in episodes]
     return TransitionArrays(
@@ -76,7 +74,7 @@ def _field(episode: Any, *names: str) -> Any:
     return next((value for value in values if value is not None), None)
 
 
-def _episode(given: Any, position: int) -> Episode:
+def _episode(given: Any, position: int) -> tuple[Episode, Observations]:
     observations, actions = _field(given, "observations", "obs"), _field(given, "actions", "acts")
     ends = _field(given, "terminal", "terminated", "terminations", "terminals")
     if observations is None or actions is None or ends is None:
@@ -100,23 +98,23 @@ def _episode(given: Any, position: int) -> Episode:
         if from_imitation and isinstance(infos, list | np.ndarray) and len(infos)
         else None
     )
-    episode = Episode(
-        observations=as_observations(_as_dicts(observations), "observations"),
-        actions=actions,
-        terminal=bool(ends[-1]) and not cut,
-        id=position if _field(given, "id") is None else _field(given, "id"),
-        maybe_cut=from_imitation and cut is None,
-    )
-    lengths = {tensor.shape[:1] for tensor in named(episode.observations).values()}
+    frames, terminal = as_observations(_as_dicts(observations), "observations"), bool(ends[-1]) and not cut
+    lengths = {tensor.shape[:1] for tensor in named(frames).values()}
     if lengths not in ({(len(actions),)}, {(len(actions) + 1,)}):
         raise ValueError(
             f"There are {len(actions)} actions, so there must be {len(actions)} or {len(actions) + 1} "
             f"observations; there are {' and '.join(str(sum(length)) for length in sorted(lengths))}."
         )
-    if episode.terminal:  # what follows the end is never used, and may be a placeholder
-        episode.observations = apply(lambda tensor: tensor[: len(actions)], episode.observations)
-    require_finite(episode.observations, "observations")
-    return episode
+    if terminal:  # what follows the end is never used, and may be a placeholder
+        frames = apply(lambda tensor: tensor[: len(actions)], frames)
+    require_finite(frames, "observations")
+    return Episode(
+        n_frames=len(actions) if terminal else lengths.pop()[0],
+        actions=actions,
+        terminal=terminal,
+        id=position if _field(given, "id") is None else _field(given, "id"),
+        maybe_cut=from_imitation and cut is None,
+    ), frames
 
 
 def _as_dicts(observations: Any) -> Any:

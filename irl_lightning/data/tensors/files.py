@@ -1,13 +1,17 @@
 """Transitions from an .npz file, an HDF5 file or a Minari data set."""
 
+import zlib
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 from irl_lightning.data.ingest.arrays import read_npz
 from irl_lightning.data.io.episodes import find_minari, minari_episodes, open_minari
+from irl_lightning.data.tensors.archive import Member
 from irl_lightning.data.tensors.arrays import read_arrays
 from irl_lightning.data.tensors.episodes import read_episodes
-from irl_lightning.data.tensors.names import is_used
+from irl_lightning.data.tensors.names import ALIASES, is_used
 from irl_lightning.data.tensors.transitions import TransitionArrays
 from irl_lightning.places import downloaded, is_place, locate
 
@@ -20,7 +24,7 @@ def is_stored(source: Any) -> bool:
 
 
 def read_stored(source: Any) -> TransitionArrays:
-    """Read all the transitions into memory. A file's first bytes tell its format."""
+    """Read all the transitions. A file's first bytes tell its format."""
     if (dataset := find_minari(source)) is not None:
         with open_minari(dataset) as opened:
             return read_episodes(minari_episodes(opened))
@@ -35,7 +39,7 @@ def read_stored(source: Any) -> TransitionArrays:
     except OSError as error:
         raise ValueError(f"Cannot read {source}: {error.strerror}.") from None
     if start.startswith(_ZIP_SIGNATURE):
-        return read_arrays(_grouped(read_npz(path, lambda name: is_used(_group_and_key(name)[0]))))
+        return _read_archive(path)
     if start == _HDF5_SIGNATURE or path.suffix.lower() in (".h5", ".hdf5"):
         return _read_hdf5(path)
     raise ValueError(
@@ -61,6 +65,22 @@ def _grouped(arrays: dict[str, Any]) -> dict[str, Any]:
         else:
             grouped.setdefault(group, {})[key] = array
     return grouped
+
+
+def _read_archive(path: Path) -> TransitionArrays:
+    """The observations are left in the file, for `read_arrays` to copy piece by piece if they are large."""
+    with ExitStack() as stack:
+        members = {}
+        with suppress(
+            ValueError, OSError, EOFError, RuntimeError, BadZipFile, zlib.error
+        ):  # read_npz explains
+            archive = stack.enter_context(ZipFile(stack.enter_context(path.open("rb"))))
+            for entry in archive.namelist():
+                group = _group_and_key(name := entry.removesuffix(".npy"))[0]
+                if ALIASES.get(group, group).endswith("observations") and is_used(group):
+                    members[name] = Member.of(stack.enter_context(archive.open(entry)))
+        arrays = read_npz(path, lambda name: is_used(_group_and_key(name)[0]) and not members.get(name))
+        return read_arrays(_grouped({name: members.get(name) or array for name, array in arrays.items()}))
 
 
 def _read_hdf5(path: Path) -> TransitionArrays:

@@ -41,7 +41,7 @@ def as_observations(value: Any, name: str) -> Observations:
     if not isinstance(value, Mapping):
         return as_tensor(value, f"`{name}`")
     tensors: dict[str, Tensor] = {}
-    for key, leaf in _leaves(value, ""):
+    for key, leaf in leaves(value, ""):
         if key in tensors:
             raise ValueError(f"`{name}` has two entries that are both read as {key!r}. Rename one.")
         tensors[key] = as_tensor(leaf, part_name(name, key))
@@ -72,18 +72,19 @@ def finite_rows(tensor: Tensor) -> Tensor:
     return torch.cat([piece.isfinite().reshape(len(piece), -1).all(1) for piece in pieces(tensor)])
 
 
-def require_finite(observations: Observations, name: str) -> None:
+def require_finite(observations: Observations, name: str, index: Tensor | slice = slice(None)) -> None:
+    """`index` says which frame each of the user's rows is."""
     for key, tensor in named(observations).items():
-        if not (finite := finite_rows(tensor)).all():
+        if not (finite := finite_rows(tensor)[index]).all():
             raise ValueError(
                 f"Row {int(finite.byte().argmin())} of {part_name(name, key)} has a value that is NaN or "
                 "infinite. Correct or drop the row."
             )
 
 
-def _leaves(mapping: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def leaves(mapping: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in mapping.items():
         if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{key}_")
+            yield from leaves(value, f"{prefix}{key}_")
         else:
             yield f"{prefix}{key}", value

@@ -1,12 +1,14 @@
 """Where an estimator may run, and how its processes share their sums."""
 
 import warnings
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Self
 
 import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor
+
+from irl_lightning.nets.modes import without_autocast
 
 SHARDING = {"fsdp": "FSDP", "deepspeed": "DeepSpeed", "modelparallel": "ModelParallelStrategy"}
 
@@ -83,6 +85,4 @@ class DeviceAware(LightningModule):
 
     def full_precision(self) -> AbstractContextManager[Any]:
         """Suspend mixed precision."""
-        kind = self.device.type
-        mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        return torch.autocast(kind, enabled=False) if mixed else nullcontext()
+        return without_autocast(self.device)

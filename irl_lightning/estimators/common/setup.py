@@ -150,7 +150,9 @@ class Adaptive(Model):
             size = min(max(SMALLEST_TENSOR_BATCH, n_rows // TENSOR_BATCHES), SMALLEST_BATCH)
         elif data.sampled or n_rows > (CONVEX_FULL_BATCH_ROWS if line_search else FULL_BATCH_ROWS):
             size = min(max(SMALLEST_BATCH, n_rows // BATCHES), LARGEST_BATCH)
-        data.default_batch_size = size and max(size, min(size * self.batch_devices, -(-n_rows // 2)))
-        self.batch_growth = data.default_batch_size / size if size and data.batch_size is None else 1.0
+        self.batch_growth = 1.0
+        if size is not None:
+            data.default_batch_size = max(size, min(size * self.batch_devices, -(-n_rows // 2)))
+            self.batch_growth = 1.0 if data.batch_size else data.default_batch_size / size
         if flat and data.batch_size is None and not line_search:
             data.passes = -(-EPOCH_STEPS // data.n_batches)

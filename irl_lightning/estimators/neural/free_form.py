@@ -175,6 +175,10 @@ class FreeForm(ValueLearner):
             self._layers = LastLayers(rows, self.basis(rows.states), self.all_reduce, exact=self.tabular)
         return self._layers
 
+    def leave_device(self) -> None:
+        super().leave_device()
+        self._layers = None
+
     def _pieces(self) -> Pieces | None:
         """All of this rank's rows, if `model_rows` are only a sample of them."""
         data = self.data
