@@ -11,13 +11,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeGuard, cast
+from typing import Any, cast
 
 _URL = re.compile(r"([A-Za-z][\w+]+(?:::[\w+]+)*)://")
 _FLATTENED_URL = re.compile(r"([a-z][a-z0-9]+):/(?!/)")  # what pathlib makes of one
 
 
-def is_place(value: Any) -> TypeGuard[str | os.PathLike[str]]:
+def is_place(value: Any) -> bool:
     """Whether this names a file or a folder."""
     return isinstance(value, str | os.PathLike) or is_remote(value)
 

@@ -31,6 +31,12 @@ def test_a_stored_run_answers_as_it_did(run, tmp_path):
         found = stored_runs.answers(stored_runs.load(path, run.name), run.name)
         for file in run.glob("*.csv"):
             expected = pd.read_csv(file)
+            if file.name == "counterfactual.csv" and run.name.startswith(("SAmQ", "TDCCP")):
+                # These intervals were stored without the sampling error of the transitions.
+                for name in expected.filter(regex="_(lower|upper)$"):
+                    wider = (found[file.name][name] - expected[name]) * (1 if "upper" in name else -1)
+                    assert (wider.between(-1e-3, 0.02) == expected[name].notna()).all()
+                    expected[name] = found[file.name][name]
             pd.testing.assert_frame_equal(found[file.name], expected, atol=1e-3, rtol=0, obj=file.name)
 
 

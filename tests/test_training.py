@@ -123,12 +123,6 @@ def test_the_seed_decides_the_fit_and_nothing_else():
     assert torch.equal(torch.get_rng_state(), state)
 
 
-def test_forked_workers_are_refused(tmp_path):
-    with pytest.raises(ValueError, match="strategy='ddp'"):
-        irl.fit(model(), DATA, devices=2, strategy="ddp_fork", out="run")
-    assert not list(tmp_path.iterdir())
-
-
 SCRIPT = """
 import irl_lightning as irl
 

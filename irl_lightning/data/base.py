@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from lightning.pytorch import LightningDataModule
 
-from irl_lightning.data.batch import Batch
+from irl_lightning.data.batch import Batch, in_float32
 from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.prefetch import pinned
@@ -204,5 +204,5 @@ class DecisionData(LightningDataModule):
         first, start = divmod(cursor.batch, n_batches)
         for epoch in range(cursor.epoch * self.passes + first, (cursor.epoch + 1) * self.passes):
             batches = self.train_batches(n_batches, seed=self.shuffle_seed, epoch=epoch, start=start)
-            yield from self._for_device(map(Batch.single, batches) if self.single else batches)
+            yield from self._for_device(map(in_float32, batches) if self.single else batches)
             start = 0

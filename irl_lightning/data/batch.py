@@ -29,7 +29,7 @@ def working_dtype(observations: Observations) -> torch.dtype:
 class Batch:
     """N transitions. A table's observations are its states [N, D], in the user's units.
 
-    They are in float64, except in the minibatches of an estimator that asks for `single` precision.
+    They are in float64, except in the minibatches of an estimator that asks for float32.
     """
 
     observations: Observations
@@ -77,9 +77,10 @@ class Batch:
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Batch":
         return self.map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
 
-    def single(self) -> "Batch":
-        """The batch with float32 in place of float64."""
-        return self.map(lambda tensor: tensor.float() if tensor.dtype == torch.float64 else tensor)
-
     def pin_memory(self) -> "Batch":
         return self.map(Tensor.pin_memory)
+
+
+def in_float32(batch: Batch) -> Batch:
+    """The batch with float32 in place of float64."""
+    return batch.map(lambda tensor: tensor.float() if tensor.dtype == torch.float64 else tensor)

@@ -119,6 +119,7 @@ class Estimator(Optimized):
         self._findings, self._live, self.concluded = Findings(self), False, False
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         # Lightning warns of this whenever there is a DataModule, though ours leave the transfer alone.
         warnings.filterwarnings(
             "ignore", "You have overridden `transfer_batch_to_device` in `LightningModule`"

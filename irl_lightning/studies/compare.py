@@ -118,7 +118,7 @@ def _check_arguments(data: Any, seed: int, options: dict[str, Any]) -> None:
 
 
 def _fitted(
-    entry: Entry, data: DecisionData, seed: int, folder: Path | None, options: dict[str, Any]
+    entry: Any, data: DecisionData, seed: int, folder: Path | None, options: dict[str, Any]
 ) -> tuple[Result, str]:
     """A fit on the training rows of `data`, and for a finished run, what became of it."""
     if is_place(entry):

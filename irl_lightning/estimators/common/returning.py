@@ -24,8 +24,7 @@ class Returning(Adaptive):
     _norms: Mapping[str, nn.Module] = {}
     _hands_back = False
 
-    def configure_model(self) -> None:
-        """Lightning calls this last before the strategy takes the model."""
+    def setup(self, stage: str) -> None:
         self._norms = {name: part for name, part in self.named_modules() if isinstance(part, _BatchNorm)}
 
     def settle_in_worker(self) -> None:
