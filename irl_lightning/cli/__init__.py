@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from irl_lightning.cli import fit_help
 from irl_lightning.version import __version__
 
 COMMANDS = {
@@ -29,6 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return its exit status: 2 for bad input or a diverging fit, 130 for Ctrl-C."""
     args = list(sys.argv[1:] if argv is None else argv)
     command = _parser().parse_args(args[:1] or ["--help"]).command
+    if command == "fit" and {"-h", "--help"} & set(args):
+        print(fit_help.TEXT, end="")
+        raise SystemExit(0)
+    args = ["--help" if arg == "--help-all" and command == "fit" else arg for arg in args]
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -64,6 +69,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _as_flags(message: str, command: str) -> str:
     """The readers name their arguments as Python spells them."""
+    if command in ("fit", "compare") and (found := re.search(r"\b(alternative|header)=", message)):
+        return f" The flag is --data.{found[1]}."
     found = re.search(r"""\b(missing|decimal|date_format|encoding|sheet)=["']""", message)
     if found is None or (command == "audit" and found[1] in ("missing", "date_format")):
         return ""

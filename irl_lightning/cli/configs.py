@@ -19,8 +19,12 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def as_flag(config: dict[str, Any]) -> str:
+    return f"--config={as_yaml(config)}"
+
+
+def as_yaml(mapping: dict[Any, Any]) -> str:
     # In quotes, text such as "1e-3" stays text when the parser reads it.
-    return "--config=" + yaml.safe_dump(config, sort_keys=False, default_style='"')
+    return yaml.safe_dump(mapping, sort_keys=False, default_style='"')
 
 
 def parse_option(text: str | bytes, source: str) -> Any:

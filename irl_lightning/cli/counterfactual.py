@@ -16,6 +16,7 @@ def run(args: list[str]) -> None:
     _check_options(options)
 
     from irl_lightning.cli.configs import parse_yaml
+    from irl_lightning.cli.formulas import read_formulas
     from irl_lightning.cli.output import emit_table
     from irl_lightning.data import ReadOptions
     from irl_lightning.results import load
@@ -27,7 +28,8 @@ def run(args: list[str]) -> None:
         check_file(path, options.overwrite)
     change = {
         "parameters": options.parameters and _numbers(parse_yaml(options.parameters, "--parameters")),
-        "subsidy": options.subsidy and parse_yaml(options.subsidy, "--subsidy"),
+        "subsidy": options.subsidy
+        and (read_formulas(options.subsidy) or parse_yaml(options.subsidy, "--subsidy")),
         "ban": options.ban,
         "transitions": options.transitions and _transitions(options.transitions),
         "alpha": options.alpha,

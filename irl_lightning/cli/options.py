@@ -10,7 +10,8 @@ from torch import nn
 from irl_lightning import estimators
 from irl_lightning.cli import classes
 from irl_lightning.cli.classes import CALLBACK, LOGGER, NETWORK, OPTIMIZER, SCHEDULER, TIMING, Kind
-from irl_lightning.cli.configs import as_flag, parse_option, read_config
+from irl_lightning.cli.configs import as_flag, as_yaml, parse_option, read_config
+from irl_lightning.cli.formulas import check_whole, read_formulas
 from irl_lightning.places import locate
 
 CALLBACKS = "trainer.callbacks"
@@ -96,6 +97,9 @@ class Options:
             self.args.append(f"{flag.replace('--data.init_args.', '--data.')}={text}")
         elif keys[1:] == ["help"] and option in kinds() and option != "model.utility":
             classes.show_help(option, kinds()[option], text)
+        elif option == "model.utility" and len(keys) == 1 and (formulas := read_formulas(text)):
+            self.named.pop(option, None)
+            self.args.append(f"{flag}={formulas if isinstance(formulas, str) else as_yaml(formulas)}")
         elif len(keys) == 1 or keys[1:] == ["class_path"]:
             value = parse_option(text, flag)
             if not self._take(option, value):
@@ -133,6 +137,7 @@ class Options:
         arguments = plain
         if isinstance(plain.get("init_args"), dict):
             arguments = plain["init_args"] = dict(plain["init_args"])
+        check_whole(arguments.get("utility"), "`utility`")
         for name, value in list(arguments.items()):
             if f"{group}.{name}".removesuffix("+") in kinds() and self._take(f"{group}.{name}", value):
                 del arguments[name]

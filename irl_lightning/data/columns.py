@@ -1,6 +1,9 @@
 """Turn one column of a table into numbers, flags or label codes, or say which row is at fault."""
 
-from collections.abc import Callable, Iterable
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,9 @@ Where = Callable[[int], str]
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?", "nat", "<na>"}
 _NUMBER_LIKE = r"[-+−(]?[$€£]?\s?[-+−]?[.,]?\d[\d.,'’\s\u00a0\u202f]*(?:[eE][-+]?\d+)?\s?[%$€£)-]?"
+_NO_ANSWER = (
+    r"refused?|missing|unknown|d/?k|don.?t know|no (answer|response)|invalid|error|#.*|-9+|9{2,}|9+[78]"
+)
 _FLAGS = {
     **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True),
     **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], False),
@@ -43,6 +49,12 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str], argument: str) ->
             raise ValueError(
                 f"The data has {present.count(name)} columns named {name!r}. Rename or drop one."
             )
+
+
+def means_no_answer(label: Label) -> bool:
+    """Whether surveys and spreadsheets commonly write this where they have no value."""
+    text = str(label).strip().casefold()
+    return text in _MISSING - {"none", "-"} or bool(re.fullmatch(_NO_ANSWER, text))
 
 
 def is_missing(column: pd.Series, labels: bool) -> np.ndarray:
@@ -137,6 +149,10 @@ def sort_labels(found: list[Label]) -> tuple[np.ndarray, list[Label]]:
 
 
 def flags(column: pd.Series, where: Where) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        true = column.to_numpy() == 1
+        if (true | (column.to_numpy() == 0)).all():
+            return true
     codes, labels = factorise(column, where)
     meanings = [_FLAGS.get(str(label).strip().casefold()) for label in labels]
     if None in meanings:
@@ -158,6 +174,20 @@ def weights(column: pd.Series, where: Where) -> np.ndarray:
             "A weight counts how often a row occurs, so it must be zero or more."
         )
     return values
+
+
+def warn_of_lookalikes(column: object, labels: Sequence[Label]) -> None:
+    """A slip in typing would otherwise add an action or a category unnoticed."""
+    seen: dict[str, Label] = {}
+    for label in labels:
+        other = seen.setdefault(unicodedata.normalize("NFKC", str(label)).casefold().strip(" ."), label)
+        if other != label:
+            warnings.warn(
+                f"Column {column!r} has both {other!r} and {label!r}, which count as different labels. "
+                "If they mean the same, spell them alike.",
+                stacklevel=2,
+            )
+            return
 
 
 def _empty(column: pd.Series, row: str) -> ValueError:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 Label = str | int | float | bool
+JOINER = "|"  # between the parts of an action that is in several columns
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:
@@ -25,6 +26,8 @@ def listing(values: Iterable[object], limit: int = 12) -> str:
 
 def plain_label(value: Any) -> Label:
     """A label that a checkpoint can hold. 1.0 becomes 1, as files disagree on which they store."""
+    if isinstance(value, tuple):
+        return JOINER.join(str(plain_label(part)) for part in value)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, Decimal) and value.is_finite():  # as Spark and databases write any number

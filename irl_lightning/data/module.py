@@ -16,10 +16,11 @@ import torch
 from irl_lightning.data.base import DecisionData, Split
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Shard, batch_of
-from irl_lightning.data.ingest.layout import check_layout, plain_layout
+from irl_lightning.data.ingest.layout import as_settings, check_layout, for_stream, plain_layout
 from irl_lightning.data.ingest.memory import Memory
 from irl_lightning.data.ingest.sources import Reading, files_to_stream, load, plain_path
 from irl_lightning.data.ingest.splits import halve
+from irl_lightning.data.ingest.weights import warn_unless_counts
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.places import as_text, is_remote, locate
@@ -35,13 +36,20 @@ class PanelDataModule(DecisionData):
     Args:
         path: A table's file, or a folder, glob or list of them; an .npz file; or a Minari data set's folder
             or local id. In Python, also a pandas or polars frame, transition arrays or a `MinariDataset`.
-        id: The column, or columns, that identify an agent.
-        time: The column of periods, as numbers or dates. A gap breaks the chain of transitions.
+        id: The column, or columns, that identify an agent. Without it each row is another agent's, unless
+            `time` never repeats.
+        time: The column of periods, as numbers or dates; or several, such as the year and the month. A gap
+            breaks the chain of transitions. A static model needs none.
         state: The state columns. For transition arrays, names for them (x0, x1, ... by default).
-        action: The column of chosen actions.
+        action: The column of chosen actions, or several columns. In long data, the flag of the chosen row.
+        actions: The choice set, in order. By default it is the labels that occur, sorted.
+        alternative: For long data, which have a row for each alternative: the column that names it, or True
+            to number the rows of each choice from 1.
         terminal: A column that is true where the process ends after the row's choice.
-        weight: A column of frequency weights.
-        available: For each action that is not always open, the column that says when it is.
+        weight: A column of weights.
+        weight_kind: "frequency" if they count rows, as they do by default; "sampling" for a survey's.
+        available: For each action that is not always open, the column that says when it is. In long data,
+            one column.
         categorical: State columns whose numbers are labels. Text columns need not be listed.
         val_fraction: The share of ids to set aside for validation.
         batch_size: Distinct transitions per step, over all devices. By default the estimator decides.
@@ -51,6 +59,7 @@ class PanelDataModule(DecisionData):
         decimal: A text file's decimal mark, a point or a comma, where its numbers do not show it.
         encoding: A text file's encoding. By default it is detected.
         sheet: The sheet of an Excel workbook.
+        header: For a text file without one, the columns' names; or False, to call them 0, 1, 2, ...
         date_format: How dates are written, as for strptime, where the column does not show it.
         missing: What a missing value does: "error", or "drop" its row and break the chain there.
     """
@@ -60,12 +69,15 @@ class PanelDataModule(DecisionData):
         path: str | list[str] | os.PathLike | pd.DataFrame | Mapping[str, Any] | Any,
         *,
         id: str | list[str] | None = None,
-        time: str | None = None,
+        time: str | list[str] | None = None,
         state: str | list[str] | None = None,
-        action: str | None = None,
+        action: str | list[str] | None = None,
+        actions: list[Any] | None = None,
+        alternative: bool | str | None = None,
         terminal: str | None = None,
         weight: str | None = None,
-        available: dict[Any, str] | None = None,
+        weight_kind: Literal["frequency", "sampling"] | None = None,
+        available: dict[Any, str] | str | None = None,
         categorical: str | list[str] | None = None,
         val_fraction: float = 0.0,
         batch_size: int | None = None,
@@ -74,6 +86,7 @@ class PanelDataModule(DecisionData):
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | int | None = None,
+        header: bool | list[str] = True,
         date_format: str | None = None,
         missing: Literal["error", "drop"] = "error",
     ) -> None:
@@ -87,17 +100,27 @@ class PanelDataModule(DecisionData):
             time=time,
             state=state,
             action=action,
+            actions=actions,
+            alternative=alternative,
+            weight_kind=weight_kind,
             terminal=terminal,
             weight=weight,
             available=available,
             categorical=categorical,
         )
-        self._reading = Reading(decimal, encoding, sheet, date_format, missing)
+        self._reading = Reading(
+            decimal,
+            encoding,
+            sheet,
+            header if isinstance(header, bool | str) else list(header),
+            date_format,
+            missing,
+        )
         self.batch_size = None if batch_size is None else int(batch_size)
         self._layout, self._stream = layout, None
         self._settings = {
             "path": plain_path(path),
-            **{argument: value or None for argument, value in layout.items()},
+            **as_settings(layout),
             "val_fraction": float(val_fraction),
             "batch_size": self.batch_size,
             **({} if stream is None else {"stream": bool(stream)}),
@@ -106,7 +129,7 @@ class PanelDataModule(DecisionData):
         }
         self._memory: Memory | None = None
         self._spill: IO[bytes] | None = None
-        self._files = files_to_stream(path, stream, STREAM_ROWS)
+        self._files = files_to_stream(path, layout, stream, STREAM_ROWS)
         if self._files:
             from irl_lightning.data.stream import Stream
 
@@ -115,9 +138,15 @@ class PanelDataModule(DecisionData):
             if is_remote(folder):
                 raise ValueError(f"cache_dir must be a local folder, as every step reads it; got {folder}.")
             self._stream = Stream(
-                self._files, layout, val_fraction=val_fraction, cache_dir=folder, date_format=date_format
+                self._files,
+                for_stream(layout),
+                val_fraction=val_fraction,
+                cache_dir=folder,
+                date_format=date_format,
             )
             self._sample = self._stream.sample.collapse()
+            if weight is not None and weight_kind is None:
+                warn_unless_counts(str(weight), self._stream.sample.weight.numpy())
             self.schema, self.counts = self._stream.schema, self._stream.counts
         else:
             self._read(path)

@@ -38,8 +38,14 @@ class Panel:
 
     def period_at(self, time: Tensor) -> Tensor:
         """The period that each time falls in, counted from this panel's earliest."""
-        steps = self.time.diff()[self.continues[:-1]]
-        return ((time - self.time.min()) / (steps.min() if len(steps) else 1.0)).round().long()
+        first, length = self.periods
+        return ((time - first) / length).round().long()
+
+    @property
+    def periods(self) -> tuple[float, float]:
+        """The earliest time, and the length of a period."""
+        steps = self.time.diff()[self.continues[:-1] & (self.group.diff() == 0)]
+        return float(self.time.min()), float(steps.min()) if len(steps) else 1.0
 
     def as_rows(self) -> Rows:
         """The same rows, in the same order and not collapsed."""

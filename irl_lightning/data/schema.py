@@ -12,10 +12,14 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data.batch import Observations
+from irl_lightning.data.blanks import Blank, filled, owners, unreadable
 from irl_lightning.data.columns import Where, by_index, factorise, flags, numbers, require_columns
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.labels import Label, find_label, listing, suggest
+from irl_lightning.data.long import Long
 from irl_lightning.data.tensors.observations import as_observations, named, part_name, require_finite
+
+_UNCHOSEN = " For one that nobody chose, give the data actions=[...]."
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,16 @@ class Schema:
     # If observations are tensors, and not a table's rows. A state is then all their cells, part after part,
     # in the user's units (0 to 255 for uint8), and `state`, `mean` and `std` have an entry for each cell.
     parts: tuple[Part, ...] = ()
+    long: Long | None = None  # if the table was long; `state` then names the columns of the wide one
+    blanks: dict[str, Blank] = field(default_factory=dict, compare=False)  # of alternatives that were closed
+    # The time's "columns", which may be none; their "cycles", if several; and its "unit" and date "format".
+    clock: dict[str, Any] = field(default_factory=dict, compare=False)
+    weight_unit: float | None = field(default=None, compare=False)  # sampling weights were divided by this
+
+    @property
+    def is_timed(self) -> bool:
+        """False for a table that was read without `time`, and so has no transitions."""
+        return self.clock.get("columns") != []
 
     @property
     def fits_float32(self) -> bool:
@@ -78,7 +92,7 @@ class Schema:
         states = np.empty((len(self.state), len(frame)))
         for d, name in enumerate(self.state):
             read = self._codes if name in self.categories else numbers
-            states[d] = read(frame[name], where)
+            states[d] = read(self._without_blanks(frame, name), where)
         return torch.from_numpy(states.T.copy())
 
     def flatten(self, observations: Observations, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -136,6 +150,17 @@ class Schema:
 
     def to_plain(self) -> dict[str, Any]:
         parts = [{"name": part.name, "shape": list(part.shape), "uint8": part.uint8} for part in self.parts]
+        optional = {
+            "parts": parts,
+            "long": self.long
+            and {
+                name: list(each) if isinstance(each, tuple) else each
+                for name, each in vars(self.long).items()
+            },
+            "blanks": {name: [fill, list(actions)] for name, (fill, actions) in self.blanks.items()},
+            "clock": self.clock,
+            "weight_unit": self.weight_unit,
+        }
         return {
             "state": list(self.state),
             "categories": {name: list(labels) for name, labels in self.categories.items()},
@@ -145,11 +170,21 @@ class Schema:
             "mean": list(self.mean),
             "std": list(self.std),
             "time": self.time,
-        } | ({"parts": parts} if parts else {})
+        } | {name: value for name, value in optional.items() if value}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Schema":
+        long: dict[str, Any] = {
+            name: tuple(each) if isinstance(each, list) else each
+            for name, each in plain.get("long", {}).items()
+        }
         return cls(
+            long=Long(**long) if long else None,
+            blanks={
+                name: Blank(fill, tuple(actions)) for name, (fill, actions) in plain.get("blanks", {}).items()
+            },
+            clock=dict(plain.get("clock", {})),
+            weight_unit=plain.get("weight_unit"),
             state=tuple(plain["state"]),
             categories={name: tuple(labels) for name, labels in plain["categories"].items()},
             actions=tuple(plain["actions"]),
@@ -170,6 +205,10 @@ class Schema:
             return pd.DataFrame(self._encode_observations(data).numpy(), columns=list(self.state))
         if isinstance(data, Mapping):
             data = pd.DataFrame({name: np.atleast_1d(values) for name, values in data.items()})
+        if self.long is not None and self.is_long(data):
+            choices, cells = self.long.arrange(data, self.actions)
+            wide = self.long.widen(choices, cells, self.actions)
+            return wide.set_index(choices.keys, drop=False) if choices.keys else wide
         if isinstance(data, pd.DataFrame):
             return with_names(data, [*self.state, *filter(None, self.available)])
         array = data.detach().cpu().numpy() if isinstance(data, Tensor) else np.asarray(data)
@@ -179,6 +218,30 @@ class Schema:
                 f"{listing(self.state)}; got shape {array.shape}."
             )
         return pd.DataFrame(array, columns=list(self.state))
+
+    def _without_blanks(self, frame: pd.DataFrame, name: str) -> pd.Series:
+        """A state column, filled in where it is the attribute of an alternative that is closed."""
+        column, labels = frame[name], name in self.categories
+        if (
+            not any(each in frame for each in self.available)
+            or not (blank := unreadable(column, labels)).any()
+        ):
+            return column
+        available = read_availability(frame, self.available, by_index(frame))
+        d, known = self.state.index(name), self.blanks.get(name)
+        if known is not None:
+            blank &= ~available[:, known.actions].any(1)
+        elif not owners(name, blank, available, self.actions):
+            return column
+        fill = known.fill if known else self.categories[name][0] if labels else self.mean[d]
+        return filled(column, blank, fill, labels).rename(name)
+
+    def is_long(self, table: Any) -> bool:
+        return (
+            self.long is not None
+            and isinstance(table, pd.DataFrame)
+            and self.long.is_form_of(table, self.actions)
+        )
 
     def _are_observations(self, data: Any) -> bool:
         """As opposed to a table with a column for each cell, which a dict may also be."""
@@ -281,7 +344,7 @@ def action_index(label: object, actions: tuple[Label, ...], column: str, argumen
     if position < 0:
         raise ValueError(
             f"`{argument}` names the action {label!r}, which is never taken in column {column!r}. "
-            f"The actions are {listing(actions)}.{suggest(label, actions)}"
+            f"The actions are {listing(actions)}.{suggest(label, actions) or _UNCHOSEN}"
         )
     return position
 

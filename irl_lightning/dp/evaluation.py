@@ -8,7 +8,7 @@ from torch import Tensor
 from irl_lightning.dp.convert import as_transitions
 from irl_lightning.dp.errors import ConvergenceError
 from irl_lightning.dp.mdp import FiniteMDP
-from irl_lightning.dp.transitions import TIGHT, as_float64
+from irl_lightning.dp.transitions import Transitions, TIGHT, as_float64
 
 
 def policy_value(mdp: FiniteMDP, policy: Any, *, start: Tensor | None = None, tol: float = TIGHT) -> Tensor:
@@ -89,3 +89,13 @@ def _as_distribution(start: Any, n_states: int) -> Tensor:
             f"`start` must hold a finite weight ≥ 0 for each of {n_states} states, not all zero."
         )
     return start / start.sum()
+
+
+def never_ending(transitions: Transitions, available: Tensor) -> Tensor:
+    """The states [S] from which no choices lead to an end."""
+    ends = (available & (transitions.row_sums() < 1 - 1e-9)).any(1)
+    while True:
+        wider = ends | (available & (transitions.expect(ends.double()) > 0)).any(1)
+        if wider.equal(ends):
+            return ~ends
+        ends = wider

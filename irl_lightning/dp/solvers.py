@@ -19,6 +19,10 @@ _MAX_ITER = {"newton": 1000, "value_iteration": 1_000_000}
 _ROUNDING = 16 * torch.finfo(torch.float64).eps
 # Far from the fixed point, an exact Newton step is no better than a rough one.
 _STEP_TOLERANCE = 1e-3
+_ENDLESS = (
+    "With a discount of 1 the value is infinite: going on for ever pays more than any way of ending. Give going on "
+    "a cost, or use a discount below 1."
+)
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,8 @@ def soft_fixed_point(
                     "The value function is not finite. The reward holds NaN or infinity, or is too large "
                     "for this `scale`; if it comes from an estimator, try other start values."
                 )
+            if discount == 1 and float(value.abs().max()) > 1e9 * (scale + float(reward.abs().max())):
+                raise ConvergenceError(_ENDLESS)
             goal = max(tol, _ROUNDING * float(value.abs().max()))
             if residual <= goal:
                 break
@@ -119,7 +125,12 @@ def soft_fixed_point(
                 policy = log_policy(q, available, scale).exp()
                 # The last step need only reach the goal.
                 rough = max(_STEP_TOLERANCE, 0.1 * goal / residual)
-                gap = transitions.resolvent(policy, discount, tol=rough).solve(gap)
+                try:
+                    gap = transitions.resolvent(policy, discount, tol=rough).solve(gap)
+                except RuntimeError as error:  # each kind of factorisation has its own, for a singular matrix
+                    if discount < 1 or isinstance(error, torch.OutOfMemoryError):
+                        raise
+                    raise ConvergenceError(_ENDLESS) from error
             value = value + gap
 
     if torch.is_grad_enabled() and (reward.requires_grad or transitions.entries().requires_grad):

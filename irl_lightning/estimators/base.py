@@ -280,7 +280,13 @@ class Estimator(Optimized):
         if position.stage != DONE:
             self.schedule.interrupt(self.release)
         self.design = replace(self.design, strength=position.chosen_strength)
-        self.solve()
+        try:
+            self.solve()
+        except torch.linalg.LinAlgError as error:
+            raise ValueError(
+                f"{type(self).__name__} met a matrix that is singular or not finite. Look for columns or terms of "
+                "the utility that repeat one another or are of extreme size, and for a discount too near 1."
+            ) from error
         self.concluded = True
         self.trainer.should_stop |= position.stage == DONE
         fit = self._findings.record(self, final=True, settled=position.settled)

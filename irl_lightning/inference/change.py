@@ -38,7 +38,10 @@ class Change:
         self.utility = _utility(model, self.parameters) if _has_utility(model) else None
         subsidy = _mapping(subsidy, "subsidy", f"{{{schema.actions[0]!r}: 2.0}}")
         self.subsidies = [
-            (schema.action_index(label, "subsidy"), StateFunction(amount, schema, f"subsidy[{label!r}]"))
+            (
+                action := schema.action_index(label, "subsidy"),
+                StateFunction(amount, schema, f"subsidy[{label!r}]", action),
+            )
             for label, amount in subsidy.items()
         ]
         labels = [] if ban is None else ban if isinstance(ban, list | tuple | set) else [ban]
@@ -62,7 +65,11 @@ class Change:
             return in_chunks(self.model, self.model.reward, states) + self.subsidy(states)
         reward = self.utility(states, theta)
         if not reward.isfinite().all():
-            self.utility.check(states, theta)
+            defined = self.utility.defined(states)
+            self.utility.check(
+                states, torch.ones_like(reward, dtype=torch.bool) if defined is None else defined, theta
+            )
+            reward = self.utility(states, theta, defined)
         return reward + self.subsidy(states)
 
     def subsidy(self, states: Tensor) -> Tensor:

@@ -60,5 +60,9 @@ def coefficients(model: Estimator, errors: str | None = None, alpha: float = 0.0
 
 def criteria(model: Estimator) -> dict[str, float]:
     require_errors(model, "AIC or BIC")
-    size, deviance = len(model.findings["params"]), -2 * model.findings["loglik"]
+    # The units of sampling weights are arbitrary, so here they average one.
+    size, deviance = (
+        len(model.findings["params"]),
+        -2 * model.findings["loglik"] / model.findings.get("mean_weight", 1.0),
+    )
     return {"AIC": deviance + 2 * size, "BIC": deviance + math.log(model.findings["rows"]) * size}

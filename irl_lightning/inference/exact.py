@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import Grid, Increments, Rows, build_grid, transitions_from_config
+from irl_lightning.data.transitions.grid import in_order
 from irl_lightning.dp import (
     FiniteMDP,
     Transitions,
@@ -82,8 +83,12 @@ def new_transitions(grid: Grid, spec: Any) -> Transitions:
             "with probabilities."
         )
     described = isinstance(spec, Increments | FiniteMDP)
-    spec = spec if described else as_transitions(spec)
-    shape = (spec.n_states, grid.available.shape[1] if isinstance(spec, Increments) else spec.n_actions)
+    spec = spec if described else in_order(spec, grid.schema)
+    if isinstance(spec, Increments):  # it has so many states for each combination of fixed traits
+        others = grid.states * grid.states.new_tensor([name != spec.column for name in grid.schema.state])
+        shape = spec.n_states * len(others.unique(dim=0)), grid.available.shape[1]
+    else:
+        shape = spec.n_states, spec.n_actions
     if shape != grid.available.shape:
         raise ValueError(
             f"The new transitions have {shape[0]} states and {shape[1]} actions, but the model's grid has "

@@ -70,8 +70,8 @@ class Intervals:
             )
         if needs_halves(self.model) and self.model.findings.get("anchor", {}).get("regions"):
             return (
-                "The anchor is hardly ever taken in part of the data. The fit and its halves then share a bias "
-                "that the intervals leave out, so they may cover far less often than they say."
+                "The anchor is hardly ever taken in part of the data. The fit and its halves then share a "
+                "bias that the intervals leave out, so they may cover far less often than they say."
             )
         return None
 

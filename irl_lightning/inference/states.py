@@ -1,5 +1,6 @@
 """The user's states or observations, checked against what a fitted model can answer."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from numbers import Integral
 from operator import itemgetter
@@ -12,7 +13,10 @@ from torch import Tensor
 
 from irl_lightning.data import Schema, suggest
 from irl_lightning.data.batch import apply
-from irl_lightning.data.frames import to_pandas, with_names
+from irl_lightning.data.columns import by_index, require_columns
+from irl_lightning.data.frames import loose, to_pandas, with_names
+from irl_lightning.data.ingest.clock import times_on
+from irl_lightning.data.labels import listing
 from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.grid import GridEstimator
@@ -94,7 +98,10 @@ def compact_states(schema: Schema, states: Any) -> Tensor:
 
 
 def as_states(model: Estimator, states: Any) -> pd.DataFrame:
-    """A table as a pandas one, with the user's own names for the columns. An array has the state's."""
+    """A table as a pandas one, with the user's own names for the columns. An array has the state's.
+
+    A long table becomes wide, with a row for each choice.
+    """
     if isinstance(states, np.ndarray | Tensor) or are_tensors(model.schema, states):
         return model.schema.as_frame(states)
     frame = to_pandas(states)
@@ -103,7 +110,7 @@ def as_states(model: Estimator, states: Any) -> pd.DataFrame:
             f"states must be a DataFrame with the columns {list(model.schema.state)}, "
             f"not {type(states).__name__}."
         )
-    return frame
+    return model.schema.as_frame(frame) if model.schema.is_long(frame) else frame
 
 
 def named_states(model: Estimator, states: Any) -> pd.DataFrame:
@@ -154,7 +161,20 @@ def read_periods(model: Estimator, states: pd.DataFrame, period: int | str | Non
         return torch.zeros(len(states), dtype=torch.long)
     if horizon is None:
         raise ValueError("period applies only to a model with a finite horizon. Leave it out.")
+    clock, names = model.schema.clock, [period] if isinstance(period, str) else period
+    if (
+        isinstance(names, list)
+        and names
+        and list(map(loose, names)) == list(map(loose, clock.get("columns", [])))
+    ):
+        return _periods_of_times(model, with_names(states, clock["columns"]))
     if isinstance(period, str):
+        if not clock and loose(period) == loose(model.schema.time.rpartition(":")[0]):
+            warnings.warn(
+                f"This run does not record its earliest time, so column {period!r} is read as periods from 0. Fit "
+                "again to have it read as times.",
+                stacklevel=4,
+            )
         states = with_names(states, [*model.schema.state, period])
         if period not in states.columns:
             raise ValueError(
@@ -170,5 +190,20 @@ def read_periods(model: Estimator, states: pd.DataFrame, period: int | str | Non
         raise ValueError(
             f"period must be a whole number from 0, the earliest time in the data, to {horizon - 1}; "
             f"got {given.tolist()[outside.argmax()]!r}."
+        )
+    return torch.tensor(periods).long()
+
+
+def _periods_of_times(model: Estimator, states: pd.DataFrame) -> Tensor:
+    """From the data's own time columns."""
+    clock, (first, length), where = model.schema.clock, model.findings["periods"], by_index(states)
+    require_columns(states, clock["columns"], "period")
+    exact = (times_on(states, clock, where) - first) / length
+    periods = exact.round()
+    if (outside := ~np.isin(periods, np.arange(model.horizon or 0)) | (abs(exact - periods) > 0.25)).any():
+        row = int(outside.argmax())
+        raise ValueError(
+            f"The time in {where(row)} ({listing(states[clock['columns']].iloc[row].tolist())}) is not one of the "
+            f"model's {model.horizon} periods: it lies {exact[row]:g} periods after the earliest time in the data."
         )
     return torch.tensor(periods).long()

@@ -40,15 +40,19 @@ class Bins(nn.Module):
                 low, high = states[:, column].aminmax()
                 setattr(self, f"edges_{column}", torch.linspace(low, high, cells + 1, dtype=torch.float64))
 
+    def midpoints(self) -> dict[int, Tensor]:
+        edges = {column: self.get_buffer(f"edges_{column}") for column in self.wanted}
+        return {column: (each[1:] + each[:-1]) / 2 for column, each in edges.items()}
+
     def forward(self, states: Tensor) -> Tensor:
         if not self.wanted:
             return states
         columns = list(states.unbind(1))
-        for column in self.wanted:
+        for column, midpoints in self.midpoints().items():
             edges = self.get_buffer(f"edges_{column}")
             # The outer cells take whatever lies beyond them.
             cell = _cell(columns[column], edges)
-            columns[column] = ((edges[1:] + edges[:-1]) / 2).index_select(0, cell)
+            columns[column] = midpoints.index_select(0, cell)
         return torch.stack(columns, 1)
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data.labels import find_label, listing, suggest
+from irl_lightning.data.long import wide_name
 from irl_lightning.data.schema import Schema
 
 MAX_LENGTH = 10_000
@@ -28,6 +29,12 @@ def _sqrt(x: Tensor) -> Tensor:
     return (x + zero.to(x.dtype)).sqrt() * (~zero).to(x.dtype)
 
 
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    """At a base of zero the slope in the exponent is zero, where torch would find 0 · log 0."""
+    zero = base == 0
+    return torch.where(zero, base.detach() ** exponent.detach(), (base + zero.to(base.dtype)) ** exponent)
+
+
 def _test(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
     return lambda left, right: compare(left, right).to(left.dtype)
 
@@ -37,7 +44,8 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "neg": operator.neg,
     "*": operator.mul,
     "/": operator.truediv,
-    "**": operator.pow,
+    "**": _power,
+    "whole power": operator.pow,
     "exp": torch.exp,
     "log": torch.log,
     "sqrt": _sqrt,
@@ -67,7 +75,10 @@ class Node(NamedTuple):
 
 
 class Expression:
-    """One parsed formula. `parameters` are the free names, in order; `fixed` names stand for numbers."""
+    """One parsed formula. `parameters` are the free names, in order; `fixed` names stand for numbers.
+
+    In a formula of one `action` of long data, a column's name means that action's own value.
+    """
 
     def __init__(
         self,
@@ -76,30 +87,42 @@ class Expression:
         argument: str,
         parameters: Sequence[str] | None = None,
         fixed: Mapping[str, float] | None = None,
+        action: int | None = None,
     ) -> None:
         if not isinstance(text, str | Real):
             raise ValueError(f"`{argument}` must be a number or a formula; got {text!r}.")
-        parser = _Parser(str(text), schema, argument, parameters, fixed or {})
+        parser = _Parser(str(text), schema, argument, parameters, fixed or {}, action)
         self.tree = parser.parse() if isinstance(text, str) else parser.number(text)
         self.columns = tuple(sorted(parser.columns))
         self.names = frozenset(parser.names)
         self.linear = _degree(self.tree) <= 1
 
-    def __call__(self, states: Tensor, theta: Tensor | None = None) -> Tensor:
-        """The value [n] at states [n, D]. `theta` is [K], or [n, K] for a copy per row."""
-        return self.in_own_precision(states.double(), theta)
+    def __call__(self, states: Tensor, theta: Tensor | None = None, where: Tensor | None = None) -> Tensor:
+        """The value [n] at states [n, D]. `theta` is [K], or [n, K] for a copy per row.
+
+        Outside `where` [n] it is zero, and so are its derivatives, whatever the states hold there.
+        """
+        states = states.double()
+        if where is None or where.all():
+            return self.in_own_precision(states, theta)
+        if not where.any():
+            return torch.zeros_like(states[:, 0])
+        sound = states[int(where.byte().argmax())]
+        return _evaluate(self.tree, lambda d: states[:, d].where(where, sound[d]), states, theta).where(
+            where, 0.0
+        )
 
     def in_own_precision(self, states: Tensor, theta: Tensor | None = None) -> Tensor:
         """The same, in the dtype of the states."""
-        return _evaluate(self.tree, states, theta) + torch.zeros_like(states[:, 0])
+        return _evaluate(self.tree, lambda d: states[:, d], states, theta) + torch.zeros_like(states[:, 0])
 
 
 class StateFunction(nn.Module):
     """A number or a formula of the state columns, such as the anchor's reward: states [n, D] -> [n]."""
 
-    def __init__(self, value: float | str, schema: Schema, argument: str) -> None:
+    def __init__(self, value: float | str, schema: Schema, argument: str, action: int | None = None) -> None:
         super().__init__()
-        self.expression = Expression(value, schema, argument)
+        self.expression = Expression(value, schema, argument, action=action)
         self.schema = schema
         self.argument = argument
         self.columns = self.expression.columns
@@ -124,14 +147,14 @@ class StateFunction(nn.Module):
             )
 
 
-def _evaluate(node: Node, states: Tensor, theta: Tensor | None) -> Tensor:
+def _evaluate(node: Node, column: Callable[[int], Tensor], states: Tensor, theta: Tensor | None) -> Tensor:
     if node.kind == "number":
         return states.new_full((), node.value)
     if node.kind == "column":
-        return states[:, node.value]
+        return column(node.value)
     if node.kind == "parameter" and theta is not None:
         return theta[..., node.value]
-    return _OPERATIONS[node.kind](*(_evaluate(child, states, theta) for child in node.children))
+    return _OPERATIONS[node.kind](*(_evaluate(child, column, states, theta) for child in node.children))
 
 
 def _degree(node: Node) -> int:
@@ -154,6 +177,7 @@ class _Parser:
         argument: str,
         parameters: Sequence[str] | None,
         fixed: Mapping[str, float],
+        action: int | None,
     ) -> None:
         self.text = text
         self.schema = schema
@@ -161,7 +185,13 @@ class _Parser:
         self.takes_parameters = parameters is not None
         self.parameters = list(parameters or ())
         self.fixed = fixed
-        self.known = [*schema.state, *self.parameters, *fixed]
+        # Long data: what stands for this action's own column, and for its label.
+        self.own: dict[str, str] = {}
+        self.alternative, self.action = "", action
+        if schema.long is not None and action is not None:
+            self.own = {name: wide_name(name, schema.actions[action]) for name in schema.long.varying}
+            self.alternative = schema.long.name
+        self.known = [*self.own, *filter(None, [self.alternative]), *schema.state, *self.parameters, *fixed]
         # Python normalises identifiers (µ becomes μ), so they are mapped back to the user's spelling.
         self.spelling = {unicodedata.normalize("NFKC", name): name for name in self.known}
         self.columns: set[int] = set()
@@ -214,7 +244,12 @@ class _Parser:
                 return self.sum(node, depth)
             case ast.BinOp(op=ast.Mult() | ast.Div() | ast.Pow()):
                 operands = (self.visit(node.left, depth), self.visit(node.right, depth))
-                return Node(_PRODUCTS[type(node.op)], operands)
+                whole = (
+                    isinstance(node.op, ast.Pow)
+                    and operands[1].kind == "number"
+                    and operands[1].value % 1 == 0
+                )
+                return Node("whole power" if whole else _PRODUCTS[type(node.op)], operands)
             case ast.BinOp(op=ast.BitXor()):
                 self.fail("write powers with **, not ^.")
             case ast.Call(func=ast.Name(id=function), keywords=[]):
@@ -248,6 +283,13 @@ class _Parser:
         return Node("number", value=float(value))
 
     def name(self, name: str) -> Node:
+        name = self.own.get(name, name)
+        if name == self.alternative and self.action is not None:
+            if isinstance(label := self.schema.actions[self.action], str):
+                self.fail(
+                    f"{name!r} is the alternative, so it can only be compared with a label, as in ({name} == {label!r})."
+                )
+            return self.number(label)
         if name in self.schema.categories:
             example = f"({name} == {self.schema.categories[name][0]!r})"
             self.fail(f"{name!r} is categorical, so it can only be compared with a label, as in {example}.")
@@ -294,7 +336,12 @@ class _Parser:
     def compare(self, symbol: str, left: ast.expr, right: ast.expr, depth: int) -> Node:
         for side, other in ((left, right), (right, left)):
             name = self.spelling.get(side.id) if isinstance(side, ast.Name) else None
-            label = _literal(other)
+            name, label = self.own.get(name or "", name), _literal(other)
+            if name == self.alternative and symbol in ("==", "!=") and label is not None:
+                if (code := find_label(label, self.schema.actions)) < 0:
+                    hint = suggest(label, self.schema.actions) or f" They are {listing(self.schema.actions)}."
+                    self.fail(f"there is no alternative {label!r}.{hint}")
+                return self.number((code == self.action) == (symbol == "=="))
             if name in self.schema.categories and symbol in ("==", "!=") and label is not None:
                 labels = self.schema.categories[name]
                 code = find_label(label, labels)

@@ -91,7 +91,8 @@ class UtilityQ(Constants):
         return self(states), states[:, :0]
 
     def forward(self, observations: Observations) -> Tensor:
-        return self.utility(self.schema.flatten(observations), self.weights / self.units)
+        states = self.schema.flatten(observations)
+        return self.utility(states, self.weights / self.units, self.utility.defined(states))
 
     def penalty(self) -> Tensor:
         return 0.5 * self.weights.square().sum() / LINEAR_PRIOR_STD**4

@@ -23,13 +23,14 @@ class Utility(nn.Module):
         start: Their starting values, [K].
         linear: Whether the reward is linear in them.
         columns: The state columns that the reward reads; all of them, for a module.
+        unwritten: The actions that have no formula, and so pay 0.
     """
 
     start: Tensor
 
     def __init__(
         self,
-        utility: Mapping[Any, str | float] | nn.Module,
+        utility: Mapping[Any, str | float] | str | nn.Module,
         parameters: Mapping[str, float] | None,
         schema: Schema,
         fixed: Mapping[str, float] | None = None,
@@ -45,15 +46,25 @@ class Utility(nn.Module):
             self.form = _Formulas(utility, schema, start, self.fixed)
         self.names = list(self.form.start)
         self.linear = self.form.linear
-        self.columns = self.form.columns
+        self.columns, self.unwritten = self.form.columns, self.form.unwritten
         values = torch.tensor(list(self.form.start.values()), dtype=torch.float64)
         self.register_buffer("start", values, persistent=False)
 
-    def forward(self, states: Tensor, theta: Tensor) -> Tensor:
-        """The reward [n, A] at raw states [n, D] and parameters [K]."""
-        return self.form(states.double(), theta.double())
+    def forward(self, states: Tensor, theta: Tensor, available: Tensor | None = None) -> Tensor:
+        """The reward [n, A] at raw states [n, D] and parameters [K]; zero where not `available` [n, A]."""
+        return self.form(states.double(), theta.double(), available)
 
-    def linearise(self, states: Tensor, theta: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def defined(self, states: Tensor) -> Tensor | None:
+        """In place of an availability that is not at hand: where an action that can close has a linear reward."""
+        if not any(self.schema.available):
+            return None
+        with torch.no_grad():
+            always = torch.tensor([name is None for name in self.schema.available], device=states.device)
+            return always | self(states, self.start.to(states.device)).isfinite()
+
+    def linearise(
+        self, states: Tensor, theta: Tensor | None = None, available: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """`offset` [n, A] and `features` [n, A, K], with reward ≈ offset + features @ θ.
 
         Exact if the utility is linear, and otherwise the tangent at `theta` (by default, `start`).
@@ -70,13 +81,23 @@ class Utility(nn.Module):
             theta = (self.start if theta is None else theta).detach().to(states).clone()
             if self.linear:
                 theta.zero_()
-            reward, features = self.form.jacobian(states, theta)
+            available = self.defined(states) if available is None else available.clone()
+            reward, features = self.form.jacobian(states, theta, available)
+        if not self.linear and (bad := reward.isfinite() & ~features.isfinite().all(2)).any():
+            row, action = bad.nonzero()[0].tolist()
+            raise ValueError(
+                f"The `utility` of {self.schema.actions[action]!r} has no finite slope in its parameters at "
+                f"{self.schema.describe(states[row])}. Look for a power of a negative number, or an overflow."
+            )
         return reward.detach() - features @ theta.detach(), features
 
-    def check(self, states: Tensor, theta: Tensor | None = None) -> None:
-        """Raise if the reward is not finite at one of the states."""
+    def check(self, states: Tensor, available: Tensor, theta: Tensor | None = None) -> None:
+        """Raise if the reward of an available action is not finite at one of the states."""
         with torch.no_grad():
-            bad = ~self(states, (self.start if theta is None else theta).to(states.device)).isfinite()
+            bad = (
+                available
+                & ~self(states, (self.start if theta is None else theta).to(states.device)).isfinite()
+            )
         if bad.any():
             row, action = bad.nonzero()[0].tolist()
             raise ValueError(
@@ -89,19 +110,21 @@ class Utility(nn.Module):
 class _Formulas(nn.Module):
     def __init__(
         self,
-        utility: Mapping[Any, str | float],
+        utility: Mapping[Any, str | float] | str,
         schema: Schema,
         start: dict[str, float],
         fixed: dict[str, float],
     ) -> None:
         super().__init__()
+        if isinstance(utility, str) and schema.long is not None:
+            utility = dict.fromkeys(schema.actions, utility)
         if not isinstance(utility, Mapping) or not utility:
             raise ValueError(
                 f"`utility` must map actions ({listing(schema.actions)}) to formulas, or be a "
-                f"torch.nn.Module; got {utility!r}."
+                f"torch.nn.Module; got {utility!r}. One formula for all of them takes long data."
             )
         for name in start | fixed:
-            if name in schema.state:
+            if name in (*schema.state, *((*schema.long.varying, schema.long.name) if schema.long else ())):
                 raise ValueError(f"The parameter {name!r} has the name of a state column. Rename it.")
         self.start = {name: value for name, value in start.items() if name not in fixed}
         texts: dict[int, str | float] = {}
@@ -111,9 +134,17 @@ class _Formulas(nn.Module):
                 raise ValueError(f"`utility` gives the action {schema.actions[action]!r} twice. Keep one.")
             texts[action] = text
         self.expressions = [
-            Expression(texts.get(a, 0.0), schema, f"utility[{label!r}]", list(self.start), fixed)
+            Expression(texts.get(a, 0.0), schema, f"utility[{label!r}]", list(self.start), fixed, a)
             for a, label in enumerate(schema.actions)
         ]
+        self.unwritten = [a for a in range(len(schema.actions)) if a not in texts]
+        for name, blank in schema.blanks.items():
+            for a, expression in enumerate(self.expressions):
+                if a not in blank.actions and schema.state.index(name) in expression.columns:
+                    raise ValueError(
+                        f"The `utility` of {schema.actions[a]!r} reads {name!r}, which has no value in some rows where "
+                        f"{schema.actions[blank.actions[0]]!r} is not available. Fill those cells in."
+                    )
         used = {name for expression in self.expressions for name in expression.names}
         for name in start | fixed:
             if name not in used:
@@ -124,13 +155,19 @@ class _Formulas(nn.Module):
         self.linear = all(expression.linear for expression in self.expressions)
         self.columns = tuple(sorted({c for expression in self.expressions for c in expression.columns}))
 
-    def forward(self, states: Tensor, theta: Tensor) -> Tensor:
-        return torch.stack([expression(states, theta) for expression in self.expressions], dim=1)
+    def forward(self, states: Tensor, theta: Tensor, available: Tensor | None = None) -> Tensor:
+        return torch.stack(self._each(states, theta, available), dim=1)
 
-    def jacobian(self, states: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def _each(self, states: Tensor, theta: Tensor, available: Tensor | None) -> list[Tensor]:
+        return [
+            each(states, theta, None if available is None else available[:, a])
+            for a, each in enumerate(self.expressions)
+        ]
+
+    def jacobian(self, states: Tensor, theta: Tensor, available: Tensor | None) -> tuple[Tensor, Tensor]:
         # With a copy of θ for each row, one backward pass gives every row's gradient.
         copies = theta.repeat(len(states), 1).requires_grad_()
-        rewards = [expression(states, copies) for expression in self.expressions]
+        rewards = self._each(states, copies, available)
         features = [_gradient(reward.sum(), copies) for reward in rewards]
         return torch.stack(rewards, dim=1), torch.stack(features, dim=1)
 
@@ -160,23 +197,24 @@ class _UserModule(nn.Module):
         free = [i for i, name in enumerate(values) if name not in fixed]
         self.register_buffer("values", torch.tensor(list(values.values()), dtype=torch.float64), False)
         self.free = torch.tensor(free, dtype=torch.long)  # no buffer, which weight averaging would round
-        self.columns = tuple(range(len(schema.state)))
+        self.columns, self.unwritten = tuple(range(len(schema.state))), list[int]()
         self.linear = self._probe(schema)
 
     def train(self, mode: bool = True) -> "_UserModule":
         # A utility is a function: dropout and batch statistics stay off while the estimator trains.
         return super().train(False)
 
-    def forward(self, states: Tensor, theta: Tensor) -> Tensor:
+    def forward(self, states: Tensor, theta: Tensor, available: Tensor | None = None) -> Tensor:
         pieces = self.values.scatter(0, self.free.to(theta.device), theta).split(
             [s.numel() for s in self.shapes.values()] or [0]
         )
         weights = {name: pieces[i].view(shape) for i, (name, shape) in enumerate(self.shapes.items())}
-        return torch.func.functional_call(self.module, weights, (states,))
+        reward = torch.func.functional_call(self.module, weights, (states,))
+        return reward if available is None else reward.where(available, 0.0)
 
-    def jacobian(self, states: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(self, states: Tensor, theta: Tensor, available: Tensor | None) -> tuple[Tensor, Tensor]:
         # Jᵀv is linear in v, so its derivative in v gives a column of J: K passes rather than n·A.
-        reward = self(states, theta.requires_grad_())
+        reward = self(states, theta.requires_grad_(), available)
         v = torch.zeros_like(reward, requires_grad=True)
         pulled = _gradient((reward * v).sum(), theta, create_graph=True)
         features = reward.new_zeros(*reward.shape, len(theta))

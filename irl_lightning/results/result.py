@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from irl_lightning.data import ReadOptions
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import apply
+from irl_lightning.data.frames import to_pandas
 from irl_lightning.data.tensors.observations import as_observations
 from irl_lightning.estimators import IQLearn
 from irl_lightning.estimators.base import Estimator
@@ -254,11 +255,13 @@ class Result:
     def predict(self, states: Any, period: int | str | None = None) -> pd.DataFrame:
         """`states` with the columns reward_<action>, q_<action>, policy_<action> and value added.
 
-        For tensor observations, the table has those columns alone.
+        For tensor observations, the table has those columns alone. A long table gets reward, q, policy and
+        value, each of the row's own alternative.
         """
         if are_tensors(self.model.schema, states):
             return pd.DataFrame(self._predictions(states, period))
-        states = as_states(self.model, states)
+        states = to_pandas(states)
+        states = states if self.model.schema.is_long(states) else as_states(self.model, states)
         return extend(states, self._predictions(states, period))
 
     def to_torch(self) -> nn.Module:
@@ -431,7 +434,7 @@ class Result:
         states = default_states(self.model, format) if states is None else states
         table = StateTable(states, schema, ReadOptions(decimal, encoding, sheet))
         if format != "safetensors":
-            table.write(file, lambda part: self._columns(self._evaluate(part), "reward"))
+            table.write(file, lambda part: self._columns(part, None, "reward"))
             return
         parts = table.map(lambda part: (self._evaluate(part)["reward"], compact_states(schema, part)))
         reward, encoded = map(torch.cat, zip(*parts, strict=True))
@@ -467,8 +470,7 @@ class Result:
         return self._labelled(values, states, name)
 
     def _predictions(self, states: Any, period: int | str | None) -> dict[str, Any]:
-        answers = self._evaluate(states, period)
-        return self._columns(answers, "reward", "q", "policy") | {"value": answers["value"].numpy()}
+        return self._columns(states, period, "reward", "q", "policy", "value")
 
     def _labelled(self, values: Tensor, states: Any, name: str | None = None) -> Any:
         """Values [N, A] or [N] as an array for tensor observations, and else on the table's index."""
@@ -479,12 +481,25 @@ class Result:
             return pd.Series(values.numpy(), index=index, name=name)
         return pd.DataFrame(values.numpy(), index=index, columns=self.actions)
 
-    def _columns(self, answers: dict[str, Tensor], *names: str) -> dict[str, Any]:
-        return {
-            f"{name}_{action}": answers[name][:, index].numpy()
-            for name in names
-            for index, action in enumerate(self.model.schema.actions)
-        }
+    def _columns(self, states: Any, period: int | str | None, *names: str) -> dict[str, Any]:
+        """These answers as new columns for the table."""
+        answers, schema = self._evaluate(states, period), self.model.schema
+        tables = {name: answers[name].numpy() for name in names}
+        if schema.long is not None and schema.is_long(states):
+            choices, cells = schema.long.arrange(states, schema.actions)
+            own = (cells[:, choices.choice] == np.arange(len(states))).argmax(0)
+            return {
+                name: each[choices.choice, own] if each.ndim > 1 else each[choices.choice]
+                for name, each in tables.items()
+            }
+        columns: dict[str, Any] = {}
+        for name, each in tables.items():
+            columns |= (
+                {f"{name}_{a}": each[:, k] for k, a in enumerate(schema.actions)}
+                if each.ndim > 1
+                else {name: each}
+            )
+        return columns
 
 
 def load(path: str | PathLike[str], module: nn.Module | None = None) -> Result:

@@ -16,6 +16,7 @@ from irl_lightning.data.ingest.arrays import read_npz
 from irl_lightning.data.io.files import find_files, is_parquet, partition_values, read_file, write_batches
 from irl_lightning.data.io.request import Request
 from irl_lightning.data.labels import listing
+from irl_lightning.data.long import wide_name
 from irl_lightning.data.stream.parquet import ParquetTable, as_frame
 from irl_lightning.inference.states import are_tensors, has_images
 from irl_lightning.places import is_place, locate
@@ -50,6 +51,9 @@ class StateTable:
                 f"'{path}' is read as a table, and this model's observations have several axes. Give an .npz "
                 "file of them, or from Python an array."
             )
+        if schema.long is not None:
+            self._frame = _read_long(path, schema, options)
+            return
         if not path.is_dir() and not is_parquet(path):
             # Categories are read as written, so that the label 01 does not become the number 1.
             request = Request(options, used, labels=schema.categories, extras=True)
@@ -117,6 +121,18 @@ class StateTable:
 def extend(states: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     added = pd.DataFrame(_renamed(columns, states.columns), index=states.index)
     return pd.concat([states, added], axis=1)
+
+
+def _read_long(path: Path, schema: Schema, options: ReadOptions) -> pd.DataFrame:
+    """Whole, since the rows of one choice may lie anywhere in it. The file may also be wide."""
+    long = schema.long
+    assert long is not None
+    labels = {name: schema.categories.get(wide_name(name, schema.actions[0])) for name in long.varying}
+    named = {name: each for name, each in labels.items() if each} | (
+        {long.alternative: schema.actions} if long.alternative else {}
+    )
+    request = Request(options, [*long.varying, *schema.state], labels=named | schema.categories, extras=True)
+    return pd.concat([read_file(file, request) for file in find_files(path)], ignore_index=True)
 
 
 def _read_observations(path: Path) -> Any:

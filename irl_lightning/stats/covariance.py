@@ -11,7 +11,9 @@ from irl_lightning.data import Panel
 from irl_lightning.stats.likelihood import contrasts, outer, scores
 from irl_lightning.stats.reduce import AllReduce, alone
 
+SANDWICH = "sandwich"
 KINDS = ("bhhh", "hessian", "cluster", "corrected", "bootstrap")
+FOR_COUNTS = ("bhhh", "hessian")  # these take a weight for so many observations
 SINGULAR = 1e-11  # an eigenvalue of a correlation matrix
 SATURATED = 1e-9  # information left along a direction, of what even odds would give
 PINNED = "The utility's form pins the reward down."
@@ -30,6 +32,19 @@ def separation(names: Sequence[str], which: Tensor) -> str:
         f"Perfect separation: the likelihood keeps rising as {', '.join(compress(names, which))} run off to "
         "infinity, because some choices are predicted without error. Simplify the utility."
     )
+
+
+def no_errors(names: Sequence[str], which: Tensor, kind: str, n_ids: int) -> str:
+    """For parameters that the data do pin down."""
+    cause = (
+        "the likelihood does not curve down in every direction there, so the estimate may not be a maximum. Try "
+        "other start values, or another kind of errors"
+    )
+    if kind == "bootstrap":
+        cause = "too few draws could be fitted. Use another kind of errors"
+    elif kind in ("cluster", "corrected") and n_ids <= len(names):
+        cause = f"they take more ids than parameters, and there are {n_ids}. Use a kind that does not cluster"
+    return f"There are no {kind!r} errors for {', '.join(compress(names, which))}: {cause}."
 
 
 @dataclass
@@ -55,6 +70,10 @@ def diagnose(
     slopes, visits = contrasts(slopes), counts.sum(1, keepdim=True)
     even = available / available.sum(1, keepdim=True).double()
     design = all_reduce(outer(visits * even, scores(even, slopes)))
+    if not design.isfinite().all():
+        raise ValueError(
+            "The utility's slopes are too large to square. Rescale its columns, or its parameters."
+        )
     units = torch.where(design.diagonal() > 0, design.diagonal().sqrt(), 1.0)
     sizes, axes = torch.linalg.eigh(design / units / units[:, None])
     confounded = axes[:, sizes <= SINGULAR].square().sum(1) > 1e-8
@@ -70,17 +89,20 @@ def diagnose(
 class ScoreSums:
     """What the sandwiches need of the rows' scores. It adds up over pieces of whole ids, and over ranks."""
 
-    by_row: Tensor  # [K, K]: the sum of outer products
+    by_row: Tensor  # [K, K]: the sum of outer products; a sampling weight is part of its row's score
     by_id: Tensor  # [K, K]: that of each id's summed score
-    sizes: Tensor  # ids, and weight
+    sizes: Tensor  # ids, and observations
 
     @classmethod
     def of(cls, row_scores: Tensor, panel: Panel) -> "ScoreSums":
         weight = panel.weight.to(row_scores.device)
         sums = row_scores.new_zeros(panel.n_groups, row_scores.shape[1])
         sums.index_add_(0, panel.group.to(sums.device), weight[:, None] * row_scores)
-        sizes = weight.new_tensor([panel.n_groups, float(panel.weight.sum())])
-        return cls(outer(weight, row_scores), sums.T @ sums, sizes)
+        sampled = panel.schema.weight_unit is not None
+        sizes = weight.new_tensor(
+            [panel.n_groups, float((panel.weight > 0 if sampled else panel.weight).sum())]
+        )
+        return cls(outer(weight.square() if sampled else weight, row_scores), sums.T @ sums, sizes)
 
     @classmethod
     def zero(cls, theta: Tensor) -> "ScoreSums":
@@ -101,9 +123,15 @@ class ScoreSums:
         factor = groups / (groups - 1) * ((rows - 1) / (rows - size) if rows > 2 * size else 1.0)
         return factor * bread @ self.by_id @ bread.T
 
+    def unclustered(self, bread: Tensor) -> Tensor:
+        """The sandwich over rows."""
+        rows = float(self.sizes[1])
+        return rows / max(rows - 1, 1.0) * bread @ self.by_row @ bread.T
+
     def sandwiches(self, diagnosis: Diagnosis, hessian: Tensor) -> dict[str, Tensor]:
         bread = diagnosis.inverse(hessian)
-        return {"bhhh": diagnosis.inverse(self.by_row), "hessian": bread, "cluster": self.clustered(bread)}
+        robust = {"cluster": self.clustered(bread), SANDWICH: self.unclustered(bread)}
+        return {"bhhh": diagnosis.inverse(self.by_row), "hessian": bread} | robust
 
 
 def clustered(bread: Tensor, row_scores: Tensor, panel: Panel) -> Tensor:

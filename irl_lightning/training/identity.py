@@ -20,7 +20,9 @@ def identity(config: dict[str, Any], schema: dict[str, Any], counts: dict[str, i
 
 def contents(schema: dict[str, Any], counts: dict[str, int]) -> dict[str, Any]:
     """What the rows come to, however the file spelled them."""
-    return {"rows": comparable(counts)} | {key: value for key, value in schema.items() if key != "time"}
+    return {"rows": comparable(counts)} | {
+        key: value for key, value in schema.items() if key not in ("time", "clock")
+    }
 
 
 def difference(one: Any, other: Any, name: str = "") -> tuple[str, str, str] | None:

@@ -12,8 +12,10 @@ import pandas as pd
 import torch
 
 from irl_lightning.data import columns
-from irl_lightning.data.ingest.tables import read_actions, read_ids, read_states, unscaled_schema
-from irl_lightning.data.labels import listing, suggest
+from irl_lightning.data.ingest.actions import listed_positions, read_actions
+from irl_lightning.data.ingest.ids import read_ids
+from irl_lightning.data.ingest.tables import read_states, unscaled_schema
+from irl_lightning.data.labels import Label, listing, suggest
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import distinct
 
@@ -40,7 +42,7 @@ def read_npz(
 
 
 def panel_from_arrays(
-    given: Mapping[str, Any], state: Sequence[str], categorical: Sequence[str]
+    given: Mapping[str, Any], state: Sequence[str], categorical: Sequence[str], listed: Sequence[Label] = ()
 ) -> tuple[Panel, pd.DataFrame]:
     """The panel, not yet scaled or split, and the episode id of each id code."""
     arrays = _checked(given)
@@ -50,7 +52,12 @@ def panel_from_arrays(
         raise ValueError(f"`state` has {len(state)} names, but `observations` has {width} columns.")
     table = pd.DataFrame({name: arrays[name] for name in _PER_ROW if name in arrays})
     where = columns.by_index(table)
-    chosen, actions = read_actions(table["actions"], where)
+    if actions := tuple(listed):
+        chosen = listed_positions(
+            "actions", *columns.factorise(table["actions"], where), actions, where, drop=False
+        )
+    else:
+        chosen, actions = read_actions(table["actions"], where)
     weights = columns.weights(table["weights"], where) if "weights" in table else np.ones(n)
     group, ids = read_ids(table, where, ["episode_ids"]) if "episode_ids" in table else (None, None)
     ends = read_terminals(table, group)

@@ -38,6 +38,6 @@ class Memory:
             zero_weight=int((~used).sum()),
             ids=panel.n_groups,
             transitions=int((panel.has_next & used).sum()),
-            gaps=int(((panel.group.diff() == 0) & ~panel.has_next[:-1]).sum()),
+            gaps=self.schema.is_timed * int(((panel.group.diff() == 0) & ~panel.has_next[:-1]).sum()),
             **self._left_out,
         )

@@ -1,5 +1,6 @@
 """Rows with a missing value: which they are, and which links between the other rows they break."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +10,11 @@ import pandas as pd
 from irl_lightning.data import columns
 from irl_lightning.data.counts import MISSING
 from irl_lightning.data.ingest.layout import used_columns
+from irl_lightning.data.ingest.table import Table
 from irl_lightning.data.ingest.times import consecutive, one_period
-from irl_lightning.data.labels import listing
+from irl_lightning.data.labels import listing, plain_label
+
+LOPSIDED = 0.1  # of the rows of one kind, dropped beyond their due
 
 
 def missing_cells(frame: pd.DataFrame, layout: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -89,3 +93,23 @@ def _shuffled_ids(group: np.ndarray, time: np.ndarray, by_id: np.ndarray) -> np.
     rows = by_id[~np.isnan(time[by_id])]
     steps = np.diff(time[rows]) * (np.diff(group[rows]) == 0)
     return np.intersect1d(group[rows[1:]][steps > 0], group[rows[1:]][steps < 0])
+
+
+def warn_of_losses(table: Table, kept: np.ndarray, ends: np.ndarray, has_action: np.ndarray) -> None:
+    """Warn if the dropped rows are so often of one kind, terminal or of one action, that the model changes."""
+    lost = np.ones(len(ends), dtype=bool)
+    lost[kept] = False
+    codes, labels = pd.factorize(table.frame[table.layout["action"]].where(has_action))
+    kinds = {"are marked terminal": ends}
+    for code in np.unique(codes[lost & has_action])[:100]:
+        kinds[f"take the action {plain_label(labels[code])!r}"] = codes == code
+    for kind, rows in kinds.items():
+        count, gone = int(rows.sum()), int(lost[rows].sum())
+        usual = lost[~rows].mean() if count < len(rows) else 1.0
+        excess = gone - usual * count
+        if gone and (gone == count or excess > max(LOPSIDED * count, 4 * (count * lost.mean()) ** 0.5)):
+            warnings.warn(
+                f'missing="drop" leaves out {gone:,} of the {count:,} rows that {kind}, against {usual:.0%} of '
+                "the others. That changes the model, and not only its precision. Fill those rows in.",
+                stacklevel=2,
+            )

@@ -12,8 +12,10 @@ from irl_lightning.data.counts import SKIPPED
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.ingest.arrays import panel_from_arrays, read_npz
 from irl_lightning.data.ingest.dates import check_format
-from irl_lightning.data.ingest.layout import check_layout, used_columns
+from irl_lightning.data.ingest.layout import check_layout, named_columns, unstreamable, used_columns
+from irl_lightning.data.ingest.table import Table
 from irl_lightning.data.ingest.tables import panel_from_table
+from irl_lightning.data.ingest.weights import as_sample
 from irl_lightning.data.io.episodes import find_minari, read_minari
 from irl_lightning.data.io.files import ReadOptions, find_files, is_parquet, read_tables
 from irl_lightning.data.panel import Panel
@@ -27,6 +29,7 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    header: bool | list[str] = True
     date_format: str | None = None
     missing: str = "error"
 
@@ -43,6 +46,11 @@ class Reading:
 
 def load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, pd.DataFrame, dict[str, int]]:
     """The panel, not yet scaled or split; the ids; and how many rows were left out, by reason."""
+    panel, ids, left_out = _load(path, layout, reading)
+    return as_sample(panel) if layout["weight_kind"] == "sampling" else panel, ids, left_out
+
+
+def _load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, pd.DataFrame, dict[str, int]]:
     path, state = to_pandas(path), layout["state"]
     if (dataset := find_minari(path)) is not None:
         path, names = read_minari(dataset)
@@ -54,37 +62,44 @@ def load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, pd
         path = read_npz(files[0])
     if isinstance(path, Mapping):
         for argument, value in (layout | reading.given()).items():
-            if value and argument not in ("state", "categorical"):
+            given = value or argument in reading.given()
+            if given and argument not in ("state", "categorical", "actions", "weight_kind"):
                 raise ValueError(
                     f"`{argument}` applies to a table, but the data is transition arrays or Minari episodes. "
                     "Leave it out, or pass a DataFrame."
                 )
-        return *panel_from_arrays(path, state, layout["categorical"]), {}
+        return *panel_from_arrays(path, state, layout["categorical"], layout["actions"]), {}
 
     check_layout(layout)
     used, skipped = used_columns(layout), {}
     if isinstance(path, pd.DataFrame):
+        if reading.header is not True:
+            raise ValueError("`header` applies to a text file. Name the DataFrame's columns instead.")
         frame, where = path.rename(columns=str), by_index(path)
         levels = [name for name in frame.index.names if name is not None and name not in frame]
         frame = with_names(frame.reset_index(levels) if levels else frame, used)
     else:
         # As a number, 01022020 would lose its first digit.
-        texts = [*layout["id"], *([layout["time"]] if reading.date_format else [])]
-        options = ReadOptions(reading.decimal, reading.encoding, reading.sheet)
-        frame, where = read_tables(files, used, texts, [layout["action"], *layout["categorical"]], options)
+        texts = [*layout["id"], *(layout["time"] if reading.date_format else [])]
+        options = ReadOptions(reading.decimal, reading.encoding, reading.sheet, reading.header)
+        labels = [*layout["action"], *layout["categorical"], *named_columns(layout)["alternative"]]
+        frame, where = read_tables(files, used, texts, labels, options)
         skipped = {SKIPPED + reason: n for reason, n in frame.attrs.get("skipped", {}).items()}
     try:
         panel, ids, dropped = panel_from_table(
-            frame, where, layout, date_format=reading.date_format, drop=reading.missing == "drop"
+            Table(frame, where, layout), date_format=reading.date_format, drop=reading.missing == "drop"
         )
     except MissingValueError as error:
         raise ValueError(f'{error} To leave out all such rows, set missing="drop".') from None
     return panel, ids, skipped | dropped
 
 
-def files_to_stream(path: Any, stream: bool | None, most_rows: int) -> list[Path]:
+def files_to_stream(path: Any, layout: dict[str, Any], stream: bool | None, most_rows: int) -> list[Path]:
     """The files if they are to be streamed, or else none."""
-    if stream is False:
+    if stream and (reason := unstreamable(layout)):
+        check_layout(layout)
+        raise ValueError(f"{reason} needs the whole table in memory. Leave `stream` out.")
+    if stream is False or unstreamable(layout):
         return []
     named = is_place(path) or isinstance(path, list | tuple)
     files = _files(path) if named and not find_minari(path) else []

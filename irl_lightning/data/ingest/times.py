@@ -104,13 +104,18 @@ def warn_of_gaps(n_follow: int, n_steps: int, period: float, name: str) -> None:
 
 def count_dates(dates: pd.DatetimeIndex) -> tuple[np.ndarray, str]:
     """The dates on a number line on which periods are equally long, and its unit."""
-    if are_monthly(dates):
-        return in_months(dates), "month"
     # Weekly dates never fall on a weekend either, but no two of them are neighbours.
-    if are_weekdays(dates) and (np.diff(np.unique(np.floor(in_days(dates)))) == 1).any():
-        days = dates.to_numpy().astype("datetime64[D]")
-        return np.busday_count(np.datetime64(0, "D"), days).astype(np.float64), "business day"
-    return in_days(dates), "day"
+    daily = are_weekdays(dates) and (np.diff(np.unique(np.floor(in_days(dates)))) == 1).any()
+    unit = "month" if are_monthly(dates) else "business day" if daily else "day"
+    return counted_in(dates, unit), unit
+
+
+def counted_in(dates: pd.DatetimeIndex, unit: str) -> np.ndarray:
+    if unit == "business day":
+        return np.busday_count(np.datetime64(0, "D"), dates.to_numpy().astype("datetime64[D]")).astype(
+            np.float64
+        )
+    return in_months(dates) if unit == "month" else in_days(dates)
 
 
 def in_months(dates: pd.DatetimeIndex) -> np.ndarray:

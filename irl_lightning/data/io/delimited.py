@@ -16,6 +16,7 @@ from irl_lightning.data.frames import matched_names
 from irl_lightning.data.io import margins
 from irl_lightning.data.io.decoding import as_utf8
 from irl_lightning.data.io.numerals import Numerals, holds_codes, read_numbers, trimmed
+from irl_lightning.data.io.plain_text import separated, with_header
 from irl_lightning.data.io.request import Request
 
 _DELIMITERS = ",;\t|"
@@ -26,7 +27,8 @@ _SAMPLE = 2**20
 
 
 def read_delimited(data: bytes, request: Request) -> pd.DataFrame:
-    body = _Body(as_utf8(data, request.options.encoding), request.wanted)
+    data = separated(as_utf8(data, request.options.encoding), request)
+    body = _Body(with_header(data, request), request.wanted)
     names = body.names
     text = {k for k, name in enumerate(names) if request.is_text(name)}
     if extras := {k for k, name in enumerate(names) if request.is_extra(name)}:

@@ -70,6 +70,8 @@ def read_file(path: Path, request: Request) -> pd.DataFrame:
 
 def _read_by_suffix(path: Path, request: Request) -> pd.DataFrame:
     name = path.name.lower()
+    if request.options.header is not True and name.endswith((*STATA, *WORKBOOKS, *PARQUET, *FEATHER)):
+        raise ValueError("`header` applies only to a text file. Leave it out")
     if name.endswith(STATA):
         return read_stata(path, request)
     if name.endswith(WORKBOOKS):

@@ -14,13 +14,17 @@ class ReadOptions:
         decimal: The decimal mark, "." or ",".
         encoding: Of a text file without a byte-order mark.
         sheet: A workbook's sheet: its name or, failing that, its position from 0.
+        header: For a text file without one, the columns' names, or False to number them from 0.
     """
 
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    header: bool | list[str] = True
 
     def __post_init__(self) -> None:
+        if not isinstance(self.header, bool | list):
+            raise ValueError(f"`header` must be a list of the columns' names, or False; got {self.header!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"`decimal` must be '.' or ','; got {self.decimal!r}.")
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):

@@ -10,6 +10,7 @@ import pyarrow as pa
 from irl_lightning.data import columns
 from irl_lightning.data.columns import Where
 from irl_lightning.data.ingest import tables
+from irl_lightning.data.ingest.actions import check_action_limit, check_actions
 from irl_lightning.data.ingest.layout import used_columns
 from irl_lightning.data.labels import Label
 from irl_lightning.data.schema import Schema, action_index
@@ -81,8 +82,8 @@ class Encoder:
         action = layout["action"]
         actions = labels.pop(action)
         for name, categories in labels.items():
-            tables.warn_of_lookalikes(name, categories)
-        tables.check_actions(action, actions, len(self.table))
+            columns.warn_of_lookalikes(name, categories)
+        check_actions(action, actions, len(self.table))
         flags = {action_index(a, actions, action, "available"): c for a, c in layout["available"].items()}
         return tables.unscaled_schema(layout["state"], labels, actions, action, flags)
 
@@ -121,7 +122,7 @@ class Encoder:
         codes, labels = columns.factorise(column, where)
         positions = np.array([known.setdefault(label, len(known)) for label in labels])
         if column.name == self.layout["action"]:
-            tables.check_action_limit(column.name, len(known))
+            check_action_limit(column.name, len(known))
         if len(known) > MAX_CATEGORIES:
             raise ValueError(
                 f"Column {column.name!r} has more than {MAX_CATEGORIES:,} different labels. "

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from irl_lightning.data.columns import Where, factorise, numbers
+from irl_lightning.data.ingest.ids import warn_of_odd_ids
 
 
 def read_id(column: pd.Series, where: Where, numeric: bool) -> pa.Array:
@@ -18,6 +19,7 @@ def read_id(column: pd.Series, where: Where, numeric: bool) -> pa.Array:
         values = numbers(column, where)
         whole = (values == np.floor(values)) & (np.abs(values) < 2.0**63)
         return pa.array(np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64)))
+    warn_of_odd_ids(column, where)
     if pd.api.types.infer_dtype(column) == "string" or _text_categories(column):
         text = pa.chunked_array(pa.array(column)).cast(pa.large_string()).combine_chunks()
         if not text.null_count and pc.min(pc.binary_length(pc.utf8_trim_whitespace(text))).as_py():

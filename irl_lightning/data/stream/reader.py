@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from irl_lightning.data.columns import MissingValueError, by_index
-from irl_lightning.data.ingest.tables import read_ids
+from irl_lightning.data.ingest.ids import read_ids
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows, collapse
 from irl_lightning.data.schema import Schema

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import columns
+from irl_lightning.data.ingest.actions import check_actions
 from irl_lightning.data.ingest.splits import hash_ranks
-from irl_lightning.data.ingest.tables import check_actions
 from irl_lightning.data.labels import Label
 from irl_lightning.data.moments import Moments
 from irl_lightning.data.schema import Schema

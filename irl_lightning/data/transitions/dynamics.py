@@ -1,5 +1,6 @@
 """An estimator's `transitions` argument, to and from the plain values of a checkpoint."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -19,6 +20,13 @@ def transitions_to_plain(spec: Any) -> Any:
         return spec
     if isinstance(spec, Increments | Factors):
         return {"kind": type(spec).__name__, **asdict(spec)}
+    if isinstance(spec, Mapping):
+        labels = [plain_label(label) for label in spec]
+        return {
+            "kind": "labelled",
+            "actions": labels,
+            "transitions": transitions_to_plain(list(spec.values())),
+        }
     if not isinstance(spec, FiniteMDP):
         return as_transitions(spec).to_plain()
     states: Any = spec.states
@@ -44,6 +52,10 @@ def transitions_from_plain(plain: Any) -> Any:
         return Increments(plain["column"], plain["n_states"], plain["reset_on"], plain["probabilities"])
     if plain["kind"] == "Factors":
         return Factors(plain["exogenous"], plain["given"])
+    if plain["kind"] == "labelled":
+        return dict(
+            zip(plain["actions"], Transitions.from_plain(plain["transitions"]).matrices(), strict=True)
+        )
     if plain["kind"] != "FiniteMDP":
         return Transitions.from_plain(plain)
     return FiniteMDP(
@@ -58,7 +70,9 @@ def transitions_from_plain(plain: Any) -> Any:
 
 
 def transitions_from_config(config: dict[str, Any]) -> Any:
-    """From YAML such as `{Increments: {column: mileage, n_states: 90}}`."""
+    """From YAML such as `{Increments: {column: mileage, n_states: 90}}`. Matrices by label stay as they are."""
+    if len(config) > 1 and not any(isinstance(each, str | Mapping | None) for each in config.values()):
+        return config
     kinds = {kind.__name__: kind for kind in (Increments, Factors)}
     if "class_path" in config:
         config = {str(config["class_path"]).rpartition(".")[2]: config.get("init_args", {})}

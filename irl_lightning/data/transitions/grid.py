@@ -58,8 +58,13 @@ class Grid:
         return cls(**{**plain, "schema": schema, "transitions": transitions})
 
 
-def build_grid(transitions: Any, schema: Schema, rows: Rows) -> Grid:
-    """The grid for "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`."""
+def build_grid(
+    transitions: Any, schema: Schema, rows: Rows, cells: Mapping[str, Tensor] | None = None
+) -> Grid:
+    """The grid for "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
+
+    `cells` are the midpoints of any columns that were binned.
+    """
     rows = rows.to("cpu")
     if isinstance(transitions, str):
         if transitions != "frequency":
@@ -69,12 +74,22 @@ def build_grid(transitions: Any, schema: Schema, rows: Rows) -> Grid:
             )
         return _from_frequencies(schema, rows)
     if isinstance(transitions, Increments):
-        return _from_increments(transitions, schema, rows)
+        return _from_increments(transitions, schema, rows, (cells or {}).get(transitions.column))
     if isinstance(transitions, Factors):
         return _from_factors(transitions, schema, rows)
     if isinstance(transitions, FiniteMDP):
         return _from_mdp(transitions, schema, rows)
-    return _from_matrices(as_transitions(transitions), schema, rows)
+    return _from_matrices(in_order(transitions, schema), schema, rows)
+
+
+def in_order(matrices: Any, schema: Schema) -> Transitions:
+    """One matrix per action, given by label or in the schema's order."""
+    if isinstance(matrices, Mapping):
+        placed = {schema.action_index(label, "transitions"): matrix for label, matrix in matrices.items()}
+        if lacking := [label for a, label in enumerate(schema.actions) if a not in placed]:
+            raise ValueError(f"`transitions` has no matrix for {listing(lacking)}. Give one for each action.")
+        matrices = [placed[a] for a in sorted(placed)]
+    return as_transitions(matrices)
 
 
 def _from_frequencies(schema: Schema, rows: Rows) -> Grid:
@@ -91,12 +106,12 @@ def _from_frequencies(schema: Schema, rows: Rows) -> Grid:
     return Grid(schema, states, available, _operator(matrices), unobserved & available)
 
 
-def _from_increments(spec: Increments, schema: Schema, rows: Rows) -> Grid:
-    states = torch.from_numpy(spec.states(schema, rows))
+def _from_increments(spec: Increments, schema: Schema, rows: Rows, cells: Tensor | None) -> Grid:
+    states = torch.from_numpy(spec.states(schema, rows, cells))
     position = _locate(schema, states, rows.states)
     available = _availability(schema, rows, states, position)
-    probabilities = spec.estimate(schema, rows)
-    operator = _operator(spec.matrices(schema, probabilities))
+    probabilities = spec.estimate(schema, rows, position % spec.n_states)
+    operator = _operator(spec.matrices(schema, probabilities, len(states)))
     operator = operator.scale_rows(_survival(rows, position, len(states)))
     return Grid(schema, states, available, operator, torch.zeros_like(available), probabilities.tolist())
 
@@ -187,7 +202,7 @@ def _check_action_count(n_actions: int, schema: Schema) -> None:
     if n_actions != len(schema.actions):
         raise ValueError(
             f"`transitions` has {n_actions} actions, but the data has {len(schema.actions)}. "
-            f"Give one matrix for each of {listing(schema.actions)}, in that order."
+            f"Give one matrix for each of {listing(schema.actions)}, in that order or by label."
         )
 
 

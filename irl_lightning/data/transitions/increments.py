@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from torch import Tensor
 
 from irl_lightning.data.labels import plain_label, suggest
 from irl_lightning.data.rows import Rows
@@ -19,8 +20,10 @@ MAX_STATES = 10_000_000
 class Increments:
     """Transitions of one integer column that rises by 0, 1, 2, ... with the same odds everywhere.
 
+    Any other state column must be a fixed trait.
+
     Args:
-        column: The state column, with values from 0 to `n_states` - 1.
+        column: The state column, with values from 0 to `n_states` - 1; or with `bins` of so many cells.
         n_states: The number of states. The top one absorbs.
         reset_on: The action after which the column moves as it does from 0.
         probabilities: Those of a rise by 0, 1, 2, ...; by default, estimated from the data.
@@ -51,35 +54,54 @@ class Increments:
                 )
             self.probabilities = given.tolist()
 
-    def states(self, schema: Schema, rows: Rows) -> np.ndarray:
-        """The grid [n_states, D], once the data is checked to lie on it."""
+    def states(self, schema: Schema, rows: Rows, cells: Tensor | None = None) -> np.ndarray:
+        """The grid: `n_states` rows for each combination of traits. `cells` are the midpoints of any bins."""
         if self.column not in schema.state or self.column in schema.categories:
             hint = suggest(self.column, set(schema.state) - {self.column})
             raise ValueError(
                 f"`Increments` names {self.column!r}, which is not a numeric state column.{hint}"
             )
         seen, d = rows.states.numpy(), schema.state.index(self.column)
-        for name, values in zip(schema.state, seen.T, strict=True):
-            if name != self.column and (values != values[0]).any():
+        moved = rows.continues.numpy()
+        before, after = seen[rows.index.numpy()[moved]], seen[rows.next_index.numpy()[moved]]
+        for name, changes in zip(schema.state, (before != after).any(0), strict=True):
+            if name != self.column and changes:
                 raise ValueError(
-                    f"`Increments` says how {self.column!r} moves, but not the state column {name!r}. "
-                    "Drop that from `state`, or use `Factors` or transitions='frequency'."
+                    f"`Increments` says how {self.column!r} moves, but not the state column {name!r}, which changes "
+                    "too. Drop that from `state`, or use `Factors` or transitions='frequency'."
                 )
-        off = seen[~np.isin(seen[:, d], np.arange(self.n_states)), d]
-        if len(off):
+        traits = np.unique(np.where(np.arange(seen.shape[1]) == d, 0.0, seen), axis=0)
+        if len(traits) * self.n_states > MAX_STATES:
             raise ValueError(
-                f"Column {self.column!r} has the value {off.max():g}, but `Increments` needs whole numbers "
-                f"from 0 to {self.n_states - 1}. Bin the column, or raise `n_states`."
+                f"The other state columns have {len(traits):,} combinations, too many for {self.n_states:,} states "
+                "each. Group their values, or use TDCCP."
             )
-        states = np.repeat(seen[:1], self.n_states, axis=0)
-        states[:, d] = np.arange(self.n_states)
+        states = np.repeat(traits, self.n_states, axis=0)
+        states[:, d] = np.tile(self._levels(np.unique(seen[:, d]), cells), len(traits))
         return states
 
-    def estimate(self, schema: Schema, rows: Rows) -> np.ndarray:
-        """The probabilities of a rise by 0, 1, 2, ..."""
+    def _levels(self, seen: np.ndarray, cells: Tensor | None) -> np.ndarray:
+        counted = np.arange(self.n_states, dtype=np.float64)
+        levels = seen if cells is None else cells.cpu().numpy()
+        if np.isin(seen, counted).all() and (cells is None or (np.diff(levels) == 1).all()):
+            return counted
+        even = len(levels) > 1 and np.allclose(np.diff(levels)[:-1], levels[1] - levels[0])
+        if even and len(levels) == self.n_states:
+            return levels
+        if cells is not None:
+            raise ValueError(
+                f"`Increments` counts {self.column!r} in {self.n_states} cells of one width, but `bins` makes "
+                f"{len(levels)}{'' if even else ' of several widths'}. Make them agree; the last may be wider."
+            )
+        raise ValueError(
+            f"Column {self.column!r} has the value {seen[~np.isin(seen, counted)].max():g}, but `Increments` needs "
+            f"whole numbers from 0 to {self.n_states - 1}. Cut it into that many cells with `bins`, or raise `n_states`."
+        )
+
+    def estimate(self, schema: Schema, rows: Rows, level: Tensor) -> np.ndarray:
+        """The probabilities of a rise by 0, 1, 2, ..., from the level [U] of each of the rows' states."""
         if self.probabilities is not None:
             return np.array(self.probabilities) / sum(self.probabilities)
-        level = rows.states[:, schema.state.index(self.column)].long()
         before, after, action, weight = (
             x[rows.continues].numpy()
             for x in (level[rows.index], level[rows.next_index], rows.action, rows.weight)
@@ -105,12 +127,12 @@ class Increments:
         hazard = np.append(exact[:-1] / at_risk[:-1], 1.0)
         return hazard * np.append(1.0, np.cumprod(1 - hazard[:-1]))
 
-    def matrices(self, schema: Schema, probabilities: np.ndarray) -> list[sp.csr_array]:
-        """One matrix per action."""
+    def matrices(self, schema: Schema, probabilities: np.ndarray, size: int) -> list[sp.csr_array]:
+        """One matrix per action, on a grid of `size` states."""
         n, width = self.n_states, len(probabilities)
         check_sparse(
             f"`Increments` over {n:,} states, with rises of up to {width - 1:,},",
-            n * width * len(schema.actions),
+            size * width * len(schema.actions),
             f"Count {self.column!r} in larger units.",
         )
         origin = np.repeat(np.arange(n), width)
@@ -119,6 +141,10 @@ class Increments:
             sp.csr_array((mass, (origin, np.minimum(target, n - 1))), shape=(n, n))
             for target in (origin + rise, rise)
         )
+        if size > n:
+            onward, afresh = (
+                sp.kron(sp.eye_array(size // n), each, format="csr") for each in (onward, afresh)
+            )
         reset = self.reset(schema)
         return [afresh if a == reset else onward for a in range(len(schema.actions))]
 

@@ -32,14 +32,15 @@ def influence(transitions: Any, grid: Grid, rows: Rows, weight: Tensor, value: T
         assert grid.increments is not None
         weight, effects = weight * grid.transitions.row_sums()[..., None], []
         for certain in np.eye(len(grid.increments)):
-            matrices = transitions.matrices(grid.schema, certain)
+            matrices = transitions.matrices(grid.schema, certain, len(grid))
             moved = torch.stack([torch.from_numpy(matrix @ value.numpy()) for matrix in matrices], 1)
             effects.append((weight * moved[..., None]).sum((0, 1)))
         effect = torch.stack(effects)
         effect = effect - value.new_tensor(grid.increments) @ effect
+        here, after = here % transitions.n_states, after % transitions.n_states
         rise = after - here * (rows.action != transitions.reset(grid.schema))
         # A move into the top state hides how far it went.
-        counted = rows.continues & (after < len(grid) - 1)
+        counted = rows.continues & (after < transitions.n_states - 1)
         return counted[:, None] * effect[rise * counted] / (rows.weight @ counted.double()).clamp(min=1e-300)
     return weight.new_zeros(len(rows), weight.shape[2])
 

@@ -25,7 +25,7 @@ from irl_lightning.estimators.common.optimizers import factory_to_plain
 from irl_lightning.nets import CNN, MLP
 from irl_lightning.nets.stored import module_from_plain, module_to_plain
 
-UtilityArgument = dict[Any, str | float] | nn.Module
+UtilityArgument = dict[Any, str | float] | str | nn.Module
 TransitionsArgument = Any  # as `build_grid` takes it; in a config, a class's name and arguments
 
 NetworkArgument = (
@@ -100,7 +100,8 @@ def recording(init: Callable[..., None]) -> Callable[..., None]:
 def check_discount(discount: Any, *, allow_one: bool = False) -> float:
     if not isinstance(discount, Real) or not (0 <= float(discount) < 1 or (allow_one and discount == 1)):
         raise ValueError(
-            f"discount must be at least 0 and below 1, not {discount!r}. Only a finite horizon allows 1."
+            f"discount must be at least 0 and below 1, not {discount!r}. 1 takes a finite horizon; or NFXP, "
+            "CCP or NPL, and a process that ends."
         )
     return float(discount)
 

@@ -49,13 +49,17 @@ class Findings:
             (part.as_rows() for part in panels) if final and data.sampled else [model.watched]
         )
         model.findings = own | {
-            "loglik": float(fit) * model.mass_in_all,
+            "loglik": float(fit) * model.mass_in_all * (model.schema.weight_unit or 1.0),
             "rows": data.counts["used"],
             "data": dict(data.counts),
             "epochs": model.current_epoch + 1,
             "converged": settled and own.get("converged", True),
-            "warnings": list(own.get("warnings", [])),
+            "warnings": [*model.cautions, *own.get("warnings", [])],
         }
+        if model.horizon is not None:
+            model.findings["periods"] = list(data.panel.periods)
+        if model.schema.weight_unit:
+            model.findings["mean_weight"] = model.mass_in_all * model.schema.weight_unit / data.counts["used"]
         if model.design.kept is not None:
             model.findings["columns"] = [model.schema.state[column] for column in model.design.kept]
         if survey:

@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irl_lightning.data import Grid, Rows, build_grid
+from irl_lightning.data import Factors, Grid, Rows, build_grid
+from irl_lightning.data.transitions.agreement import disagreement
 from irl_lightning.dp import Periods
+from irl_lightning.dp.evaluation import never_ending
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.arguments import TransitionsArgument
+from irl_lightning.estimators.common.cautions import question_continuous
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
 from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
 from irl_lightning.nets.bins import Bins
@@ -48,11 +51,28 @@ class GridEstimator(Estimator):
     def prepare(self, rows: Rows) -> None:
         self.bins.prepare(rows.states)
         rows = self.binned(rows)
-        self.grid = build_grid(self.transitions, self.schema, rows)
+        if isinstance(self.transitions, str | Factors):
+            question_continuous(type(self).__name__, self.schema, rows, set(self.bins.wanted))
+        self.grid = self.grid_of(rows)
+        self.cautions += disagreement(self.transitions, self.grid, rows)
+        if self.discount == 1 and self.horizon is None:
+            self._check_ends()
         self.counts = self.grid.counts(rows)
         self.start_counts = self.grid.counts(replace(rows, weight=rows.first)).sum(1)
         self.q_table = torch.zeros_like(self.counts)
         self._details: dict[str, Any] = {}
+
+    def grid_of(self, rows: Rows) -> Grid:
+        cells = {self.schema.state[column]: each for column, each in self.bins.midpoints().items()}
+        return build_grid(self.transitions, self.schema, rows, cells)
+
+    def _check_ends(self) -> None:
+        if (endless := never_ending(self.grid.transitions, self.grid.available)).any():
+            raise ValueError(
+                "A discount of 1 needs a finite horizon, or a process that can end from every state. It never ends "
+                f"from {self.schema.describe(self.grid.states[endless][0])}. Mark the ends in a `terminal` column, or "
+                "use a discount below 1."
+            )
 
     def encode(self, states: Tensor) -> Tensor:
         return self.bins(states)

@@ -42,6 +42,7 @@ class Model(DeviceAware, Constants, FormerNames):
 
     classes: ClassVar[dict[str, Any]] = {}  # every estimator that has been defined, by name
     has_reward: ClassVar[bool] = True  # false where log π only stands in for one
+    undiscounted: ClassVar[bool] = False  # whether it takes a discount of 1 where every path ends
     # Attributes that serve one fit. A copy or a pickle leaves out those that any base class lists.
     transient: ClassVar[tuple[str, ...]] = ("rows", "watched")
 
@@ -60,6 +61,7 @@ class Model(DeviceAware, Constants, FormerNames):
     watched: Rows  # this rank's rows for `describe`: during a fit a sample, and at its end all
     mass: float  # the weight of the rows in memory, which for a stream are a sample
     mass_in_all: float
+    cautions: list[str]  # what setting up found doubtful; they join the warnings
     rescale: float  # turns weights into counts: shares that sum to one still stand for a row each
 
     def __init_subclass__(cls) -> None:
@@ -72,7 +74,7 @@ class Model(DeviceAware, Constants, FormerNames):
 
     def __init__(self, discount: float, scale: float, horizon: int | None = None) -> None:
         super().__init__()
-        self.discount = check_discount(discount, allow_one=horizon is not None)
+        self.discount = check_discount(discount, allow_one=horizon is not None or self.undiscounted)
         self.scale, self.horizon = check_positive("scale", scale), horizon
         self.findings: dict[str, Any] = {}
         self.history: list[dict[str, float]] = []

@@ -12,7 +12,17 @@ from irl_lightning.dp.errors import ConvergenceError
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.arguments import UtilityArgument, check_option
 from irl_lightning.nets.utility import Utility
-from irl_lightning.stats.covariance import KINDS, NOT_PINNED, PINNED, Diagnosis, confounding, separation
+from irl_lightning.stats.covariance import (
+    FOR_COUNTS,
+    KINDS,
+    NOT_PINNED,
+    PINNED,
+    SANDWICH,
+    Diagnosis,
+    confounding,
+    no_errors,
+    separation,
+)
 from irl_lightning.stats.likelihood import Maximum
 
 
@@ -133,11 +143,22 @@ class Parametric(Estimator):
             warnings.append(confounding(names, diagnosis.confounded, because))
         if diagnosis.separated.any():
             warnings.append(separation(names, diagnosis.separated))
-        covariances = self._inference.covariances
+        # Under sampling weights the sandwich stands in for the kinds that would count them.
+        unsuited = FOR_COUNTS if self.schema.weight_unit else (SANDWICH,)
+        covariances = {
+            kind: diagnosis.blank(each)
+            for kind, each in self._inference.covariances.items()
+            if kind not in unsuited
+        }
+        errors = self.errors or next(iter(self._inference.covariances))
+        errors = SANDWICH if errors in unsuited else errors
+        lacking = covariances[errors].diagonal().isnan() & ~diagnosis.confounded & ~diagnosis.separated
+        if lacking.any():
+            warnings.append(no_errors(names, lacking, errors, self.data.counts["ids"]))
         return findings | {
             "converged": self._maximum.converged and not bool(diagnosis.separated.any()),
-            "covariances": {kind: diagnosis.blank(matrix).tolist() for kind, matrix in covariances.items()},
-            "errors": self.errors or next(iter(covariances)),
+            "covariances": {kind: matrix.tolist() for kind, matrix in covariances.items()},
+            "errors": errors,
             "details": {"Iterations": self._maximum.iterations} | self._details,
             "warnings": warnings,
         }

@@ -26,17 +26,21 @@ class Problem:
 
     @cached_property
     def _linear(self) -> tuple[Tensor, Tensor]:
-        return self.utility.linearise(self.states)
+        return self.utility.linearise(self.states, None, self.available)
 
     def reward(self, theta: Tensor) -> Tensor:
         if not self.utility.linear:
-            return self.utility(self.states, theta)
+            return self.utility(self.states, theta, self.available)
         offset, features = self._linear
         return offset + features @ theta
 
     def features(self, theta: Tensor) -> Tensor:
         """∂r/∂θ [S, A, K]."""
-        return self._linear[1] if self.utility.linear else self.utility.linearise(self.states, theta)[1]
+        return (
+            self._linear[1]
+            if self.utility.linear
+            else self.utility.linearise(self.states, theta, self.available)[1]
+        )
 
     def future(self, values: Tensor) -> Tensor:
         """βE[values(s′) | s,a], for values [S] or [S, k]."""

@@ -11,9 +11,12 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
+from irl_lightning.data.transitions.agreement import are_given
 from irl_lightning.estimators.common.arguments import NetworkChoice
+from irl_lightning.estimators.common.cautions import stray_actions
 from irl_lightning.estimators.common.model import Model
 from irl_lightning.nets.design import Design, is_flat
+from irl_lightning.nets.utility import Utility
 
 FULL_BATCH_ROWS, CONVEX_FULL_BATCH_ROWS = 1024, 100_000  # distinct rows
 SMALLEST_BATCH, LARGEST_BATCH, BATCHES = 256, 4096, 100
@@ -83,7 +86,13 @@ class Adaptive(Model):
             data.load(type(self).__name__)
         data.start_fit(seed % 2**31)
         self.mass, self.mass_in_all = float(data.rows.weight.sum()), data.mass
-        self.rescale = max(self.mass, len(data.rows)) / self.mass
+        self.rescale = 1.0 if data.schema.weight_unit else max(self.mass, len(data.rows)) / self.mass
+        self.cautions = []
+        if self.discount and self.has_reward and not data.schema.is_timed and not self._knows_moves:
+            raise ValueError(
+                f"{type(self).__name__} learns where choices lead, and the data have no `time`. Name that column, "
+                "and `id`; or use Logit, for choices that look no further."
+            )
         self.warm = self._goes_on(data.schema)
         self.cpu()
         with torch.random.fork_rng(devices=[]):
@@ -96,10 +105,19 @@ class Adaptive(Model):
                 self.schema = data.schema
                 self.assemble(data.schema, self.plan(data.rows))
             self.prepare(data.train_rows)
+        if isinstance(utility := getattr(self, "utility", None), Utility) and not data.settings().get(
+            "actions"
+        ):
+            self.cautions += stray_actions(utility, data.rows)
         self.findings, self.history = {}, []
         self._set_modes()
         for name, argument in self.arguments.items():
             NetworkChoice(argument).warn_if_opaque(name)
+
+    @property
+    def _knows_moves(self) -> bool:
+        transitions = getattr(self, "transitions", None)
+        return transitions is not None and are_given(transitions)
 
     def _goes_on(self, schema: Schema) -> bool:
         # A fit that never trained, as a search for a rate, leaves no findings. A clock is no weight.

@@ -64,13 +64,16 @@ class FreeForm(ValueLearner):
         return self.n_actions if self.convex else 2 * self.n_actions + 1
 
     def needed_columns(self) -> tuple[int, ...]:
-        return StateFunction(self.anchor_formula, self.schema, "anchor_reward").columns
+        return self._anchor()[1].columns
+
+    def _anchor(self) -> tuple[int | None, StateFunction]:
+        label = self.anchor_action
+        anchor = None if label is None else self.schema.action_index(label, "anchor_action")
+        return anchor, StateFunction(self.anchor_formula, self.schema, "anchor_reward", anchor)
 
     def build(self) -> None:
         super().build()
-        label = self.anchor_action
-        self.anchor = None if label is None else self.schema.action_index(label, "anchor_action")
-        self.anchor_reward = StateFunction(self.anchor_formula, self.schema, "anchor_reward")
+        self.anchor, self.anchor_reward = self._anchor()
         self.fixed = self.network.inputs if isinstance(self.network, QTable) else Splines(self.network.inputs)
         if not self.convex:
             self.head = ValueHead()

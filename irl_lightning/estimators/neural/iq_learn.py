@@ -10,6 +10,7 @@ from irl_lightning.data import Grid, Rows, build_grid
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.labels import Label
 from irl_lightning.data.rows import at_next
+from irl_lightning.data.transitions.agreement import disagreement
 from irl_lightning.dp import soft_value
 from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.common.arguments import (
@@ -112,8 +113,9 @@ class IQLearn(FreeForm):
         self._grid: Grid | None = None
         if self.transitions is not None:
             self._grid = build_grid(self.transitions, self.schema, rows)
+            self.cautions += disagreement(self.transitions, self._grid, rows)
         if self.utility is not None:
-            self.utility.check(rows.states)
+            self.utility.check(rows.states, rows.available)
         if isinstance(self.network, QTable):
             self.network.prepare(rows, at_frequencies=False)
         if isinstance(self.network, UtilityQ):

@@ -167,7 +167,7 @@ class TDCCP(Parametric):
         super().prepare(rows)
         check_transitions(rows)
         self.keep_observed(rows)
-        self.utility.check(rows.states)
+        self.utility.check(rows.states, rows.available)
         self.first_stage.prepare(rows)
         self.record_columns = self.record_columns[:0]
         wanted = self.detect_exogenous and not self.tabular and self.design.linear is None

@@ -113,7 +113,7 @@ class RewardSearch(GridEstimator):
             elif not self.warm:  # under a last layer of zero, the network would get no gradient
                 self.theta = 0.01 * torch.randn_like(self._precision)
             return
-        self.utility.check(grid.states)
+        self.utility.check(grid.states, grid.available)
         # A linear utility's start values cannot help, and may make every choice certain.
         self.theta = self.utility.start * (not self.utility.linear)
         self._precision = torch.zeros_like(self.theta)

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from irl_lightning.data import Panel, Rows, build_grid
+from irl_lightning.data import Panel, Rows
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import soft_value
@@ -98,7 +98,7 @@ class Structural(Parametric, GridEstimator):
         GridEstimator.prepare(self, rows)
         if self.horizon is not None:
             check_horizon(self.horizon, *self.counts.shape)
-        self.utility.check(self.grid.states)
+        self.utility.check(self.grid.states, self.grid.available)
         if self.first_stage is not None:
             self.first_stage.prepare(self.binned(rows))
         panel = self.data.panel
@@ -131,7 +131,7 @@ class Structural(Parametric, GridEstimator):
         rows = self.binned(self.data.rows if times is None else self.data.panel.collapse(times))
         if times is None:
             return self.maximise(self.problem(self.grid, self.counts), rows)
-        grid = build_grid(self.transitions, self.schema, rows)
+        grid = self.grid_of(rows)
         if self.horizon is None:
             return self.maximise(self.problem(grid, grid.counts(rows)), rows)
         counts = self._count(self.data.panel.weight * times).unflatten(0, (self.horizon, -1))

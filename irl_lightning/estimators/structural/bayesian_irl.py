@@ -105,6 +105,8 @@ class BayesianIRL(Structural):
         _check_priors(priors)
 
     def build(self) -> None:
+        if self.schema.weight_unit:
+            raise ValueError("Sampling weights give no likelihood, and so no posterior. Use NFXP.")
         super().build()
         names = self.utility.names
         for name in self.priors or {}:

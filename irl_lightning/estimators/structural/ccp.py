@@ -16,7 +16,7 @@ class CCP(Structural):
     """The two-step estimator: as efficient as NFXP in large samples, if the first stage is right.
 
     Args:
-        discount: β, at least 0 and below 1.
+        discount: β, at least 0 and below 1; or 1, if every path ends.
         utility: An expression per action; or a module from raw states to utilities.
         parameters: The parameters' names and start values.
         transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
@@ -27,6 +27,8 @@ class CCP(Structural):
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
+
+    undiscounted = True
 
     def __init__(
         self,

@@ -45,7 +45,7 @@ class Logit(Parametric):
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)
-        self.utility.check(rows.states)
+        self.utility.check(rows.states, rows.available)
         self.keep_observed(rows)
 
     def _problem(self, rows: Rows) -> Problem:

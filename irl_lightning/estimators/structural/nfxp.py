@@ -3,9 +3,12 @@
 max_θ Σ log π_θ(a|s)        ∂Q/∂θ = ∂r/∂θ + βF (I − βF_π)⁻¹ Σ_a π_a ∂r_a/∂θ
 """
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from irl_lightning.data import Rows
+from irl_lightning.dp import Periods
 from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.estimators.common.problem import Problem
 from irl_lightning.estimators.structural.base import Structural
@@ -16,6 +19,11 @@ def nested_fixed_point(problem: Problem, start: Tensor) -> Maximum:
     def slopes(theta: Tensor, q: Tensor) -> Tensor:
         return problem.under(problem.log_policy(q)).slopes(theta)
 
+    if problem.discount == 1 and not isinstance(problem.transitions, Periods):
+        # Only some θ make going on for ever costly enough for a value to exist. A patient agent's is among them.
+        for discount in (0.9, 0.99, 0.9999):
+            start = nested_fixed_point(replace(problem, discount=discount), start).theta
+        problem.solve(start)
     return problem.maximise(problem.solve, slopes, start)
 
 
@@ -23,7 +31,7 @@ class NFXP(Structural):
     """Maximum likelihood for a utility of any form, on a finite state space.
 
     Args:
-        discount: β, at least 0 and below 1.
+        discount: β, at least 0 and below 1; or 1, if every path ends.
         utility: An expression per action; or a module from raw states to utilities.
         parameters: The parameters' names and start values.
         transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
@@ -35,6 +43,8 @@ class NFXP(Structural):
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
+
+    undiscounted = True
 
     def __init__(
         self,

@@ -31,7 +31,7 @@ class NPL(Structural):
     """NFXP's estimate, without solving the dynamic programme at each θ.
 
     Args:
-        discount: β, at least 0 and below 1.
+        discount: β, at least 0 and below 1; or 1, if every path ends.
         utility: An expression per action; or a module from raw states to utilities.
         parameters: The parameters' names and start values.
         transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
@@ -42,6 +42,8 @@ class NPL(Structural):
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
+
+    undiscounted = True
 
     def __init__(
         self,

@@ -99,7 +99,7 @@ class SAmQ(DeepPQR, Parametric):
     def prepare(self, rows: Rows) -> None:
         DeepPQR.prepare(self, rows)
         Parametric.prepare(self, rows)
-        self.utility.check(self.data.rows.states)
+        self.utility.check(self.data.rows.states, self.data.rows.available)
 
     def begin(self) -> None:
         self.register_empty("centres", "q_table")

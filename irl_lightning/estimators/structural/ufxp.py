@@ -17,7 +17,7 @@ from irl_lightning.estimators.common.arguments import TransitionsArgument, Utili
 from irl_lightning.estimators.common.parametric import Inference
 from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
 from irl_lightning.estimators.structural.base import Structural
-from irl_lightning.stats.covariance import clustered
+from irl_lightning.stats.covariance import SANDWICH, ScoreSums, clustered
 from irl_lightning.stats.likelihood import Maximum, contrasts, outer, scores, solve_information
 
 MAX_PROJECTIONS = 100_000
@@ -157,6 +157,7 @@ class UFXP(Structural):
             "bhhh": bread @ outer(panel.weight, row_moments) @ bread.T,
             "hessian": bread @ outer(expected, moments) @ bread.T,
             "cluster": clustered(bread, row_moments, panel),
+            SANDWICH: ScoreSums.of(row_moments, panel).unclustered(bread),
             "corrected": clustered(bread, row_moments + self.transition_influence(optimal, moments), panel),
         }
         return inference

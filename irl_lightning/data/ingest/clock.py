@@ -1,0 +1,73 @@
+"""A time in several columns, and the times of a new table on the training data's own number line."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irl_lightning.data import columns
+from irl_lightning.data.columns import Where, among
+from irl_lightning.data.ingest.dates import Spelling
+from irl_lightning.data.ingest.times import counted_in, packed_pattern, parse_times
+
+# The full range of a column of these names, whatever part of it the data show.
+_CYCLES = {"month": 12, "quarter": 4, "hour": 24, "minute": 60}
+
+
+def cycles(frame: pd.DataFrame, names: Sequence[str], where: Where) -> list[list[float]]:
+    """For each column but the first, its lowest value and how many values make a unit of the one before."""
+    found = []
+    for name, values in zip(names[1:], _values(frame, names[1:], where), strict=True):
+        known = values[~np.isnan(values)]
+        if not len(known) or (known % 1).any():
+            raise ValueError(f"Column {name!r} must hold whole numbers, to be a later part of `time`.")
+        span = float(np.ptp(known)) + 1
+        found.append([float(known.min()), max(span, _CYCLES.get(name.strip().casefold(), 0))])
+    return found
+
+
+def joined_times(frame: pd.DataFrame, clock: Mapping[str, Any], where: Where) -> Any:
+    """Dates for a year, a month and a day; and else a count of the last column's units. Blank if a part is."""
+    parts = _values(frame, clock["columns"], where)
+    if [name.strip().casefold() for name in clock["columns"]] == ["year", "month", "day"]:
+        dates = pd.to_datetime(dict(zip(("year", "month", "day"), parts, strict=True)), errors="coerce")
+        if (wrong := dates.isna().to_numpy() & ~np.isnan(parts).any(0)).any():
+            raise ValueError(
+                f"The year, month and day in {where(int(wrong.argmax()))} are no date. Correct them."
+            )
+        return dates
+    time = parts[0]
+    for values, (lowest, size) in zip(parts[1:], clock["cycles"], strict=True):
+        time = time * size + values - lowest
+    return time
+
+
+def times_on(frame: pd.DataFrame, clock: Mapping[str, Any], where: Where) -> np.ndarray:
+    """The times [n] of a table that has the clock's columns, counted as those of the training data were."""
+    names = clock["columns"]
+    column = (
+        pd.Series(joined_times(frame, clock, where), name=", ".join(names)) if names[1:] else frame[names[0]]
+    )
+    given = clock.get("format") if not pd.api.types.is_datetime64_any_dtype(column) else None
+    values, dates, _ = parse_times(column, where, Spelling(column.name, given))
+    if dates is None and clock["unit"] and (pattern := packed_pattern(values)):
+        values, dates = (
+            np.arange(len(values)),
+            pd.to_datetime(values.astype(np.int64).astype(str), format=pattern),
+        )
+    if (dates is None) == bool(clock["unit"]):
+        raise ValueError(
+            f"Column {column.name!r} must hold {'dates' if clock['unit'] else 'numbers'}, as in training."
+        )
+    return values if dates is None else counted_in(dates, clock["unit"])[values]
+
+
+def _values(frame: pd.DataFrame, names: Sequence[str], where: Where) -> np.ndarray:
+    values = np.full((len(names), len(frame)), np.nan)
+    for row, name in zip(values, names, strict=True):
+        known = np.flatnonzero(~columns.is_missing(frame[name], labels=False))
+        row[known] = columns.numbers(
+            frame[name].iloc[known], among(where, known), " Each part of `time` is a number."
+        )
+    return values

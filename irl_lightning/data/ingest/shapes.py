@@ -1,0 +1,87 @@
+"""Bring a table of any shape to the one that a panel is read from: wide, with one id, time and action."""
+
+import numpy as np
+
+from irl_lightning.data import columns
+from irl_lightning.data.blanks import Blank, filled, owners, unreadable, usual_value
+from irl_lightning.data.columns import among
+from irl_lightning.data.ingest.actions import join_actions
+from irl_lightning.data.ingest.clock import cycles, joined_times
+from irl_lightning.data.ingest.ids import warn_of_odd_ids
+from irl_lightning.data.ingest.long import advice_if_long, widened
+from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.labels import Label
+from irl_lightning.data.long import wide_name
+
+
+def standardised(table: Table, *, drop: bool) -> Table:
+    """`time` and `action` each name one column in its layout. Its clock has no columns if the user gave no time."""
+    for name in table.layout["id"]:
+        warn_of_odd_ids(table.frame[name], table.where)
+    if table.layout["alternative"]:
+        table = widened(table, drop=drop)
+    elif not (table.layout["time"] and table.layout["id"]) and (advice := advice_if_long(table, search=True)):
+        raise ValueError(f"{advice} If not, give both `id` and `time`.")
+    layout = table.layout = dict(table.layout)
+    times, n = layout["time"], len(table.frame)
+    table.clock = {"columns": times}
+    if times[1:]:
+        table.clock["cycles"] = cycles(table.frame, times, table.where)
+        table.put(time := table.unused(", ".join(times)), joined_times(table.frame, table.clock, table.where))
+    elif times:
+        time = times[0]
+    else:
+        table.put(time := table.unused("row"), np.arange(n))
+    if not layout["id"]:
+        # Times that never repeat are one agent's. Otherwise each row is another agent.
+        alone = bool(times) and not table.frame[time].dropna().duplicated().any()
+        table.put(name := table.unused("row"), np.zeros(n, dtype=np.int64) if alone else np.arange(n))
+        layout["id"] = [name]
+    layout["time"], layout["action"] = (
+        time,
+        join_actions(table) if layout["action"][1:] else layout["action"][0],
+    )
+    return table
+
+
+def fill_closed(table: Table, flag_columns: dict[Label, str]) -> dict[str, Blank]:
+    """Fill in the attributes of alternatives where they are closed. Actions count in the order of `flag_columns`."""
+    frame, layout, blanks = table.frame, table.layout, {}
+    available = np.ones((len(frame), len(flag_columns)), dtype=bool)
+    for open_, name in zip(available.T, flag_columns.values(), strict=True):
+        known = np.flatnonzero(~columns.is_missing(frame[name], labels=False))
+        open_[known] = columns.flags(frame[name].iloc[known], among(table.where, known))
+    if available.all():
+        return {}
+    actions = list(flag_columns)
+    for name in layout["state"]:
+        column = frame[name]
+        if column.dtype.kind in "mMc":
+            continue
+        somewhere_open = [column[open_] for open_ in available.T] if column.dtype.kind == "O" else []
+        labels = name in layout["categorical"] or (
+            columns.holds_labels(column)
+            and all(columns.holds_labels(part) for part in somewhere_open if len(part))
+        )
+        blank = unreadable(column, labels)
+        if not blank.any():
+            continue
+        # Any other blanks are missing values, and are left to be refused or dropped.
+        parts = (
+            blank & ~open_
+            for a, open_ in enumerate(available.T)
+            if _is_own(table, name, actions[a], blank, open_)
+        )
+        for rows in (blank, *parts):
+            if rows.any() and (closed := owners(name, rows, available, actions)):
+                blanks[name] = Blank(usual_value(column[~blank], labels), closed)
+                table.put(name, filled(column, rows, blanks[name].fill, labels))
+                break
+    return blanks
+
+
+def _is_own(table: Table, name: str, action: Label, blank: np.ndarray, open_: np.ndarray) -> bool:
+    """Whether a column that is blank here and there, too, is yet this action's attribute."""
+    if table.long is not None:
+        return name in (wide_name(column, action) for column in table.long.varying)
+    return bool(blank[~open_].all() and blank[open_].mean() < 0.5) if open_.any() else False

@@ -1,0 +1,44 @@
+"""Signs, before a fit, that the model and the data do not mean the same."""
+
+import warnings
+
+from irl_lightning.data import Rows, Schema
+from irl_lightning.data.columns import means_no_answer
+from irl_lightning.nets.utility import Utility
+
+RARE_SHARE = 0.02
+MANY_VALUES, FEW_VISITS = 200, 5
+
+
+def stray_actions(utility: Utility, rows: Rows) -> list[str]:
+    """An action that has no formula pays 0. That is meant for an outside option, and not for a stray code."""
+    taken, found = rows.counts().sum(0), []
+    for action in utility.unwritten:
+        label, count = utility.schema.actions[action], float(taken[action])
+        if count < RARE_SHARE * taken.sum() or means_no_answer(label):
+            others = [each for each in utility.schema.actions if each != label]
+            found.append(
+                f"The action {label!r} ({count:,.0f} of {taken.sum():,.0f} choices) has no formula in `utility`, so "
+                "it is an alternative that pays 0 in every choice, which can change every estimate. If it is a "
+                f'stray code, give the data actions={others} and missing="drop". If it is meant, give it the '
+                "formula 0."
+            )
+    return found
+
+
+def question_continuous(name: str, schema: Schema, rows: Rows, binned: set[int]) -> None:
+    """At once, since a grid with a state for every reading may take minutes to solve."""
+    for d, column in enumerate(schema.state):
+        values = len(rows.states[:, d].unique())
+        if (
+            d not in binned
+            and column not in schema.categories
+            and values > max(MANY_VALUES, float(rows.weight.sum()) / FEW_VISITS)
+        ):
+            warnings.warn(
+                f"Column {column!r} looks continuous: it has {values:,} different values. {name} makes each one a "
+                "state and estimates its moves from a row or two, which is slow and biased. Cut it into cells with "
+                f"bins={{{column!r}: 50}}, or use TDCCP or GLADIUS, which take continuous states.",
+                stacklevel=2,
+            )
+            return
