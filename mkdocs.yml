@@ -49,6 +49,7 @@ nav:
       - Identification and anchors: identification.md
       - Which estimator: estimators.md
       - Tables and arrays: data.md
+      - Choice data: choices.md
       - Images, dicts and Datasets: tensors.md
       - Training: training.md
       - Named parameters: structural.md

@@ -78,6 +78,10 @@ SETTINGS = {name: lambda name=name: defaults(name) for name in estimators.__all_
     "AIRL-free": lambda: {"discount": 0.95},
     "GLADIUS-images": lambda: ANCHOR | {"q": irl.nets.CNN([4], [8])},
     "DeepPQR-levels": lambda: ANCHOR | {"shrink": False},
+    "Logit-long": lambda: {
+        "utility": "-theta * cost - RC * (alt == 'replace')",
+        "parameters": BUS.parameters,
+    },
     "IQLearn-mlp": lambda: ANCHOR | {"q": irl.nets.MLP([8], dropout=0.1)} | OPTIMIZATION,
 }
 
@@ -87,8 +91,19 @@ def make_model(run):
     return getattr(irl, run.split("-")[0])(**SETTINGS[run]())
 
 
+def lengthened(table):
+    """A row for each alternative. A new engine is not replaced, unless it was."""
+    keep, replace = table.assign(alt="keep", cost=table["mileage"]), table.assign(alt="replace", cost=0)
+    offered = (table["mileage"] > 1) | (table.get("action") == "replace")
+    return pd.concat([keep, replace[offered]], ignore_index=True)
+
+
 def make_table(run):
     table = BUS.simulate(40, 30, seed=0)
+    if "long" in run:
+        long = lengthened(table.assign(weight=0.5 + table["id"] % 2))
+        roles = {"state": "cost", "alternative": "alt", "weight": "weight", "weight_kind": "sampling"}
+        return long, BUS.columns | roles
     if "levels" in run:
         depots = [f"d{k % 120}" for k in range(len(table))]
         return table.assign(depot=depots), BUS.columns | {"state": list(LEVEL_STATES)}
@@ -116,6 +131,7 @@ def load(path, run):
 def answers(result, run):
     """Tables by file name. A kind of answer that the run refuses has none."""
     kinds = {"mixed": MIXED_STATES, "levels": LEVEL_STATES, "images": seen(STATES["mileage"])}
+    kinds["long"] = lengthened(STATES.assign(id=range(len(STATES))))
     states = kinds.get(run.rpartition("-")[2], STATES)
     questions = {
         "expected": lambda: result.predict(states),

@@ -32,8 +32,8 @@ def check_whole(formulas: Any, source: str) -> None:
     for key, value in formulas.items() if isinstance(formulas, dict) else ():
         if isinstance(value, str) and value.count("(") > value.count(")") and None in formulas.values():
             raise ValueError(
-                f"In {source}, YAML cut the formula of {key!r} at a comma, after {value!r}. Put it in quotes, as in "
-                '{run: "-c * min(wear, 6)"}.'
+                f"In {source}, YAML cut the formula of {key!r} at a comma, after {value!r}. Put it in "
+                'quotes, as in {run: "-c * min(wear, 6)"}.'
             )
 
 

@@ -11,6 +11,7 @@ from irl_lightning.data.columns import is_missing
 from irl_lightning.data.labels import Label, plain_label
 
 BY_CHANCE = 0.01
+HUGE = 1e100  # some programs write the largest float for no value
 
 
 class Blank(NamedTuple):
@@ -22,7 +23,7 @@ def unreadable(column: pd.Series, labels: bool) -> np.ndarray:
     """The cells that hold no label, or no finite number."""
     if labels:
         return is_missing(column, labels=True)
-    return ~np.isfinite(_numbers(column))
+    return ~(np.abs(_numbers(column)) < HUGE)
 
 
 def owners(name: str, blank: np.ndarray, available: np.ndarray, actions: Sequence[Label]) -> tuple[int, ...]:

@@ -1,7 +1,8 @@
-"""Long tables, which have a row for each alternative of each choice, and the wide ones that they stand for."""
+"""Long tables, with a row for each alternative of each choice, and the wide ones that they stand for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ class Choices:
         return (values != firsts) & ((values == values) | (firsts == firsts))
 
     def cells(self, alternative: np.ndarray, actions: Sequence[Label]) -> np.ndarray:
-        """The row [A, N] of each alternative of each choice, or -1. A row whose alternative is -1 has none."""
+        """The row [A, N] of each alternative of each choice, or -1. An alternative of -1 is left out."""
         rows = np.flatnonzero(alternative >= 0)
         cells = np.full((len(actions), len(self)), -1)
         cells[alternative[rows], self.choice[rows]] = rows
@@ -68,8 +69,8 @@ class Choices:
             other = cells[alternative[row], self.choice[row]]
             raise ValueError(
                 f"The alternative {actions[alternative[row]]!r} is in one choice ({key}) twice, in "
-                f"{self.where(int(row))} and {self.where(int(other))}. `id` and `time` together must tell the "
-                "choices apart: add the column that numbers them, or drop one of the rows."
+                f"{self.where(int(row))} and {self.where(int(other))}. `id` and `time` together must tell "
+                "the choices apart: add the column that numbers them, or drop one of the rows."
             )
         return cells
 
@@ -132,11 +133,16 @@ class Long:
         frame = choices.frame
         if self.available is not None and self.available in frame:
             cells = np.where(flags(frame[self.available], choices.where)[cells], cells, -1)
-        wide = {name: frame[name].array.take(choices.first) for name in (*choices.keys, *self.common)}
+        wide = {name: _take(frame[name], choices.first) for name in (*choices.keys, *self.common)}
         for action, rows in zip(actions, cells, strict=True):
             wide[flag_name(action)], gaps = rows >= 0, bool((rows < 0).any())
             for name in self.varying:
-                column = frame[name]
-                values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-                wide[wide_name(name, action)] = pd.api.extensions.take(values, rows, allow_fill=gaps)
+                wide[wide_name(name, action)] = _take(frame[name], rows, gaps)
         return pd.DataFrame(wide, copy=False)
+
+
+def _take(column: pd.Series, rows: np.ndarray, gaps: bool = False) -> Any:
+    """With `gaps`, a row of -1 is blank."""
+    if isinstance(column.dtype, np.dtype):
+        return pd.api.extensions.take(column.to_numpy(), rows, allow_fill=gaps)
+    return column.array.take(rows, allow_fill=gaps)

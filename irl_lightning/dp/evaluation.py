@@ -8,7 +8,7 @@ from torch import Tensor
 from irl_lightning.dp.convert import as_transitions
 from irl_lightning.dp.errors import ConvergenceError
 from irl_lightning.dp.mdp import FiniteMDP
-from irl_lightning.dp.transitions import Transitions, TIGHT, as_float64
+from irl_lightning.dp.transitions import TIGHT, Transitions, as_float64
 
 
 def policy_value(mdp: FiniteMDP, policy: Any, *, start: Tensor | None = None, tol: float = TIGHT) -> Tensor:

@@ -20,8 +20,8 @@ _ROUNDING = 16 * torch.finfo(torch.float64).eps
 # Far from the fixed point, an exact Newton step is no better than a rough one.
 _STEP_TOLERANCE = 1e-3
 _ENDLESS = (
-    "With a discount of 1 the value is infinite: going on for ever pays more than any way of ending. Give going on "
-    "a cost, or use a discount below 1."
+    "With a discount of 1 the value is infinite: going on for ever pays more than any way of ending. Give "
+    "going on a cost, or use a discount below 1."
 )
 
 

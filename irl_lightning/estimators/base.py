@@ -284,8 +284,9 @@ class Estimator(Optimized):
             self.solve()
         except torch.linalg.LinAlgError as error:
             raise ValueError(
-                f"{type(self).__name__} met a matrix that is singular or not finite. Look for columns or terms of "
-                "the utility that repeat one another or are of extreme size, and for a discount too near 1."
+                f"{type(self).__name__} met a matrix that is singular or not finite. Look for columns or "
+                "terms of the utility that repeat one another or are of extreme size, and for a discount "
+                "too near 1."
             ) from error
         self.concluded = True
         self.trainer.should_stop |= position.stage == DONE

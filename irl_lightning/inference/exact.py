@@ -31,7 +31,6 @@ class Exact(Scenario):
             moves = new_transitions(model.grid, change.transitions)
             self.grid = replace(model.grid, transitions=moves, unobserved=model.grid.unobserved & False)
         problem = model.problem(self.grid, model.counts)
-        assert problem.transitions is not None
         self.states, self.available, self.moves = problem.states, problem.available, problem.transitions
         self.allowed = change.allowed(self.states, self.available)
         self.start = torch.zeros_like(self.states[:, 0])

@@ -171,8 +171,8 @@ def read_periods(model: Estimator, states: pd.DataFrame, period: int | str | Non
     if isinstance(period, str):
         if not clock and loose(period) == loose(model.schema.time.rpartition(":")[0]):
             warnings.warn(
-                f"This run does not record its earliest time, so column {period!r} is read as periods from 0. Fit "
-                "again to have it read as times.",
+                f"This run does not record its earliest time, so column {period!r} is read as periods from "
+                "0. Fit again to have it read as times.",
                 stacklevel=4,
             )
         states = with_names(states, [*model.schema.state, period])
@@ -203,7 +203,8 @@ def _periods_of_times(model: Estimator, states: pd.DataFrame) -> Tensor:
     if (outside := ~np.isin(periods, np.arange(model.horizon or 0)) | (abs(exact - periods) > 0.25)).any():
         row = int(outside.argmax())
         raise ValueError(
-            f"The time in {where(row)} ({listing(states[clock['columns']].iloc[row].tolist())}) is not one of the "
-            f"model's {model.horizon} periods: it lies {exact[row]:g} periods after the earliest time in the data."
+            f"The time in {where(row)} ({listing(states[clock['columns']].iloc[row].tolist())}) is not one "
+            f"of the model's {model.horizon} periods: it lies {exact[row]:g} periods after the earliest "
+            "time in the data."
         )
     return torch.tensor(periods).long()

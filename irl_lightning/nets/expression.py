@@ -244,6 +244,10 @@ class _Parser:
                 return self.sum(node, depth)
             case ast.BinOp(op=ast.Mult() | ast.Div() | ast.Pow()):
                 operands = (self.visit(node.left, depth), self.visit(node.right, depth))
+                if isinstance(node.op, ast.Mult) and Node("number", value=0.0) in operands:
+                    return self.number(
+                        0
+                    )  # a term of another alternative, which need not be defined for this one
                 whole = (
                     isinstance(node.op, ast.Pow)
                     and operands[1].kind == "number"
@@ -260,7 +264,7 @@ class _Parser:
                     self.compare(_COMPARISONS[type(op)], sides[i], sides[i + 1], depth)
                     for i, op in enumerate(node.ops)
                 ]
-                return Node("min", tuple(tests))
+                return Node("min", tuple(tests)) if tests[1:] else tests[0]
             case ast.Constant(value=str()):
                 self.fail("a quoted label can only be compared with a categorical column, by == or !=.")
             case ast.Attribute():
@@ -287,7 +291,8 @@ class _Parser:
         if name == self.alternative and self.action is not None:
             if isinstance(label := self.schema.actions[self.action], str):
                 self.fail(
-                    f"{name!r} is the alternative, so it can only be compared with a label, as in ({name} == {label!r})."
+                    f"{name!r} is the alternative, so it can only be compared with a label, as in ({name} "
+                    f"== {label!r})."
                 )
             return self.number(label)
         if name in self.schema.categories:

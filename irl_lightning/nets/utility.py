@@ -55,7 +55,7 @@ class Utility(nn.Module):
         return self.form(states.double(), theta.double(), available)
 
     def defined(self, states: Tensor) -> Tensor | None:
-        """In place of an availability that is not at hand: where an action that can close has a linear reward."""
+        """Stands in for availability: an action that can close is open where its reward is finite."""
         if not any(self.schema.available):
             return None
         with torch.no_grad():
@@ -142,8 +142,9 @@ class _Formulas(nn.Module):
             for a, expression in enumerate(self.expressions):
                 if a not in blank.actions and schema.state.index(name) in expression.columns:
                     raise ValueError(
-                        f"The `utility` of {schema.actions[a]!r} reads {name!r}, which has no value in some rows where "
-                        f"{schema.actions[blank.actions[0]]!r} is not available. Fill those cells in."
+                        f"The `utility` of {schema.actions[a]!r} reads {name!r}, which has no value in some "
+                        f"rows where {schema.actions[blank.actions[0]]!r} is not available. Fill those "
+                        "cells in."
                     )
         used = {name for expression in self.expressions for name in expression.names}
         for name in start | fixed:

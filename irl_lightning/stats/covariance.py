@@ -37,8 +37,8 @@ def separation(names: Sequence[str], which: Tensor) -> str:
 def no_errors(names: Sequence[str], which: Tensor, kind: str, n_ids: int) -> str:
     """For parameters that the data do pin down."""
     cause = (
-        "the likelihood does not curve down in every direction there, so the estimate may not be a maximum. Try "
-        "other start values, or another kind of errors"
+        "the likelihood does not curve down in every direction there, so the estimate may not be a maximum. "
+        "Try other start values, or another kind of errors"
     )
     if kind == "bootstrap":
         cause = "too few draws could be fitted. Use another kind of errors"
@@ -67,9 +67,18 @@ def diagnose(
     slopes: Tensor, policy: Tensor, counts: Tensor, available: Tensor, all_reduce: AllReduce = alone
 ) -> Diagnosis:
     """From ∂Q/∂θ [S, A, K] and the fitted policy."""
-    slopes, visits = contrasts(slopes), counts.sum(1, keepdim=True)
-    even = available / available.sum(1, keepdim=True).double()
-    design = all_reduce(outer(visits * even, scores(even, slopes)))
+    return diagnose_from(all_reduce(curvatures(contrasts(slopes), policy, counts, available)))
+
+
+def curvatures(slopes: Tensor, policy: Tensor, counts: Tensor, available: Tensor) -> Tensor:
+    """The information [2, K, K] at even odds and at the policy. It adds up over states."""
+    even, visits = available / available.sum(1, keepdim=True).double(), counts.sum(1, keepdim=True)
+    return torch.stack([outer(visits * each, scores(each, slopes)) for each in (even, policy)])
+
+
+def diagnose_from(sums: Tensor) -> Diagnosis:
+    """From the `curvatures` of all the states."""
+    design, information = sums
     if not design.isfinite().all():
         raise ValueError(
             "The utility's slopes are too large to square. Rescale its columns, or its parameters."
@@ -78,7 +87,6 @@ def diagnose(
     sizes, axes = torch.linalg.eigh(design / units / units[:, None])
     confounded = axes[:, sizes <= SINGULAR].square().sum(1) > 1e-8
     whiten = axes[:, sizes > SINGULAR] / sizes[sizes > SINGULAR].sqrt() / units[:, None]
-    information = all_reduce(outer(visits * policy, scores(policy, slopes)))
     left, axes = torch.linalg.eigh(whiten.T @ information @ whiten)
     runaway = units[:, None] * (whiten @ axes[:, left <= SATURATED])
     separated = (runaway.square() > 1e-4 * runaway.square().sum(0)).any(1)

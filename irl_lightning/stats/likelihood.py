@@ -23,7 +23,7 @@ def entropy(log_policy: Tensor) -> Tensor:
 
 def scores(policy: Tensor, slopes: Tensor) -> Tensor:
     """∂ log π(a|s)/∂θ [S, A, K], from the slopes ∂(Q/σ)/∂θ of the same shape."""
-    return slopes - (policy[..., None] * slopes).sum(-2, keepdim=True)
+    return slopes - policy[..., None, :] @ slopes
 
 
 def contrasts(slopes: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def contrasts(slopes: Tensor) -> Tensor:
     differences = slopes - slopes[:, :1]
     if not len(slopes):
         return differences
-    return differences * (differences.abs().amax((0, 1)) > 1e-9 * slopes.abs().amax((0, 1)))
+    return differences * (differences.abs().amax(0).amax(0) > 1e-9 * slopes.abs().amax(0).amax(0))
 
 
 def logit_derivatives(
@@ -43,10 +43,10 @@ def logit_derivatives(
 ) -> tuple[Tensor, Tensor]:
     """The log-likelihood's gradient and Fisher information in θ, given ∂Q/∂θ."""
     policy = log_policy(q, available, scale).exp()
-    score = scores(policy, slopes / scale)
+    score = scores(policy, slopes if scale == 1 else slopes / scale)
     # A floor on the probabilities keeps the step finite where the choices seem certain.
     expected = counts.sum(1, keepdim=True) * policy + 1e-10 * counts
-    return (counts[..., None] * score).sum((0, 1)), outer(expected, score)
+    return counts.flatten() @ score.flatten(0, 1), outer(expected, score)
 
 
 def outer(weight: Tensor, vectors: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ def basis_information(basis: Tensor, policy: Tensor, visits: Tensor) -> Tensor:
 
 def solve_information(information: Tensor, gradient: Tensor) -> Tensor:
     """The Newton step, whatever the parameters' units; it leaves flat directions alone."""
-    units = information.diagonal().clamp(min=1e-300).sqrt()
+    units = torch.where(information.diagonal() > 1e-300, information.diagonal().sqrt(), 1.0)
     inverse = torch.linalg.pinv(information / units / units[:, None], hermitian=True, rtol=1e-13)
     return inverse @ (gradient / units) / units
 
@@ -91,6 +91,12 @@ class Maximum:
     theta: Tensor
     converged: bool
     iterations: int
+
+
+def sound_start(objective: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    """For a linear utility. Start values that make the choices all but certain leave no slope to follow."""
+    zero = torch.zeros_like(start)
+    return start if not start.any() or objective(start) > objective(zero) else zero
 
 
 def maximise(

@@ -61,19 +61,20 @@ def listed_positions(
     *,
     drop: bool,
 ) -> np.ndarray:
-    """Each row's place among the user's `actions`. A row with another label is refused, or with `drop` is -1."""
+    """Each row's place among the user's `actions`. Another label is refused, or with `drop` is -1."""
     positions = np.array([find_label(label, actions) for label in labels], dtype=np.int64)[codes]
     if not drop and (positions < 0).any():
         code = codes[row := int(positions.argmin())]
         raise MissingValueError(
-            f"Column {column!r} has {labels[code]!r} in {(codes == code).sum():,} rows, first in {where(row)}, and "
-            f"`actions` lists only {listing(actions)}. Correct those rows, or add it.{suggest(labels[code], actions)}"
+            f"Column {column!r} has {labels[code]!r} in {(codes == code).sum():,} rows, first in "
+            f"{where(row)}, and `actions` lists only {listing(actions)}. Correct those rows, or add "
+            f"it.{suggest(labels[code], actions)}"
         )
     return positions
 
 
 def join_actions(table: Table) -> str:
-    """Make one column of several. Flags of which one is true give its name; any others, their labels joined."""
+    """Make one column of several: the name of the one true flag, or else their labels joined."""
     names, frame = table.layout["action"], table.frame
     known = np.flatnonzero(~np.any([columns.is_missing(frame[name], labels=True) for name in names], axis=0))
     part, where = frame[names].iloc[known], among(table.where, known)
@@ -89,8 +90,8 @@ def join_actions(table: Table) -> str:
         if one.mean() > 0.95:
             warnings.warn(
                 f"Exactly one of {listing(names)} is true in all but {(~one).sum():,} rows, the first being "
-                f"{where(int(one.argmin()))}. So each combination of them is taken for an action. If one must "
-                "always be true, correct those rows.",
+                f"{where(int(one.argmin()))}. So each combination of them is taken for an action. If one "
+                "must always be true, correct those rows.",
                 stacklevel=2,
             )
         read = (columns.factorise(part[name], where) for name in names)
@@ -103,7 +104,9 @@ def join_actions(table: Table) -> str:
 def warn_of_weightless(
     column: str, chosen: np.ndarray, actions: Sequence[Label], weights: np.ndarray
 ) -> None:
-    if unseen := [actions[a] for a in np.flatnonzero(np.bincount(chosen, weights, len(actions)) == 0).tolist()]:
+    if unseen := [
+        actions[a] for a in np.flatnonzero(np.bincount(chosen, weights, len(actions)) == 0).tolist()
+    ]:
         warnings.warn(
             f"Column {column!r} has {listing(unseen)} only in rows of weight 0, which still makes it an "
             "alternative in every choice. Say which alternatives there are with actions=[...].",

@@ -28,7 +28,7 @@ def cycles(frame: pd.DataFrame, names: Sequence[str], where: Where) -> list[list
 
 
 def joined_times(frame: pd.DataFrame, clock: Mapping[str, Any], where: Where) -> Any:
-    """Dates for a year, a month and a day; and else a count of the last column's units. Blank if a part is."""
+    """Dates for a year, month and day; else a count of the last column's units. Blank if a part is."""
     parts = _values(frame, clock["columns"], where)
     if [name.strip().casefold() for name in clock["columns"]] == ["year", "month", "day"]:
         dates = pd.to_datetime(dict(zip(("year", "month", "day"), parts, strict=True)), errors="coerce")

@@ -55,8 +55,8 @@ def warn_of_odd_ids(column: pd.Series, where: Where) -> None:
         row = int(np.isin(codes, np.flatnonzero(odd)).argmax())
         others = f" So do {count:,} more rows." if (count := rows[odd].sum() - 1) else ""
         warnings.warn(
-            f"Column {column.name!r} holds numbers, but {where(row)} has {column.iloc[row]!r}. It counts as another "
-            f"agent, which breaks the chain of the one that it belongs to.{others} Correct it, or leave it blank "
-            'and set missing="drop".',
+            f"Column {column.name!r} holds numbers, but {where(row)} has {column.iloc[row]!r}. It counts as "
+            f"another agent, which breaks the chain of the one that it belongs to.{others} Correct it, or "
+            'leave it blank and set missing="drop".',
             stacklevel=2,
         )

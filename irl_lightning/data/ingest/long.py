@@ -74,8 +74,8 @@ def widened(table: Table, *, drop: bool) -> Table:
 
 def nothing_chosen(table: Table, row: int) -> MissingValueError:
     return MissingValueError(
-        f"Column {table.layout['action']!r} marks no alternative as chosen, or has a blank, in the choice that "
-        f"starts at {table.where(row)}. If choosing none is allowed, add a row for that alternative."
+        f"Column {table.layout['action']!r} marks no alternative as chosen, or has a blank, in the choice "
+        f"that starts at {table.where(row)}. If choosing none is allowed, add a row for that alternative."
     )
 
 
@@ -101,15 +101,15 @@ def _chosen_rows(choices: Choices, name: str, codes: np.ndarray, labels: Sequenc
         one = picked[row[choices.choice[picked]] != picked][0]
         raise ValueError(
             f"Column {name!r} marks two alternatives of one choice as chosen, in {where(int(one))} and "
-            f"{where(int(row[choices.choice[one]]))}. Correct one; or, if these are different choices, add the "
-            "column that tells them apart to `id` or `time`."
+            f"{where(int(row[choices.choice[one]]))}. Correct one; or, if these are different choices, add "
+            "the column that tells them apart to `id` or `time`."
         )
     row[np.bincount(choices.choice[known], minlength=len(row)) < np.bincount(choices.choice)] = -1
     return row
 
 
 def _once(choices: Choices, name: str, role: str, chosen: np.ndarray, alternative: np.ndarray) -> Any:
-    """A choice's weight or terminal mark. A mark may also be on the chosen row, or on the same alternatives."""
+    """A choice's weight or terminal mark. A mark may be on the chosen row alone, or go by alternative."""
     column, differs = choices.frame[name], choices.differs(name)
     if not differs.any():
         return column.array.take(choices.first)
@@ -157,7 +157,7 @@ def advice_if_long(table: Table, *, search: bool) -> str | None:
         label = next((name for name in few if not head.duplicated([*names, name]).any()), None)
         how = "alternative=True, which numbers them" if label is None else f"alternative={label!r}"
         return (
-            f"This looks like long data, with a row for each alternative: {layout['action'][0]!r} is true once "
-            f"for each {', '.join(names)}. If so, set {how}, and name those columns in `id` or `time`."
+            f"This looks like long data, with a row for each alternative: {layout['action'][0]!r} is true "
+            f"once for each {', '.join(names)}. If so, set {how}, and name those columns in `id` or `time`."
         )
     return None

@@ -96,7 +96,7 @@ def _shuffled_ids(group: np.ndarray, time: np.ndarray, by_id: np.ndarray) -> np.
 
 
 def warn_of_losses(table: Table, kept: np.ndarray, ends: np.ndarray, has_action: np.ndarray) -> None:
-    """Warn if the dropped rows are so often of one kind, terminal or of one action, that the model changes."""
+    """Warn if the dropped rows are so often terminal, or of one action, that the model changes."""
     lost = np.ones(len(ends), dtype=bool)
     lost[kept] = False
     codes, labels = pd.factorize(table.frame[table.layout["action"]].where(has_action))
@@ -109,7 +109,7 @@ def warn_of_losses(table: Table, kept: np.ndarray, ends: np.ndarray, has_action:
         excess = gone - usual * count
         if gone and (gone == count or excess > max(LOPSIDED * count, 4 * (count * lost.mean()) ** 0.5)):
             warnings.warn(
-                f'missing="drop" leaves out {gone:,} of the {count:,} rows that {kind}, against {usual:.0%} of '
-                "the others. That changes the model, and not only its precision. Fill those rows in.",
+                f'missing="drop" leaves out {gone:,} of the {count:,} rows that {kind}, against {usual:.0%} '
+                "of the others. That changes the model, and not only its precision. Fill those rows in.",
                 stacklevel=2,
             )

@@ -15,7 +15,7 @@ from irl_lightning.data.long import wide_name
 
 
 def standardised(table: Table, *, drop: bool) -> Table:
-    """`time` and `action` each name one column in its layout. Its clock has no columns if the user gave no time."""
+    """The table with one column each for `time` and `action`, and with an `id`."""
     for name in table.layout["id"]:
         warn_of_odd_ids(table.frame[name], table.where)
     if table.layout["alternative"]:
@@ -45,7 +45,7 @@ def standardised(table: Table, *, drop: bool) -> Table:
 
 
 def fill_closed(table: Table, flag_columns: dict[Label, str]) -> dict[str, Blank]:
-    """Fill in the attributes of alternatives where they are closed. Actions count in the order of `flag_columns`."""
+    """Fill in the attributes of closed alternatives. Actions count in the order of `flag_columns`."""
     frame, layout, blanks = table.frame, table.layout, {}
     available = np.ones((len(frame), len(flag_columns)), dtype=bool)
     for open_, name in zip(available.T, flag_columns.values(), strict=True):

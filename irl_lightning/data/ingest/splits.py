@@ -65,12 +65,12 @@ def count_held(n_ids: int) -> int:
 
 def hash_ranks(ids: pd.DataFrame) -> np.ndarray:
     """A shuffle of the ids that depends on nothing but their text."""
-    labels = (
-        ids[name].tolist() if ids[name].dtype.kind in "iu" else map(plain_label, ids[name].tolist())
-        for name in ids
-    )
-    texts = zip(*(map(str, column) for column in labels), strict=True)
-    digests = b"".join(blake2b("\x1f".join(text).encode(), digest_size=8).digest() for text in texts)
+    parts = [
+        map(str, cells.tolist() if cells.dtype.kind in "iu" else map(plain_label, cells.tolist()))
+        for _, cells in ids.items()
+    ]
+    texts = map(str.encode, map("\x1f".join, zip(*parts, strict=True)))
+    digests = b"".join([blake2b(text, digest_size=8).digest() for text in texts])
     return np.argsort(np.argsort(np.frombuffer(digests, dtype=">u8"), kind="stable"))
 
 

@@ -138,7 +138,7 @@ def panel_from_table(
 
 
 def _places(table: Table, date_format: str | None, drop: bool) -> tuple[np.ndarray, np.ndarray, str]:
-    """Each row's id code and time, which with `drop` are -1 and NaN where missing; and how times are written."""
+    """Each row's id code and time, with `drop` -1 and NaN where missing; and how times are written."""
     frame, layout = table.frame, table.layout
     group, time = np.full(len(frame), -1), np.full(len(frame), np.nan)
 

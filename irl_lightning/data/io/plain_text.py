@@ -57,8 +57,9 @@ def with_header(data: bytes, request: Request) -> bytes:
         named = (margins.n_named(_cells(line, each), wanted) for line in lines for each in _DELIMITERS)
         if wanted and width > 1 and numbers >= width / 2 and not any(named):
             raise ValueError(
-                f"its first row ({delimiter.join(first)[:60]!r}) looks like data, and no row names the columns. If "
-                "it has no header, give their names with header=[...], or header=False to call them 0, 1, 2, ..."
+                f"its first row ({delimiter.join(first)[:60]!r}) looks like data, and no row names the "
+                "columns. If it has no header, give their names with header=[...], or header=False to call "
+                "them 0, 1, 2, ..."
             )
         return declared + data
     names = [str(name) for name in (range(width) if header is False else header)]
@@ -86,7 +87,7 @@ def _cells(line: bytes, delimiter: str) -> list[str]:
 
 
 def _delimiter(lines: list[bytes]) -> tuple[str, int]:
-    """The one that gives every line the same number of cells, and that number. A comma may be a decimal mark."""
+    """The one that gives every line as many cells, and that number. A comma may be a decimal mark."""
     for delimiter in _DELIMITERS[::-1]:
         widths = {len(_cells(line, delimiter)) for line in lines}
         if len(widths) == 1 and max(widths) > 1:

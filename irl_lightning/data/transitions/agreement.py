@@ -107,8 +107,9 @@ def _explanations(moves: _Moves) -> Iterator[tuple[np.ndarray, str]]:
         meant = linear_sum_assignment(fits + 1e-9 * np.eye(n_actions), maximize=True)[1]
         yield (
             moves.chances(np.argsort(meant)[moves.action]),
-            f"They fit with the actions in the order {listing(schema.actions[a] for a in meant)}, and were read as "
-            f"{listing(schema.actions)}. Give the matrices by label, as in {{{schema.actions[0]!r}: matrix, ...}}.",
+            f"They fit with the actions in the order {listing(schema.actions[a] for a in meant)}, and were "
+            f"read as {listing(schema.actions)}. Give the matrices by label, as in {{{schema.actions[0]!r}: "
+            "matrix, ...}.",
         )
     orders = {"in the reverse order": np.arange(len(states))[::-1]}
     texts = moves.grid.schema.decode(moves.grid.states).astype(str).to_numpy(dtype=str)
@@ -122,5 +123,6 @@ def _explanations(moves: _Moves) -> Iterator[tuple[np.ndarray, str]]:
     for text, order in orders.items():
         yield (
             moves.chances(moves.action, np.argsort(order)),
-            f"They fit with the states {text}. Reorder them, or pass a FiniteMDP whose `states` lists them so.",
+            f"They fit with the states {text}. Reorder them, or pass a FiniteMDP whose `states` lists them "
+            "so.",
         )

@@ -70,8 +70,8 @@ def transitions_from_plain(plain: Any) -> Any:
 
 
 def transitions_from_config(config: dict[str, Any]) -> Any:
-    """From YAML such as `{Increments: {column: mileage, n_states: 90}}`. Matrices by label stay as they are."""
-    if len(config) > 1 and not any(isinstance(each, str | Mapping | None) for each in config.values()):
+    """From YAML such as `{Increments: {column: mileage, n_states: 90}}`. Matrices by label stay so."""
+    if config and not any(isinstance(each, str | Mapping | None) for each in config.values()):
         return config
     kinds = {kind.__name__: kind for kind in (Increments, Factors)}
     if "class_path" in config:

@@ -67,14 +67,14 @@ class Increments:
         for name, changes in zip(schema.state, (before != after).any(0), strict=True):
             if name != self.column and changes:
                 raise ValueError(
-                    f"`Increments` says how {self.column!r} moves, but not the state column {name!r}, which changes "
-                    "too. Drop that from `state`, or use `Factors` or transitions='frequency'."
+                    f"`Increments` says how {self.column!r} moves, but not the state column {name!r}, which "
+                    "changes too. Drop that from `state`, or use `Factors` or transitions='frequency'."
                 )
         traits = np.unique(np.where(np.arange(seen.shape[1]) == d, 0.0, seen), axis=0)
         if len(traits) * self.n_states > MAX_STATES:
             raise ValueError(
-                f"The other state columns have {len(traits):,} combinations, too many for {self.n_states:,} states "
-                "each. Group their values, or use TDCCP."
+                f"The other state columns have {len(traits):,} combinations, too many for {self.n_states:,} "
+                "states each. Group their values, or use TDCCP."
             )
         states = np.repeat(traits, self.n_states, axis=0)
         states[:, d] = np.tile(self._levels(np.unique(seen[:, d]), cells), len(traits))
@@ -90,12 +90,14 @@ class Increments:
             return levels
         if cells is not None:
             raise ValueError(
-                f"`Increments` counts {self.column!r} in {self.n_states} cells of one width, but `bins` makes "
-                f"{len(levels)}{'' if even else ' of several widths'}. Make them agree; the last may be wider."
+                f"`Increments` counts {self.column!r} in {self.n_states} cells of one width, but `bins` "
+                f"makes {len(levels)}{'' if even else ' of several widths'}. Make them agree; the last may "
+                "be wider."
             )
         raise ValueError(
-            f"Column {self.column!r} has the value {seen[~np.isin(seen, counted)].max():g}, but `Increments` needs "
-            f"whole numbers from 0 to {self.n_states - 1}. Cut it into that many cells with `bins`, or raise `n_states`."
+            f"Column {self.column!r} has the value {seen[~np.isin(seen, counted)].max():g}, but "
+            f"`Increments` needs whole numbers from 0 to {self.n_states - 1}. Cut it into that many cells "
+            "with `bins`, or raise `n_states`."
         )
 
     def estimate(self, schema: Schema, rows: Rows, level: Tensor) -> np.ndarray:

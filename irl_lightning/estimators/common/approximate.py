@@ -33,7 +33,6 @@ def relevance(problem: Problem) -> Tensor:
     The likelihood reads V wherever an action, taken or not, leads from a visited state. Every other state
     keeps a little weight, since V there matters in later periods.
     """
-    assert problem.transitions is not None
     visits = problem.counts.sum(1)
     near = visits + problem.transitions.push(visits[:, None] * problem.available / problem.available.shape[1])
     return (1 - EVEN_SHARE) * near / near.sum() + EVEN_SHARE / len(near)

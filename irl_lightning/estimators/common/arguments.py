@@ -21,6 +21,7 @@ from irl_lightning.data import (
     transitions_from_plain,
     transitions_to_plain,
 )
+from irl_lightning.data.labels import plain_label
 from irl_lightning.estimators.common.optimizers import factory_to_plain
 from irl_lightning.nets import CNN, MLP
 from irl_lightning.nets.stored import module_from_plain, module_to_plain
@@ -164,7 +165,10 @@ def plain(argument: Any) -> Any:
     if named := factory_to_plain(argument):
         return plain(named)
     if isinstance(argument, Mapping) or hasattr(argument, "to_dict"):
-        return {plain(key): plain(item) for key, item in argument.items()}
+        return {
+            plain_label(key) if isinstance(key, tuple) else plain(key): plain(item)
+            for key, item in argument.items()
+        }
     if isinstance(argument, Increments | Factors):
         return {type(argument).__name__: plain(asdict(argument))}
     if isinstance(argument, list | tuple):

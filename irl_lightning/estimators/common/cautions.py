@@ -18,10 +18,10 @@ def stray_actions(utility: Utility, rows: Rows) -> list[str]:
         if count < RARE_SHARE * taken.sum() or means_no_answer(label):
             others = [each for each in utility.schema.actions if each != label]
             found.append(
-                f"The action {label!r} ({count:,.0f} of {taken.sum():,.0f} choices) has no formula in `utility`, so "
-                "it is an alternative that pays 0 in every choice, which can change every estimate. If it is a "
-                f'stray code, give the data actions={others} and missing="drop". If it is meant, give it the '
-                "formula 0."
+                f"The action {label!r} ({count:,.0f} of {taken.sum():,.0f} choices) has no formula in "
+                "`utility`, so it is an alternative that pays 0 in every choice, which can change every "
+                f'estimate. If it is a stray code, give the data actions={others} and missing="drop". If it '
+                "is meant, give it the formula 0."
             )
     return found
 
@@ -36,9 +36,10 @@ def question_continuous(name: str, schema: Schema, rows: Rows, binned: set[int])
             and values > max(MANY_VALUES, float(rows.weight.sum()) / FEW_VISITS)
         ):
             warnings.warn(
-                f"Column {column!r} looks continuous: it has {values:,} different values. {name} makes each one a "
-                "state and estimates its moves from a row or two, which is slow and biased. Cut it into cells with "
-                f"bins={{{column!r}: 50}}, or use TDCCP or GLADIUS, which take continuous states.",
+                f"Column {column!r} looks continuous: it has {values:,} different values. {name} makes each "
+                "one a state and estimates its moves from a row or two, which is slow and biased. Cut it "
+                f"into cells with bins={{{column!r}: 50}}, or use TDCCP or GLADIUS, which take continuous "
+                "states.",
                 stacklevel=2,
             )
             return

@@ -69,9 +69,9 @@ class GridEstimator(Estimator):
     def _check_ends(self) -> None:
         if (endless := never_ending(self.grid.transitions, self.grid.available)).any():
             raise ValueError(
-                "A discount of 1 needs a finite horizon, or a process that can end from every state. It never ends "
-                f"from {self.schema.describe(self.grid.states[endless][0])}. Mark the ends in a `terminal` column, or "
-                "use a discount below 1."
+                "A discount of 1 needs a finite horizon, or a process that can end from every state. It "
+                f"never ends from {self.schema.describe(self.grid.states[endless][0])}. Mark the ends in a "
+                "`terminal` column, or use a discount below 1."
             )
 
     def encode(self, states: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ class Problem:
     states: Tensor  # [S, D]
     available: Tensor  # [S, A]
     counts: Tensor  # [S, A]
-    transitions: Transitions | None  # None for a static model
+    transitions: Transitions
     discount: float
     scale: float
     guess: Tensor | None = None  # the last V, from which the next solve starts
@@ -44,8 +44,6 @@ class Problem:
 
     def future(self, values: Tensor) -> Tensor:
         """βE[values(s′) | s,a], for values [S] or [S, k]."""
-        if self.transitions is None:
-            return values.new_zeros(*self.available.shape, *values.shape[1:])
         return self.discount * self.transitions.expect(values)
 
     def log_policy(self, q: Tensor) -> Tensor:
@@ -57,8 +55,6 @@ class Problem:
     def solve(self, theta: Tensor) -> Tensor:
         """The exact Q at θ."""
         reward = self.reward(theta)
-        if self.transitions is None:
-            return reward
         solution = soft_fixed_point(
             self.transitions,
             reward,
@@ -93,9 +89,7 @@ class Problem:
                 q, contrasts(slopes_of(theta, q)), self.counts, self.available, self.scale
             )
 
-        # Start values that make the choices all but certain leave no slope to follow.
-        if self.utility.linear and not objective(start) > objective(zero := torch.zeros_like(start)):
-            start = zero
+        start = likelihood.sound_start(objective, start) if self.utility.linear else start
         return likelihood.maximise(objective, derivatives, start)
 
 
@@ -105,17 +99,14 @@ class PolicyEvaluation:
     def __init__(self, problem: Problem, log_policy: Tensor) -> None:
         self.problem, self.policy = problem, log_policy.exp()
         self.shocks = problem.scale * entropy(log_policy)
-        moves = problem.transitions
-        self.resolvent = None if moves is None else moves.resolvent(self.policy, problem.discount)
+        self.resolvent = problem.transitions.resolvent(self.policy, problem.discount)
 
     def later(self, flows: Tensor) -> Tensor:
         """βF(I − βF_π)⁻¹ flows: what flows [S] or [S, k] are worth from the next period on."""
-        return self.problem.future(flows if self.resolvent is None else self.resolvent.solve(flows))
+        return self.problem.future(self.resolvent.solve(flows))
 
     def visits(self, mass: Tensor) -> Tensor:
         """The adjoint of `later`: discounted later visits [S, k] of a mass [S, A, k]."""
-        if self.resolvent is None or self.problem.transitions is None:
-            return torch.zeros_like(mass[:, 0])
         moved = torch.stack([self.problem.transitions.push(part) for part in mass.unbind(2)], 1)
         return self.problem.discount * self.resolvent.solve_transposed(moved)
 

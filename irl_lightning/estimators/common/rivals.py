@@ -9,13 +9,11 @@ from irl_lightning.estimators.common.problem import Problem
 
 def occupancy(problem: Problem, policy: Tensor, start: Tensor) -> Tensor:
     """The discounted number of visits [S, A] to each pair, from the distribution `start` [S] on."""
-    assert problem.transitions is not None
     return problem.transitions.resolvent(policy, problem.discount).solve_transposed(start)[:, None] * policy
 
 
 def best_policy(problem: Problem, reward: Tensor) -> Tensor:
     """The optimal deterministic policy [S, A] where there are no shocks, by policy iteration."""
-    assert problem.transitions is not None
     choice = reward.masked_fill(~problem.available, -torch.inf).argmax(1, keepdim=True)
     for _ in range(len(reward) + 100):  # at worst, the news of a reward travels one state a step
         policy = torch.zeros_like(reward).scatter(1, choice, 1.0)

@@ -90,8 +90,8 @@ class Adaptive(Model):
         self.cautions = []
         if self.discount and self.has_reward and not data.schema.is_timed and not self._knows_moves:
             raise ValueError(
-                f"{type(self).__name__} learns where choices lead, and the data have no `time`. Name that column, "
-                "and `id`; or use Logit, for choices that look no further."
+                f"{type(self).__name__} learns where choices lead, and the data have no `time`. Name that "
+                "column, and `id`; or use Logit, for choices that look no further."
             )
         self.warm = self._goes_on(data.schema)
         self.cpu()

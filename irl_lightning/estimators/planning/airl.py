@@ -75,7 +75,6 @@ class AIRL(RewardSearch):
 
     def objective(self, current: PolicyEvaluation) -> tuple[Objective, list[Tensor]]:
         problem, resolvent = current.problem, current.resolvent
-        assert resolvent is not None
         visits = problem.counts.sum(1)
         generator = visits[:, None] * current.policy
         # An unavailable action has no mass on either side, so any finite logit will do.

@@ -1,21 +1,21 @@
 """The static multinomial logit: the model at β = 0, where Q is the utility."""
 
+import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows
 from irl_lightning.estimators.common.arguments import UtilityArgument
 from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
-from irl_lightning.estimators.common.problem import Problem
-from irl_lightning.estimators.structural.nfxp import nested_fixed_point
-from irl_lightning.stats.covariance import diagnose, sandwiches
-from irl_lightning.stats.likelihood import Maximum, contrasts, scores
+from irl_lightning.estimators.common.static import StaticLogit
+from irl_lightning.stats.covariance import sandwiches
+from irl_lightning.stats.likelihood import Maximum
 
 
 class Logit(Parametric):
     """Agents who ignore the future. It needs no transitions, and takes continuous states.
 
     Args:
-        utility: An expression per action; or a module from raw states to utilities.
+        utility: An expression per action, or in long data one for all; or a module of the raw states.
         parameters: The parameters' names and start values.
         fixed: Parameters to hold at given values.
         errors: "hessian", "bhhh", "cluster" or "bootstrap".
@@ -25,6 +25,7 @@ class Logit(Parametric):
     """
 
     distributes = False
+    transient = ("_likelihood",)
     error_kinds = ("hessian", "bhhh", "cluster", "bootstrap")
 
     def __init__(
@@ -47,26 +48,23 @@ class Logit(Parametric):
         super().prepare(rows)
         self.utility.check(rows.states, rows.available)
         self.keep_observed(rows)
-
-    def _problem(self, rows: Rows) -> Problem:
-        return Problem(self.utility, rows.states, rows.available, rows.counts(), None, 0.0, self.scale)
+        panel = self.data.panel
+        # A state that has no weight has not been checked, so nothing is evaluated there.
+        unseen = torch.bincount(panel.index, panel.weight, minlength=len(panel.states)) == 0
+        states = panel.states.where(~unseen[:, None], rows.states[0]) if unseen.any() else panel.states
+        available = panel.available.where(~unseen[:, None], rows.available[0])
+        self._likelihood = StaticLogit(self.utility, states, available, self.scale)
 
     def estimate(self, times: Tensor | None = None) -> Maximum:
-        rows = self.data.rows if times is None else self.data.panel.collapse(times)
-        return nested_fixed_point(self._problem(rows), self.theta)
+        rows = self.data.panel.as_rows()
+        return self._likelihood.maximise(
+            rows.counts(None if times is None else rows.weight * times), self.theta
+        )
 
     def infer(self) -> Inference:
         panel = self.data.panel
-        problem = self._problem(panel.as_rows())
-        fitted, slopes = (
-            problem.under(problem.log_policy(problem.reward(self.theta))),
-            problem.features(self.theta),
-        )
-        diagnosis = diagnose(slopes, fitted.policy, problem.counts, problem.available)
-        row_scores = scores(fitted.policy, contrasts(slopes) / self.scale)[panel.index, panel.action]
-        return Inference(
-            diagnosis, sandwiches(diagnosis, fitted.hessian(self.theta, slopes), row_scores, panel)
-        )
+        diagnosis, hessian, score = self._likelihood.curvature(self.theta, panel.as_rows().counts())
+        return Inference(diagnosis, sandwiches(diagnosis, hessian, score[panel.index, panel.action], panel))
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
         reward = self.utility(states, self.theta)

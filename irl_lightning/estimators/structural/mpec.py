@@ -62,7 +62,6 @@ def quadratic_step(
 
 def constrained_maximum(problem: Problem, start: Tensor) -> tuple[Maximum, float]:
     """θ̂, and the largest violation of the Bellman equation there."""
-    assert problem.transitions is not None
     n_states, n_actions = problem.available.shape
     by_state = np.arange(n_states * n_actions).reshape(n_actions, n_states).T.flatten()
     moves = problem.discount * sp.csr_array(sp.vstack(problem.transitions.matrices()))[by_state]

@@ -20,7 +20,8 @@ def nested_fixed_point(problem: Problem, start: Tensor) -> Maximum:
         return problem.under(problem.log_policy(q)).slopes(theta)
 
     if problem.discount == 1 and not isinstance(problem.transitions, Periods):
-        # Only some θ make going on for ever costly enough for a value to exist. A patient agent's is among them.
+        # Only some θ make going on for ever costly enough for a value to exist. A patient agent's is among
+        # them.
         for discount in (0.9, 0.99, 0.9999):
             start = nested_fixed_point(replace(problem, discount=discount), start).theta
         problem.solve(start)
