@@ -161,7 +161,7 @@ def _assigned(kind: type) -> Iterator[str]:
 def _parser_of(*command: str) -> argparse.ArgumentParser:
     """The parser that answers `--help`."""
     with patch.object(argparse.ArgumentParser, "print_help", autospec=True) as shown, suppress(SystemExit):
-        cli.main([*command, "--help"])
+        cli.main([*command, "--help-all" if command == ("fit",) else "--help"])
     return shown.call_args.args[0]
 
 
