@@ -22,7 +22,7 @@ def flag_name(action: Label) -> str:
     return wide_name("available", action)
 
 
-class Choices:
+class Occasions:
     """The rows of a long table, grouped into choices, which are numbered as they first appear.
 
     Attributes:
@@ -101,11 +101,11 @@ class Long:
             return wide_name(self.varying[0], actions[0]) not in frame
         return self.alternative in frame
 
-    def arrange(self, frame: pd.DataFrame, actions: Sequence[Label]) -> tuple[Choices, np.ndarray]:
+    def arrange(self, frame: pd.DataFrame, actions: Sequence[Label]) -> tuple[Occasions, np.ndarray]:
         """The choices of a table to predict at, and their `cells`. With no key column it is one choice."""
         frame, where = with_names(frame, self.columns), by_index(frame)
         require_columns(frame, [*self.varying, *self.common], "state")
-        choices = Choices(frame, [name for name in self.keys if name in frame], where)
+        choices = Occasions(frame, [name for name in self.keys if name in frame], where)
         if self.alternative is None:
             codes = choices.numbers()
             labels: list[Label] = list(range(1, codes.max(initial=0) + 2))
@@ -128,7 +128,7 @@ class Long:
                 )
         return choices, choices.cells(positions[codes], actions)
 
-    def widen(self, choices: Choices, cells: np.ndarray, actions: Sequence[Label]) -> pd.DataFrame:
+    def widen(self, choices: Occasions, cells: np.ndarray, actions: Sequence[Label]) -> pd.DataFrame:
         """A row for each choice: its keys, its states, and a flag for each action. Closed ones are blank."""
         frame = choices.frame
         if self.available is not None and self.available in frame:

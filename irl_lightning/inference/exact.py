@@ -100,7 +100,8 @@ def new_transitions(grid: Grid, spec: Any) -> Transitions:
         checked = FiniteMDP(spec, survival * 0, 0.0, available=grid.available, terminal=survival == 0)
         return checked.transitions if (survival == 1).all() else checked.transitions.scale_rows(survival)
     try:
-        other = build_grid(spec, grid.schema, _every_choice(grid, survival))
+        cells = {name: column.unique() for name, column in zip(grid.schema.state, grid.states.T, strict=True)}
+        other = build_grid(spec, grid.schema, _every_choice(grid, survival), cells)
     except ValueError as error:
         raise ValueError(f"The new transitions do not fit the model's grid. {error}") from None
     order = other.locate(grid.states).numpy()

@@ -76,11 +76,14 @@ class FreeReward(nn.Module):
         parts = torch.ones_like(states[:, :1]), self.body.inputs(states), self.body.hidden(states)
         return self.scale * torch.cat(parts, 1)
 
-    def forward(self, states: Tensor, theta: Tensor) -> Tensor:
+    def forward(self, states: Tensor, theta: Tensor, available: Tensor | None = None) -> Tensor:
+        """As a `Utility`'s. It is finite everywhere, so it has no use for `available`."""
         return (self.basis(states) @ theta.view(self.n_outputs, -1).T).expand(-1, self.n_actions)
 
     @torch.no_grad()
-    def linearise(self, states: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(
+        self, states: Tensor, theta: Tensor, available: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """As `Utility.linearise`, with the network held still."""
         axes = {"states": len(states), "actions": self.n_actions, "weights": len(theta)}
         check_dense("The reward's features", axes, f"{_FEWER_WEIGHTS} Or use `bins`.")

@@ -119,6 +119,12 @@ def test_a_long_table_that_cannot_be_read_says_why(table, roles, words):
         irl.PanelDataModule(table, **LONG | roles)
 
 
+@pytest.mark.parametrize("slip", ["BUS", "<b>bus</b>"])
+def test_a_slip_in_one_alternatives_label_is_warned_of(slip):
+    with pytest.warns(UserWarning, match=f"'{slip}' in only 1 of its rows, first in row 2"):
+        irl.PanelDataModule(ROWS.assign(alt=ROWS["alt"].mask(ROWS.index == 2, slip)), **LONG)
+
+
 def test_a_saved_long_model_predicts_from_files(tmp_path):
     quietly(logit(FORMULA), ROWS, **LONG).save(tmp_path / "run")
     result = irl.load(tmp_path / "run")

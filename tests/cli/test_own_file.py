@@ -26,8 +26,8 @@ def test_each_message_names_the_flag_that_settles_it(tmp_path, monkeypatch, caps
     command = FIT
     for flag, value in {
         "--data.decimal": ",",
-        "--data.missing": "drop",
         "--data.date_format": "%d/%m/%Y",
+        "--data.missing": "drop",
     }.items():
         assert main(command) == 2
         assert f"The flag is {flag}." in capsys.readouterr().err

@@ -174,7 +174,7 @@ def test_schema_encodes_and_decodes():
     ("frame", "options", "message"),
     [
         (small(), {"state": ["mile"]}, "no column 'mile'.*Did you mean 'miles'"),
-        (small(), {"time": None}, "`time`"),
+        (small(), {"action": None}, "`action`"),
         (small(), {"state": ["miles", "choice"]}, "is the action"),
         (small(), {"categorical": ["t"]}, "not a state column"),
         (small(), {"val_fraction": 1.0}, "val_fraction"),

@@ -50,6 +50,7 @@ def test_the_correction_has_mean_zero_and_cancels_the_jump_of_the_usual_value():
     assert (10.0 * continues + noise).tolist() == pytest.approx([9.0] * 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("screen", [True, False])
 def test_the_summary_names_the_assumption_and_screen_turns_it_off(screen):
     env = irl.envs.large_problem("rare-anchor")

@@ -151,9 +151,10 @@ def test_bad_utilities(formulas, parameters, message):
 
 def test_check_names_the_action_and_the_state():
     utility = Utility({"replace": "a * log(miles)"}, {"a": 1}, SCHEMA)
-    utility.check(STATES[1:])
+    open_ = torch.ones(len(STATES), len(SCHEMA.actions), dtype=torch.bool)
+    utility.check(STATES, open_ & (STATES[:, :1] > 0))
     with pytest.raises(ValueError, match=r"'replace' is not finite at miles=0, .*depot='east'"):
-        utility.check(STATES)
+        utility.check(STATES, open_)
 
 
 def test_a_linear_module_is_recognised_and_left_untouched():

@@ -8,7 +8,7 @@ import pandas as pd
 
 from irl_lightning.data import columns
 from irl_lightning.data.columns import MissingValueError, Where, among, warn_of_lookalikes
-from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.labels import JOINER, Label, find_label, listing, suggest
 
 MAX_ACTIONS = 10_000
@@ -73,7 +73,7 @@ def listed_positions(
     return positions
 
 
-def join_actions(table: Table) -> str:
+def join_actions(table: Decisions) -> str:
     """Make one column of several: the name of the one true flag, or else their labels joined."""
     names, frame = table.layout["action"], table.frame
     known = np.flatnonzero(~np.any([columns.is_missing(frame[name], labels=True) for name in names], axis=0))

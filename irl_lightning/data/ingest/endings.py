@@ -4,11 +4,13 @@ import numpy as np
 
 from irl_lightning.data import columns
 from irl_lightning.data.columns import among
-from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.ingest.times import one_period
 
 
-def last_states(table: Table, group: np.ndarray, time: np.ndarray, lacks_action: np.ndarray) -> np.ndarray:
+def last_states(
+    table: Decisions, group: np.ndarray, time: np.ndarray, lacks_action: np.ndarray
+) -> np.ndarray:
     """Find them [N], and fill their blanks from the row before, so that they read as any other row does.
 
     One comes a period after a choice, and either ends its id or is marked terminal. That mark then moves to

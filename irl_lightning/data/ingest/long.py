@@ -1,5 +1,6 @@
 """Read a long table as a wide one, and recognise one that was not declared."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,27 +8,30 @@ import numpy as np
 import pandas as pd
 
 from irl_lightning.data import columns
-from irl_lightning.data.columns import MissingValueError, among
+from irl_lightning.data.columns import MissingValueError, Where, among
 from irl_lightning.data.ingest.actions import listed_positions
-from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.labels import Label, find_label, listing
-from irl_lightning.data.long import Choices, Long, flag_name, wide_name
+from irl_lightning.data.long import Long, Occasions, flag_name, wide_name
 
 MAX_CELLS = 2**28  # choices × alternatives × their columns
+STRAY_ROWS = 3
 FEWEST_CHOICES, EXAMINED_ROWS = 5, 20_000  # to recognise a long table by
 
 
-def widened(table: Table, *, drop: bool) -> Table:
+def widened(table: Decisions, *, drop: bool) -> Decisions:
     """A row for each choice, with the chosen alternative's label in the action's column, or a blank."""
     frame, layout = table.frame, table.layout
     keys, action = list(dict.fromkeys([*layout["id"], *layout["time"]])), layout["action"][0]
-    choices = Choices(frame, keys, table.where)
+    choices = Occasions(frame, keys, table.where)
     name = None if layout["alternative"] is True else layout["alternative"]
     if name is None:
         codes = choices.numbers()
         labels: list[Label] = list(range(1, codes.max() + 2))
     else:
         codes, labels = columns.factorise(frame[name], table.where)
+    if name is not None and not layout["actions"]:
+        _warn_of_strays(name, codes, labels, table.where)
     actions = layout["actions"] or labels
     alternative = listed_positions(name or "alternative", codes, labels, actions, table.where, drop=drop)
     state = [column for column in layout["state"] if column != name]
@@ -69,21 +73,35 @@ def widened(table: Table, *, drop: bool) -> Table:
     if not changes["state"]:
         raise ValueError("`state` must name a column other than the alternative's.")
     categories = {each: shared[column] for each, column in own.items() if column in shared}
-    return Table(wide, among(table.where, choices.first), layout | changes, long, categories)
+    return Decisions(wide, among(table.where, choices.first), layout | changes, long, categories)
 
 
-def nothing_chosen(table: Table, row: int) -> MissingValueError:
+def nothing_chosen(table: Decisions, row: int) -> MissingValueError:
     return MissingValueError(
         f"Column {table.layout['action']!r} marks no alternative as chosen, or has a blank, in the choice "
         f"that starts at {table.where(row)}. If choosing none is allowed, add a row for that alternative."
     )
 
 
+def _warn_of_strays(name: str, codes: np.ndarray, labels: Sequence[Label], where: Where) -> None:
+    """A slip in one cell would make an alternative of its own, and take the true one out of that choice."""
+    columns.warn_of_lookalikes(name, labels)
+    offered = np.bincount(codes)
+    if offered.min() <= STRAY_ROWS and np.median(offered) >= 5 * STRAY_ROWS:
+        code = int(offered.argmin())
+        warnings.warn(
+            f"Column {name!r} has {labels[code]!r} in only {offered[code]} of its rows, first in "
+            f"{where(int((codes == code).argmax()))}, and it counts as an alternative of its own. Correct "
+            "it, or say which alternatives there are with actions=[...].",
+            stacklevel=2,
+        )
+
+
 def _labels(column: pd.Series) -> list[Label]:
     return columns.factorise(column[~columns.is_missing(column, labels=True)], str)[1]
 
 
-def _chosen_rows(choices: Choices, name: str, codes: np.ndarray, labels: Sequence[Label]) -> np.ndarray:
+def _chosen_rows(choices: Occasions, name: str, codes: np.ndarray, labels: Sequence[Label]) -> np.ndarray:
     """The chosen row of each choice [N], or -1. The column flags it, or holds its label in every row."""
     column, where = choices.frame[name], choices.where
     known = np.flatnonzero(~columns.is_missing(column, labels=False))
@@ -108,7 +126,7 @@ def _chosen_rows(choices: Choices, name: str, codes: np.ndarray, labels: Sequenc
     return row
 
 
-def _once(choices: Choices, name: str, role: str, chosen: np.ndarray, alternative: np.ndarray) -> Any:
+def _once(choices: Occasions, name: str, role: str, chosen: np.ndarray, alternative: np.ndarray) -> Any:
     """A choice's weight or terminal mark. A mark may be on the chosen row alone, or go by alternative."""
     column, differs = choices.frame[name], choices.differs(name)
     if not differs.any():
@@ -124,7 +142,7 @@ def _once(choices: Choices, name: str, role: str, chosen: np.ndarray, alternativ
     )
 
 
-def advice_if_long(table: Table, *, search: bool) -> str | None:
+def advice_if_long(table: Decisions, *, search: bool) -> str | None:
     """What to tell a user whose table looks long: its action is a flag that is true once in each group.
 
     The groups are by `id` and `time`. With `search`, they may also be by one more column.

@@ -10,7 +10,7 @@ import pandas as pd
 from irl_lightning.data import columns
 from irl_lightning.data.counts import MISSING
 from irl_lightning.data.ingest.layout import used_columns
-from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.ingest.times import consecutive, one_period
 from irl_lightning.data.labels import listing, plain_label
 
@@ -95,7 +95,7 @@ def _shuffled_ids(group: np.ndarray, time: np.ndarray, by_id: np.ndarray) -> np.
     return np.intersect1d(group[rows[1:]][steps > 0], group[rows[1:]][steps < 0])
 
 
-def warn_of_losses(table: Table, kept: np.ndarray, ends: np.ndarray, has_action: np.ndarray) -> None:
+def warn_of_losses(table: Decisions, kept: np.ndarray, ends: np.ndarray, has_action: np.ndarray) -> None:
     """Warn if the dropped rows are so often terminal, or of one action, that the model changes."""
     lost = np.ones(len(ends), dtype=bool)
     lost[kept] = False

@@ -9,12 +9,12 @@ from irl_lightning.data.ingest.actions import join_actions
 from irl_lightning.data.ingest.clock import cycles, joined_times
 from irl_lightning.data.ingest.ids import warn_of_odd_ids
 from irl_lightning.data.ingest.long import advice_if_long, widened
-from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.labels import Label
 from irl_lightning.data.long import wide_name
 
 
-def standardised(table: Table, *, drop: bool) -> Table:
+def standardised(table: Decisions, *, drop: bool) -> Decisions:
     """The table with one column each for `time` and `action`, and with an `id`."""
     for name in table.layout["id"]:
         warn_of_odd_ids(table.frame[name], table.where)
@@ -44,7 +44,7 @@ def standardised(table: Table, *, drop: bool) -> Table:
     return table
 
 
-def fill_closed(table: Table, flag_columns: dict[Label, str]) -> dict[str, Blank]:
+def fill_closed(table: Decisions, flag_columns: dict[Label, str]) -> dict[str, Blank]:
     """Fill in the attributes of closed alternatives. Actions count in the order of `flag_columns`."""
     frame, layout, blanks = table.frame, table.layout, {}
     available = np.ones((len(frame), len(flag_columns)), dtype=bool)
@@ -80,7 +80,7 @@ def fill_closed(table: Table, flag_columns: dict[Label, str]) -> dict[str, Blank
     return blanks
 
 
-def _is_own(table: Table, name: str, action: Label, blank: np.ndarray, open_: np.ndarray) -> bool:
+def _is_own(table: Decisions, name: str, action: Label, blank: np.ndarray, open_: np.ndarray) -> bool:
     """Whether a column that is blank here and there, too, is yet this action's attribute."""
     if table.long is not None:
         return name in (wide_name(column, action) for column in table.long.varying)

@@ -13,7 +13,7 @@ from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.ingest.arrays import panel_from_arrays, read_npz
 from irl_lightning.data.ingest.dates import check_format
 from irl_lightning.data.ingest.layout import check_layout, named_columns, unstreamable, used_columns
-from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.ingest.tables import panel_from_table
 from irl_lightning.data.ingest.weights import as_sample
 from irl_lightning.data.io.episodes import find_minari, read_minari
@@ -87,7 +87,7 @@ def _load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, p
         skipped = {SKIPPED + reason: n for reason, n in frame.attrs.get("skipped", {}).items()}
     try:
         panel, ids, dropped = panel_from_table(
-            Table(frame, where, layout), date_format=reading.date_format, drop=reading.missing == "drop"
+            Decisions(frame, where, layout), date_format=reading.date_format, drop=reading.missing == "drop"
         )
     except MissingValueError as error:
         raise ValueError(f'{error} To leave out all such rows, set missing="drop".') from None

@@ -11,7 +11,7 @@ from irl_lightning.data.long import Long
 
 
 @dataclass
-class Table:
+class Decisions:
     """Each step of reading replaces what it changes, and leaves the user's own frame alone."""
 
     frame: pd.DataFrame

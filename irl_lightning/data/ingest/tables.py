@@ -26,7 +26,7 @@ from irl_lightning.data.ingest.missing import (
     warn_of_losses,
 )
 from irl_lightning.data.ingest.shapes import fill_closed, standardised
-from irl_lightning.data.ingest.table import Table
+from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.ingest.times import consecutive, describe, read_times
 from irl_lightning.data.ingest.weights import warn_unless_counts
 from irl_lightning.data.labels import Label, find_label, suggest
@@ -38,7 +38,7 @@ LABEL_ADVICE = " If the column holds labels, list it in `categorical`."
 
 
 def panel_from_table(
-    given: Table, *, date_format: str | None, drop: bool
+    given: Decisions, *, date_format: str | None, drop: bool
 ) -> tuple[Panel, pd.DataFrame, dict[str, int]]:
     """The panel, not yet scaled or split; the id columns with one row per id code; and the rows left out."""
     check_columns(given.frame, given.layout)
@@ -137,7 +137,7 @@ def panel_from_table(
     return panel, table.frame[layout["id"]].iloc[firsts].reset_index(drop=True), dropped
 
 
-def _places(table: Table, date_format: str | None, drop: bool) -> tuple[np.ndarray, np.ndarray, str]:
+def _places(table: Decisions, date_format: str | None, drop: bool) -> tuple[np.ndarray, np.ndarray, str]:
     """Each row's id code and time, with `drop` -1 and NaN where missing; and how times are written."""
     frame, layout = table.frame, table.layout
     group, time = np.full(len(frame), -1), np.full(len(frame), np.nan)
@@ -156,7 +156,7 @@ def _places(table: Table, date_format: str | None, drop: bool) -> tuple[np.ndarr
     return group, time, written
 
 
-def _listed(table: Table, drop: bool) -> tuple[np.ndarray, np.ndarray]:
+def _listed(table: Decisions, drop: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each row's place among the user's `actions`, or -1; and the rows of weight 0 that have none."""
     frame, layout = table.frame, table.layout
     column, chosen = frame[layout["action"]], np.full(len(frame), -1)

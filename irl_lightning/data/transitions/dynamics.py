@@ -71,7 +71,11 @@ def transitions_from_plain(plain: Any) -> Any:
 
 def transitions_from_config(config: dict[str, Any]) -> Any:
     """From YAML such as `{Increments: {column: mileage, n_states: 90}}`. Matrices by label stay so."""
-    if config and not any(isinstance(each, str | Mapping | None) for each in config.values()):
+    if (
+        config
+        and not config.keys() & {"class_path", "Increments", "Factors"}
+        and all(isinstance(each, list | tuple) or hasattr(each, "shape") for each in config.values())
+    ):
         return config
     kinds = {kind.__name__: kind for kind in (Increments, Factors)}
     if "class_path" in config:

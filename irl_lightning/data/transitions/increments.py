@@ -86,7 +86,7 @@ class Increments:
         if np.isin(seen, counted).all() and (cells is None or (np.diff(levels) == 1).all()):
             return counted
         even = len(levels) > 1 and np.allclose(np.diff(levels)[:-1], levels[1] - levels[0])
-        if even and len(levels) == self.n_states:
+        if cells is not None and even and len(levels) == self.n_states:
             return levels
         if cells is not None:
             raise ValueError(
