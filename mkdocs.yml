@@ -45,6 +45,7 @@ nav:
       - Quick start: index.md
       - A reward from images: images.md
       - A real panel: panel.md
+      - Training an agent: agents.md
   - How-to:
       - Identification and anchors: identification.md
       - Which estimator: estimators.md

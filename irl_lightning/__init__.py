@@ -1,6 +1,7 @@
 """Inverse reinforcement learning and dynamic discrete choice, as PyTorch Lightning modules."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from irl_lightning.version import __version__ as __version__
@@ -17,6 +18,7 @@ _HOMES = {
     "NeuralEstimator": "estimators.neural.base",
     "ExactDP": "callbacks",
     "Rollouts": "callbacks",
+    "RewardWrapper": "rl",
     "Result": "results",
     "load": "results",
     "fit": "training",
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from irl_lightning.estimators.neural.base import NeuralEstimator as NeuralEstimator
     from irl_lightning.results import Result as Result
     from irl_lightning.results import load as load
+    from irl_lightning.rl import RewardWrapper as RewardWrapper
     from irl_lightning.studies.compare import compare as compare
     from irl_lightning.studies.sensitivity import discount_sensitivity as discount_sensitivity
     from irl_lightning.training import fit as fit
@@ -53,7 +56,9 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name == "__all__":
-        return sorted([*_HOMES, *_SUBMODULES, *import_module(f"{__name__}.estimators").__all__])
+        # `import *` must work without the extras.
+        homes = [each for each, home in _HOMES.items() if home != "rl" or find_spec("gymnasium")]
+        return sorted([*homes, *_SUBMODULES, *import_module(f"{__name__}.estimators").__all__])
     if name[0].isupper():
         estimators = import_module(f"{__name__}.estimators")
         if name in estimators.__all__:

@@ -53,6 +53,41 @@ class ShapedRewardError(_RootMeanSquare):
         self._add((error - best_shaping(error, mdp.continuation, mdp.discount, weight)).square(), weight)
 
 
+class EPICDistance(Metric):
+    """EPIC (Gleave et al. 2021): √((1 − ρ)/2) for the correlation ρ of two rewards in canonical form.
+
+    It is 0 for rewards that differ by a positive factor and a potential, and 1 for opposite ones. With m(s) a
+    reward's mean over the available actions, the canonical form is r(s,a) − m(s) + βm(s′). After an
+    end, m is 0.
+    """
+
+    higher_is_better = False
+    full_state_update = False
+    moments: Tensor  # the weighted sums of the products of 1, the estimate's form and the truth's
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.add_state("moments", torch.zeros(3, 3, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, estimate: Tensor, mdp: FiniteMDP, weight: Tensor) -> None:
+        """The transitions are the pairs (s,a) by their `weight`, each followed by the mdp's s′."""
+        rewards = torch.stack([estimate, mdp.reward], 2).where(mdp.available[..., None], 0.0)
+        means = rewards.sum(1) / mdp.available.sum(1, keepdim=True)
+        now = torch.cat([torch.ones_like(rewards[..., :1]), rewards - means[:, None]], 2)
+        later = mdp.discount * torch.cat([torch.zeros_like(means[:, :1]), means], 1)
+        cross = torch.einsum("sa,sai,saj->ij", weight, now, mdp.continuation.expect(later))
+        own = (
+            torch.einsum("sa,sai,saj->ij", weight, now, now)
+            + (mdp.continuation.push(weight) * later.T) @ later
+        )
+        self.moments = self.moments + own + cross + cross.T
+
+    def compute(self) -> Tensor:
+        moments = self.moments / self.moments[0, 0]
+        covariance = (moments - moments[0] * moments[:, :1])[1:, 1:]
+        return ((1 - covariance[0, 1] / covariance.diagonal().prod().sqrt()) / 2).clamp(0.0, 1.0).sqrt()
+
+
 class PolicyKL(_WeightedMean):
     """KL(reference ‖ estimate), in nats per decision."""
 

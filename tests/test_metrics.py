@@ -60,3 +60,20 @@ def test_regret_of_a_coin_toss_in_one_state():
     mdp = FiniteMDP(np.ones((2, 1, 1)), [[0.0, 1.0]], 0.5)
     expected = (np.log(1 + np.e) - 0.5 - np.log(2)) / (1 - 0.5)
     assert measure(metrics.Regret, torch.full((1, 2), 0.5), mdp, torch.ones(1)) == pytest.approx(expected)
+
+
+def test_epic_is_its_definition_over_every_transition(mdp):
+    generator = torch.Generator().manual_seed(0)
+    estimate, weight = torch.rand(2, S, A, dtype=torch.float64, generator=generator)
+    moves = np.stack([matrix.toarray() for matrix in mdp.transitions.matrices()], 1)  # [S, A, S]
+    forms = [
+        (each[:, :, None] - each.mean(1)[:, None, None] + mdp.discount * each.mean(1)).flatten()
+        for each in (estimate, mdp.reward)
+    ]
+    covariance = np.cov(forms, aweights=(weight.numpy()[..., None] * moves).ravel())
+    correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+    assert measure(metrics.EPICDistance, estimate, mdp, weight) == pytest.approx(
+        np.sqrt((1 - correlation) / 2)
+    )
+    assert measure(metrics.EPICDistance, 3 * mdp.reward + 7, mdp, weight) == pytest.approx(0, abs=1e-6)
+    assert measure(metrics.EPICDistance, -mdp.reward, mdp, weight) == pytest.approx(1)

@@ -1,5 +1,6 @@
 """How far an estimator is from a true or an observed MDP, as the `dp/…` figures."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,6 +62,8 @@ def _against_view(model: Estimator, truth: Truth, states: Tensor) -> dict[str, f
     figures |= {
         tag.replace("dp/", "dp/relative_"): figures[tag] / size for tag, size in sizes.items() if size
     }
+    distances = _both("epic_distance", metrics.EPICDistance, (reward, mdp), *by_pair)
+    figures |= {tag: each for tag, each in distances.items() if not math.isnan(each)}  # a constant has none
     lost = _lost_value(model, reward, truth)
     if lost is not None:
         for tag, weight in _weights("regret", *by_state):

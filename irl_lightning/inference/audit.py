@@ -71,7 +71,7 @@ def audit(model: Estimator, states: Any = None) -> Audit:
     own: dict[str, list[str]] = {topic: [] for topic in [*OPENINGS, "estimator"]}
     for text in dict.fromkeys(model.findings.get("warnings", [])):
         own[next((t for t, start in OPENINGS.items() if text.startswith(start)), "estimator")].append(text)
-    pinned_by = _pinned_by(model)
+    pinned_by = what_pins(model)
     findings, flags = [_identification(model, pinned_by, own["identification"])], None
     if pinned_by == "anchor" or own["anchor"]:
         findings.append(_anchor(model, own["anchor"]))
@@ -85,7 +85,8 @@ def audit(model: Estimator, states: Any = None) -> Audit:
     return Audit([*findings, *(Finding("estimator", "warning", text) for text in own["estimator"])], flags)
 
 
-def _pinned_by(model: Estimator) -> str:
+def what_pins(model: Estimator) -> str:
+    """What pins its reward down: "utility", "anchor", "state" or "nothing"."""
     if "pinned_by" in model.findings:
         return model.findings["pinned_by"]
     if isinstance(model, Parametric):

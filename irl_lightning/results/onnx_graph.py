@@ -38,7 +38,7 @@ def write_onnx(model: Estimator, path: Path, *, single_input: bool = False) -> N
 
     if single_input:
         _check_single_input(model.schema)
-    graph = onnx.compose.add_prefix(_narrow(_trace(model)), PREFIX, rename_functions=False)
+    graph = onnx.compose.add_prefix(reward_graph(model), PREFIX, rename_functions=False)
     _take_raw_inputs(graph, model.schema, single_input)
     for node in graph.graph.node:
         # The exporter records each node's stack trace, with the paths of this machine.
@@ -63,7 +63,7 @@ def _is_text(schema: Schema, name: str) -> bool:
     return any(isinstance(label, str) for label in schema.categories.get(name, ()))
 
 
-def _trace(model: Estimator) -> "ModelProto":
+def reward_graph(model: Estimator) -> "ModelProto":
     """The graph from encoded states [n, D] to rewards [n, A]."""
     logger = logging.getLogger("torch.onnx")
     level = logger.level
@@ -88,7 +88,7 @@ def _trace(model: Estimator) -> "ModelProto":
     finally:
         logger.setLevel(level)
     assert program is not None
-    return program.model_proto
+    return _narrow(program.model_proto)
 
 
 def _narrow(proto: "ModelProto") -> "ModelProto":

@@ -19,6 +19,7 @@ COLUMNS = {
     "reward_distance": ("distance", ".3f"),
     "reward_error": ("r error", ".3f"),
     "shaped_reward_error": ("shaped", ".3f"),
+    "epic_distance": ("EPIC", ".3f"),
     "regret": ("regret", ".4f"),
     "parameters": ("params", ",d"),
     "seconds": ("seconds", ".1f"),

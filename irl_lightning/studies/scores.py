@@ -18,7 +18,7 @@ from irl_lightning.studies.answers import Answers
 from irl_lightning.studies.cells import Cells
 
 CALIBRATION_BINS = 10
-TRUTH_COLUMNS = ("reward_error", "shaped_reward_error", "regret")
+TRUTH_COLUMNS = ("reward_error", "shaped_reward_error", "epic_distance", "regret")
 
 
 def clustered_mean(figure: Tensor, weight: Tensor, group: Tensor) -> tuple[float, float]:

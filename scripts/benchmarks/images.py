@@ -69,7 +69,7 @@ class Steps(lightning.Callback):
 
 
 def measure(name: str, arrays: dict[str, np.ndarray], bare: BareLoop | None, **options: Any) -> tuple:
-    model, steps = getattr(irl, name)(**MODELS[name]), Steps(bare)
+    model, steps = getattr(irl, name)(**MODELS[name], q=irl.nets.CNN()), Steps(bare)
     data = irl.TransitionDataModule(arrays, batch_size=BATCH_SIZE)
     with tempfile.TemporaryDirectory() as out:
         result, seconds = timed(lambda: irl.fit(model, data, out=out, callbacks=[steps], **options))

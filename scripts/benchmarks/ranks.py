@@ -30,7 +30,7 @@ def speeds(world: int) -> list[float]:
     arrays = transitions(1000)
     steps = BesideDDP(BareLoop(arrays, bellman=True))
     fit(
-        irl.GLADIUS(**ANCHOR),
+        irl.GLADIUS(**ANCHOR, q=irl.nets.CNN()),
         irl.TransitionDataModule(arrays),
         devices=world,
         callbacks=[steps],

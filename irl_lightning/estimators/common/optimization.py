@@ -100,7 +100,7 @@ class Optimized(Evaluated):
             )
         else:
             lr, decay = self.default_rates()
-            lr *= min(self.batch_growth**0.5, MOST_RATE_GROWTH)  # as in Malladi et al. (2022)
+            lr *= min(self.batch_growth**0.5, MOST_RATE_GROWTH)  # the square-root rule for Adam
             lr, decay = (
                 lr if self.lr is None else self.lr,
                 decay if self.weight_decay is None else self.weight_decay,

@@ -1,0 +1,138 @@
+"""Gymnasium environments that pay a learned reward in place of their own."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from irl_lightning.data.labels import find_label, listing
+from irl_lightning.inference.audit import what_pins
+from irl_lightning.results import Result
+from irl_lightning.rl.fast_reward import encode, reward_function
+
+TRUE_REWARD = "true_reward"
+
+
+class _Payer:
+    """Remembers the states that the agents are in, and says what their actions pay there."""
+
+    def __init__(self, result: Result, space: Any, actions: Sequence[Any] | None) -> None:
+        if not isinstance(result, Result):
+            raise TypeError(f"result must come from irl.fit or irl.load; got a {type(result).__name__}.")
+        if not isinstance(space, gymnasium.spaces.Discrete):
+            raise ValueError(f"The environment's actions must be Discrete, as the reward's are; got {space}.")
+        self.result, self.schema, self.first = result, result.model.schema, int(space.start)
+        labels = list(range(self.first, self.first + int(space.n)) if actions is None else actions)
+        self.columns = np.array([find_label(label, self.schema.actions) for label in labels])
+        if len(labels) != space.n or (self.columns < 0).any():
+            raise ValueError(
+                f"The environment has {space.n} actions, and {listing(labels)} do not name a reward for "
+                f"each: the model knows {listing(self.schema.actions)}. Give their labels, in the "
+                "environment's order, as actions=[...]."
+            )
+        if what_pins(result.model) == "nothing":
+            warnings.warn(
+                f"Nothing pins this {type(result.model).__name__}'s reward down: it is one of many that "
+                "explain the data. An agent that is trained on it may go wrong once the dynamics, the "
+                "discount or the ends of episodes differ. Fit with an anchor, a utility, or a reward of the "
+                "state alone.",
+                stacklevel=4,
+            )
+        self.reward = reward_function(result.model)
+        self.states: np.ndarray | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "reward"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, reward=reward_function(state["result"].model))
+
+    def pay(self, actions: np.ndarray, idle: np.ndarray | bool = False) -> np.ndarray:
+        """The rewards [n]; zero for those that are `idle`."""
+        if self.states is None:
+            raise gymnasium.error.ResetNeeded("Call reset before step.")
+        table = self.reward(self.states)
+        rewards = np.where(idle, 0.0, table[np.arange(len(table)), self.columns[actions - self.first]])
+        if not np.isfinite(rewards).all():
+            state = self.states[np.isfinite(rewards).argmin()]
+            raise ValueError(
+                f"The reward is not finite at the state {listing(state.tolist())}. A tabular model knows "
+                "only the states that it saw; fit one that generalises, such as a neural one."
+            )
+        return rewards
+
+
+class RewardWrapper(gymnasium.Wrapper):
+    """An environment that pays `result`'s r(s, a). Its own reward stays in `info["true_reward"]`.
+
+    Args:
+        env: A Gymnasium environment with discrete actions, single or vectorised. It observes the model's
+            state: its columns in order or by name, or its tensors.
+        result: A fitted estimator.
+        actions: The label of each of the environment's actions, if the data did not number them so.
+    """
+
+    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return (
+            VectorRewardWrapper(env, *args, **kwargs) if isinstance(env, VectorEnv) else super().__new__(cls)
+        )
+
+    def __init__(self, env: Any, result: Result, actions: Sequence[Any] | None = None) -> None:
+        super().__init__(env)
+        self._payer = _Payer(result, env.action_space, actions)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._see(observation)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, own, terminated, truncated, info = self.env.step(action)
+        reward = float(self._payer.pay(np.reshape(action, 1))[0])
+        if not terminated:  # what follows the end may be a placeholder
+            self._see(observation)
+        return observation, reward, terminated, truncated, {**info, TRUE_REWARD: own}
+
+    def _see(self, observation: Any) -> None:
+        self._payer.states = encode(self._payer.schema, _as_batch(observation), 1)
+
+
+class VectorRewardWrapper(VectorWrapper):
+    """What `RewardWrapper` makes of a vectorised environment. One call pays all of them."""
+
+    def __init__(self, env: VectorEnv, result: Result, actions: Sequence[Any] | None = None) -> None:
+        super().__init__(env)
+        self._payer = _Payer(result, env.single_action_space, actions)
+        mode = env.metadata.get("autoreset_mode", "NextStep")
+        self._resets_later = getattr(mode, "value", mode) == "NextStep"
+        self._idle = np.zeros(env.num_envs, dtype=bool)  # the next step only resets these
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self._idle &= ~np.asarray((options or {}).get("reset_mask", True))
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._payer.states = encode(self._payer.schema, observations, self.num_envs)
+        return observations, info
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, own, terminated, truncated, info = self.env.step(actions)
+        rewards = self._payer.pay(np.asarray(actions), self._idle)
+        self._payer.states = encode(self._payer.schema, observations, self.num_envs)
+        self._idle = (terminated | truncated) & self._resets_later
+        # Gymnasium marks the environments that have a key under that key with an underscore.
+        kept = {TRUE_REWARD: own, f"_{TRUE_REWARD}": np.ones(self.num_envs, dtype=bool)}
+        return observations, rewards, terminated, truncated, info | kept
+
+
+def _as_batch(observation: Any) -> Any:
+    if isinstance(observation, dict):
+        return {key: _as_batch(part) for key, part in observation.items()}
+    return (
+        tuple(map(_as_batch, observation))
+        if isinstance(observation, tuple)
+        else np.asarray(observation)[None]
+    )
