@@ -50,6 +50,9 @@ class _Payer:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, reward=reward_function(state["result"].model))
 
+    def see(self, observations: Any, n: int) -> None:
+        self.states = encode(self.schema, observations, n)
+
     def pay(self, actions: np.ndarray, idle: np.ndarray | bool = False) -> np.ndarray:
         """The rewards [n]; zero for those that are `idle`."""
         if self.states is None:
@@ -75,9 +78,10 @@ class RewardWrapper(gymnasium.Wrapper):
         actions: The label of each of the environment's actions, if the data did not number them so.
     """
 
-    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, env: Any = None, result: Any = None, actions: Any = None) -> Any:
+        # Pickle calls this with no arguments.
         return (
-            VectorRewardWrapper(env, *args, **kwargs) if isinstance(env, VectorEnv) else super().__new__(cls)
+            VectorRewardWrapper(env, result, actions) if isinstance(env, VectorEnv) else super().__new__(cls)
         )
 
     def __init__(self, env: Any, result: Result, actions: Sequence[Any] | None = None) -> None:
@@ -88,18 +92,15 @@ class RewardWrapper(gymnasium.Wrapper):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._see(observation)
+        self._payer.see(_as_batch(observation), 1)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, own, terminated, truncated, info = self.env.step(action)
         reward = float(self._payer.pay(np.reshape(action, 1))[0])
         if not terminated:  # what follows the end may be a placeholder
-            self._see(observation)
+            self._payer.see(_as_batch(observation), 1)
         return observation, reward, terminated, truncated, {**info, TRUE_REWARD: own}
-
-    def _see(self, observation: Any) -> None:
-        self._payer.states = encode(self._payer.schema, _as_batch(observation), 1)
 
 
 class VectorRewardWrapper(VectorWrapper):
@@ -115,13 +116,13 @@ class VectorRewardWrapper(VectorWrapper):
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._idle &= ~np.asarray((options or {}).get("reset_mask", True))
         observations, info = self.env.reset(seed=seed, options=options)
-        self._payer.states = encode(self._payer.schema, observations, self.num_envs)
+        self._payer.see(observations, self.num_envs)
         return observations, info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, own, terminated, truncated, info = self.env.step(actions)
         rewards = self._payer.pay(np.asarray(actions), self._idle)
-        self._payer.states = encode(self._payer.schema, observations, self.num_envs)
+        self._payer.see(observations, self.num_envs)
         self._idle = (terminated | truncated) & self._resets_later
         # Gymnasium marks the environments that have a key under that key with an underscore.
         kept = {TRUE_REWARD: own, f"_{TRUE_REWARD}": np.ones(self.num_envs, dtype=bool)}
