@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,15 +33,16 @@ def write(folder: Path, n_rows: int) -> None:
         price = 0.8 * price + 0.6 * rng.normal(size=n)
 
 
-def make_model() -> irl.GLADIUS:
-    return irl.GLADIUS(discount=0.95, anchor_action="replace", anchor_reward=-5.0)
+def make_model(**settings: Any) -> irl.GLADIUS:
+    return irl.GLADIUS(discount=0.95, anchor_action="replace", anchor_reward=-5.0, **settings)
 
 
 def measure(folder: Path) -> None:
     data, preparing = timed(
         lambda: irl.PanelDataModule(folder / "rows", **COLUMNS, cache_dir=folder / "cache")
     )
-    model, started = make_model(), time.perf_counter()
+    # A small network and no refinement, so that it is the stream that is timed.
+    model, started = make_model(q=irl.nets.MLP([32, 32]), shrink=False), time.perf_counter()
     result = fit(model, data, devices=2, max_epochs=1)
     figures = {
         "prepare": preparing,
@@ -62,7 +64,7 @@ def run(seeds: int = 1) -> None:
             subprocess.run([sys.executable, "-m", __name__, folder], env=environment, check=True)
             first, second = (json.loads((folder / f"{rank}.json").read_text()) for rank in range(2))
             disk = sum(file.stat().st_size for file in (folder / "cache").rglob("*")) / 1e9
-        seconds = [f"{s:.0f}" for s in (first["prepare"], first["fit"])]
+        seconds = [f"{s:.1f}" for s in (first["prepare"], first["fit"])]
         row(f"{first['rows']:,}", *seconds, f"{first['peak']:.2f}, {second['peak']:.2f}", f"{disk:.1f}")
 
 

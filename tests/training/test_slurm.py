@@ -11,7 +11,8 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 import irl_lightning as irl
 from irl_lightning.training.launch import bare_trainer
 from tests.training.problem import TABLE, Before, assert_same_fit, checkpoint, data, model, send
-from tests.training.processes import run_nodes
+from tests.training.processes import run, run_nodes
+from tests.training.test_ranks import script
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit stopped", "ignore:The `srun` command")
 SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -19,11 +20,11 @@ SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar":
 
 @pytest.fixture
 def job(monkeypatch, tmp_path):
-    script = tmp_path / "bin/scontrol"
-    script.parent.mkdir()
-    script.write_text('#!/bin/sh\necho "$@" >> requeued\n')
-    script.chmod(0o755)
-    monkeypatch.setenv("PATH", f"{script.parent}{os.pathsep}{os.environ['PATH']}")
+    scontrol = tmp_path / "bin/scontrol"
+    scontrol.parent.mkdir()
+    scontrol.write_text('#!/bin/sh\necho "$@" >> requeued\n')
+    scontrol.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{scontrol.parent}{os.pathsep}{os.environ['PATH']}")
     for name, value in {"NTASKS": 1, "JOB_ID": 7, "PROCID": 0, "LOCALID": 0, "NODEID": 0}.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     return monkeypatch
@@ -102,3 +103,10 @@ def test_two_nodes_are_requeued_once_and_end_as_one_process_does(job):
     statuses, output = run_nodes(task, os.environ["PATH"], "1")
     assert statuses == [0, 0], output
     assert_same_fit(irl.load("run"), fit(enable_checkpointing=False), tolerance=1e-4)
+
+
+@pytest.mark.slow
+def test_a_batch_script_of_one_task_trains_on_two_devices(job):
+    body = "fit(devices=2, max_epochs=1)\nassert torch.distributed.get_world_size() == 2"
+    status, output = run(script(body))
+    assert status == 0 and irl.load("run"), output
