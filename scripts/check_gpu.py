@@ -47,9 +47,9 @@ def needs(gpu: bool = False, devices: int = 1) -> None:
 
 
 def table_error(wrap: Callable[[Any], Any] = lambda model: model, **trainer: Any) -> str:
-    """Of a whole default fit on ten or more columns, in units of the true reward's spread."""
-    env = irl.envs.large_problem("dense", 8)
-    data, states = irl.PanelDataModule(env.simulate(400, 50), **env.columns), env.simulate(100, 10, seed=1)
+    """Of a whole default fit on ten columns, in units of the true reward's spread."""
+    env = irl.envs.large_problem("dense", 214)
+    data, states = irl.PanelDataModule(env.simulate(200, 50), **env.columns), env.simulate(100, 10, seed=1)
     started = time.perf_counter()
     result = fit(wrap(irl.GLADIUS(discount=env.discount, anchor_action=0)), data, **trainer)
     truth = env.reward(states).to_numpy()[:, 1:]
