@@ -1,4 +1,4 @@
-"""PPO on a learned reward after a wall's gap has moved, scored by the true reward; and the wrapper's cost."""
+"""DQN on a learned reward after a wall's gap has moved, scored by the true reward; and the wrapper's cost."""
 
 import time
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from benchmarks.gridworld import AFTER, BEFORE, PERIODS
 
 import irl_lightning as irl
 
-STEPS, EPISODES, LENGTH = 40_000, 300, 30
+STEPS, EPISODES, LENGTH = 20_000, 300, 30
 
 
 class Walk(gymnasium.Env):
-    """The gridworld with its gap moved. An agent starts above the wall, and observes its row and column."""
+    """The gridworld with its gap moved. An agent starts anywhere, and observes its row and column."""
 
     def __init__(self) -> None:
         self.mdp = irl.envs.Gridworld(walls=AFTER).mdp
@@ -27,7 +27,7 @@ class Walk(gymnasium.Env):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
-        self.state, self.time = self.np_random.choice(np.flatnonzero(self.cells[:, 0] < 2)), 0
+        self.state, self.time = self.np_random.integers(len(self.cells)), 0
         return self.cells[self.state], {}
 
     def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict]:
@@ -37,22 +37,30 @@ class Walk(gymnasium.Env):
 
 
 def score(choose: Callable[[np.ndarray], np.ndarray]) -> float:
-    """The mean true return of a rule from cells [S, 2] to actions [S]."""
+    """The mean true return, from above the wall, of a rule from cells [S, 2] to actions [S]."""
     env, total = Walk(), 0.0
-    env.reset(seed=0)
+    above = np.flatnonzero(env.cells[:, 0] < 2)
     for episode in range(EPISODES):
         env.reset(seed=episode)
-        rule = choose(env.cells)
+        env.state, rule = above[episode % len(above)], choose(env.cells)
         total += sum(env.step(rule[env.state])[1] for _ in range(LENGTH))
     return total / EPISODES
 
 
 def trained(env: gymnasium.Env, seed: int) -> float:
-    from stable_baselines3 import PPO
+    from stable_baselines3 import DQN
 
-    agent = PPO(
-        "MlpPolicy", env, gamma=0.95, n_steps=512, ent_coef=0.05, learning_rate=1e-3, seed=seed
-    ).learn(STEPS)
+    agent = DQN(
+        "MlpPolicy",
+        env,
+        3e-3,
+        batch_size=128,
+        gamma=0.95,
+        target_update_interval=200,
+        exploration_fraction=1,
+        seed=seed,
+    )
+    agent.learn(STEPS)
     return score(lambda cells: agent.predict(cells, deterministic=True)[0])
 
 
@@ -66,7 +74,7 @@ def measure(method: str, seed: int) -> list[float]:
         cloned = shared.fit(irl.BehaviorCloning(), data, seed=seed)
         rule = cloned.policy(pd.DataFrame(Walk().cells, columns=["row", "col"]))[labels].to_numpy().argmax(1)
         return [score(lambda _: rule)]
-    if method == "PPO on the true reward":
+    if method == "DQN on the true reward":
         return [trained(Walk(), seed)]
     learned = shared.fit(irl.MaxCausalEntropy(discount=0.95, state_only=True), data, seed=seed)
     return [trained(irl.RewardWrapper(Walk(), learned, actions=labels), seed)]
@@ -90,7 +98,7 @@ def added_cost() -> float:
 
 
 def run(seeds: int = 3) -> None:
-    methods = ("PPO on the true reward", "PPO on the learned reward", "the cloned policy", "random actions")
+    methods = ("DQN on the true reward", "DQN on the learned reward", "the cloned policy", "random actions")
     returns = {
         method: figures[0] for (method,), figures in shared.by_case(measure, [(m,) for m in methods], seeds)
     }
