@@ -62,7 +62,9 @@ def _against_view(model: Estimator, truth: Truth, states: Tensor) -> dict[str, f
     figures |= {
         tag.replace("dp/", "dp/relative_"): figures[tag] / size for tag, size in sizes.items() if size
     }
-    distances = _both("epic_distance", metrics.EPICDistance, (reward, mdp), *by_pair)
+    distances = _both(
+        "epic_distance", metrics.EPICDistance, (reward, mdp), pairs & leads_to_known, truth.counts
+    )
     figures |= {tag: each for tag, each in distances.items() if not math.isnan(each)}  # a constant has none
     lost = _lost_value(model, reward, truth)
     if lost is not None:

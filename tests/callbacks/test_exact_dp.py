@@ -45,7 +45,7 @@ def tabular():
 @pytest.mark.parametrize("known_up_to", [20, 6])
 def test_a_shaped_reward_is_wrong_only_before_shaping(known_up_to):
     figures = score(Oracle(BUS.mdp.reward + 2, known_up_to))
-    assert len(figures) == 14
+    assert len(figures) == 16
     figures = {tag: figure for tag, figure in figures.items() if "relative" not in tag}
     for tag, figure in figures.items():
         expected = {"dp/reward_error": 2, "dp/q_error": 40}.get(tag.removesuffix("_visited"), 0)

@@ -68,7 +68,7 @@ def test_errors_on_images_are_those_of_the_states_behind_them(observations, part
     monkeypatch.setattr(views, "chunk_rows", lambda _: 4)
     truth = truth_of(observations, parts)
     figures = against_truth(Reader(), truth)
-    assert len(figures) == 14 and truth.views.dtype == torch.uint8
+    assert len(figures) == 16 and truth.views.dtype == torch.uint8
     assert figures["dp/reward_error"] == figures["dp/reward_error_visited"] == pytest.approx(error)
     assert figures["dp/policy_kl"] == pytest.approx(0, abs=1e-9)
     assert {s: truth.counts[s].tolist() for s in range(S) if truth.counts[s].any()} == {
