@@ -27,7 +27,7 @@ def run(args: list[str]) -> None:
 
     env = irl.envs.Bus()
     panel = env.simulate(n_agents=1000, n_periods=100, seed=options.seed)
-    folder = options.out if options.out else new_version(Path("lightning_logs"))
+    folder = options.out or new_version(Path("lightning_logs"))
     check_folder(folder, options.overwrite)
     # The panel goes in the run folder, so that the run's config.yaml can be run again.
     write_table(panel, folder / "buses.csv")

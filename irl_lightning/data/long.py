@@ -46,9 +46,12 @@ class Occasions:
     def __len__(self) -> int:
         return len(self.first)
 
-    def numbers(self) -> np.ndarray:
-        """Each row's place in its choice, from 0."""
-        return pd.Series(self.choice).groupby(self.choice, sort=False).cumcount().to_numpy()
+    def alternatives(self, name: str | None) -> tuple[np.ndarray, list[Label]]:
+        """Each row's code, and the labels: those of a column, or else its place in its choice, from 1."""
+        if name is not None:
+            return factorise(self.frame[name], self.where)
+        codes = pd.Series(self.choice).groupby(self.choice, sort=False).cumcount().to_numpy()
+        return codes, list(range(1, codes.max(initial=0) + 2))
 
     def differs(self, name: str) -> np.ndarray:
         """The rows whose cell is not that of their choice's first row. Blank cells are alike."""
@@ -106,12 +109,9 @@ class Long:
         frame, where = with_names(frame, self.columns), by_index(frame)
         require_columns(frame, [*self.varying, *self.common], "state")
         choices = Occasions(frame, [name for name in self.keys if name in frame], where)
-        if self.alternative is None:
-            codes = choices.numbers()
-            labels: list[Label] = list(range(1, codes.max(initial=0) + 2))
-        else:
+        if self.alternative is not None:
             require_columns(frame, [self.alternative], "alternative")
-            codes, labels = factorise(frame[self.alternative], where)
+        codes, labels = choices.alternatives(self.alternative)
         positions = np.array([find_label(label, actions) for label in labels], dtype=np.int64)
         if (positions < 0).any():
             label = labels[code := int(positions.argmin())]

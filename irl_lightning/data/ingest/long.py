@@ -25,11 +25,7 @@ def widened(table: Decisions, *, drop: bool) -> Decisions:
     keys, action = list(dict.fromkeys([*layout["id"], *layout["time"]])), layout["action"][0]
     choices = Occasions(frame, keys, table.where)
     name = None if layout["alternative"] is True else layout["alternative"]
-    if name is None:
-        codes = choices.numbers()
-        labels: list[Label] = list(range(1, codes.max() + 2))
-    else:
-        codes, labels = columns.factorise(frame[name], table.where)
+    codes, labels = choices.alternatives(name)
     if name is not None and not layout["actions"]:
         _warn_of_strays(name, codes, labels, table.where)
     actions = layout["actions"] or labels

@@ -104,9 +104,11 @@ def warn_of_gaps(n_follow: int, n_steps: int, period: float, name: str) -> None:
 
 def count_dates(dates: pd.DatetimeIndex) -> tuple[np.ndarray, str]:
     """The dates on a number line on which periods are equally long, and its unit."""
+    if are_monthly(dates):
+        return in_months(dates), "month"
     # Weekly dates never fall on a weekend either, but no two of them are neighbours.
     daily = are_weekdays(dates) and (np.diff(np.unique(np.floor(in_days(dates)))) == 1).any()
-    unit = "month" if are_monthly(dates) else "business day" if daily else "day"
+    unit = "business day" if daily else "day"
     return counted_in(dates, unit), unit
 
 
