@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, cast
 
@@ -70,6 +71,33 @@ def matches(pattern: Path) -> list[Path]:
         return [Path(match) for match in sorted(glob.glob(str(pattern), recursive=True))]
     remote: Any = pattern
     return [remote.with_segments(match) for match in sorted(remote.fs.glob(remote.path))]
+
+
+def children(folder: Path, pattern: str) -> list[Path]:
+    """The entries of a folder whose names match a glob.
+
+    fsspec's own `glob` reads the folder's name as a pattern too, so that "run[1]" would list "run1".
+    """
+    return [path for path in folder.iterdir() if fnmatchcase(path.name, pattern)] if folder.is_dir() else []
+
+
+def remove_file(path: Path) -> None:
+    """Remove this one file, if it exists. A remote `unlink` would read its name as a glob."""
+    remote: Any = path
+    if not is_remote(path):
+        path.unlink(missing_ok=True)
+    elif path.is_file():
+        remote.fs.rm_file(remote.path)
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Remove a folder that holds nothing. A remote `rmdir` would remove its contents with it."""
+    remote: Any = folder
+    with suppress(OSError):
+        if not is_remote(folder):
+            folder.rmdir()
+        elif not any(folder.iterdir()):
+            remote.fs.rmdir(remote.path)
 
 
 @contextmanager

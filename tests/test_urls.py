@@ -40,6 +40,27 @@ def test_a_run_is_written_resumed_loaded_and_copied(url, monkeypatch):
     assert len(FS.glob(f"{url}/copy/events.*")) == len(FS.glob(f"{url}/run/events.*"))
 
 
+def test_a_fit_that_fails_before_its_first_step_leaves_the_folder_as_it_was(url):
+    irl.fit(model(), data(), out=f"{url}/run", enable_progress_bar=False)
+    FS.pipe(f"{url}/run/mine.csv", b"precious")
+    before = FS.cat(FS.find(url))
+    for folder in ("run", "new"):
+        with pytest.raises(ValueError, match="replce"):
+            wrong = irl.GLADIUS(discount=0.9, anchor_action="replce")
+            irl.fit(wrong, data(), out=f"{url}/{folder}", overwrite=True)
+    assert FS.cat(FS.find(url)) == before and not FS.exists(f"{url}/new")
+
+
+@pytest.mark.parametrize("name", ["run[1]", "run*"])
+def test_overwriting_a_folder_whose_name_is_a_glob_spares_its_neighbours(url, name):
+    result = irl.fit(model(), data(), out=f"{url}/run1", enable_progress_bar=False)
+    before = FS.cat(FS.find(f"{url}/run1"))
+    for _ in range(2):
+        irl.fit(model(), data(), out=f"{url}/{name}", overwrite=True, enable_progress_bar=False)
+        result.save(f"{url}/{name}", overwrite=True)
+    assert FS.cat(list(before)) == before
+
+
 def test_default_root_dir_numbers_its_versions(url):
     for _ in range(2):
         irl.fit(model(), data(), default_root_dir=url, logger=False)

@@ -14,7 +14,7 @@ import yaml
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, own_entry, require
 from irl_lightning.inference.audit import audit
-from irl_lightning.places import replacing
+from irl_lightning.places import children, replacing
 from irl_lightning.results.files import OVERWRITE_HINT
 from irl_lightning.version import __version__
 
@@ -40,7 +40,7 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 def new_version(root: Path) -> Path:
     """Create the next root/version_n. Creating it is the claim, so simultaneous runs never share one."""
     root.mkdir(parents=True, exist_ok=True)
-    taken = [path.name.removeprefix("version_") for path in root.glob("version_*")]
+    taken = [path.name.removeprefix("version_") for path in children(root, "version_*")]
     number = max((int(name) for name in taken if name.isdecimal()), default=-1)
     while True:
         number += 1
@@ -54,14 +54,18 @@ def new_version(root: Path) -> Path:
 
 def run_files(folder: Path) -> set[Path]:
     """The files in `folder` that a run wrote. Overwriting removes these and nothing else."""
-    candidates = [*(folder / name for name in _WHOLE_FILES), *folder.glob(EVENTS), *partial_files(folder)]
+    candidates = [
+        *(folder / name for name in _WHOLE_FILES),
+        *children(folder, EVENTS),
+        *partial_files(folder),
+    ]
     return {path for path in candidates if path.is_file()}
 
 
 def partial_files(folder: Path) -> set[Path]:
     """What a run that was killed in the middle of a write left behind."""
     paths = (folder / name for name in _WHOLE_FILES)
-    return {partial for path in paths for partial in path.parent.glob(f".{path.name}.*.partial")}
+    return {partial for path in paths for partial in children(path.parent, f".{path.name}.*.partial")}
 
 
 def model_config(model: Estimator) -> dict[str, Any]:

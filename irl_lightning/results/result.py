@@ -38,7 +38,7 @@ from irl_lightning.inference.states import (
     read_states,
 )
 from irl_lightning.inference.sweep import sweep
-from irl_lightning.places import locate, replacing
+from irl_lightning.places import children, locate, remove_file, replacing
 from irl_lightning.results import folder as run_folder
 from irl_lightning.results.export import choose_format, default_states, warn_if_unfinished, write_safetensors
 from irl_lightning.results.files import check_file, is_writer
@@ -416,9 +416,9 @@ class Result:
         run_folder.write_config(folder, self._config)
         run_folder.write_summary(folder, model, self._metrics)
         if elsewhere:
-            for events in folder.glob(run_folder.EVENTS):
-                events.unlink()
-            for events in self.folder.glob(run_folder.EVENTS) if self.folder and rows else ():
+            for events in children(folder, run_folder.EVENTS):
+                remove_file(events)
+            for events in children(self.folder, run_folder.EVENTS) if self.folder and rows else ():
                 (folder / events.name).write_bytes(events.read_bytes())
 
     def export(

@@ -3,7 +3,6 @@
 import shlex
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any, cast
@@ -12,7 +11,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.places import locate
+from irl_lightning.places import locate, remove_file, remove_if_empty
 from irl_lightning.results.folder import (
     CHECKPOINT,
     CONFIG,
@@ -127,14 +126,13 @@ class Recorder(Checkpoint):
         if self._begun or (self.has_workers and (self.folder / CONFIG).exists()):
             return
         for path in run_files(self.folder) - self._earlier:
-            path.unlink()
-        with suppress(OSError):
-            self.folder.rmdir()
+            remove_file(path)
+        remove_if_empty(self.folder)
 
     def _begin(self, trainer: Trainer) -> None:
         def replace_earlier() -> None:
             for path in self._obsolete:
-                path.unlink(missing_ok=True)
+                remove_file(path)
             write_config(self.folder, self.config)
 
         # An earlier run is removed only now, when the input has proved good enough to train on.

@@ -21,7 +21,7 @@ from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.devices import has_workers
 from irl_lightning.estimators.common.quiet import quiet
-from irl_lightning.places import locate
+from irl_lightning.places import children, locate
 from irl_lightning.results import Result, load
 from irl_lightning.results.files import is_writer
 from irl_lightning.results.folder import check_folder, model_config, new_version
@@ -196,7 +196,7 @@ def _root(options: dict[str, Any]) -> Path:
 def _earlier_folders(out: str | PathLike[str] | None, options: dict[str, Any]) -> Iterator[Path]:
     """Where this fit may have been before."""
     if options.get("enable_checkpointing") is not False and not options.get("barebones"):
-        yield from _root(options).glob("version_*") if out is None else [locate(out)]
+        yield from children(_root(options), "version_*") if out is None else [locate(out)]
 
 
 def _choose_folder(out: str | PathLike[str] | None, overwrite: bool, options: dict[str, Any]) -> Path | None:
