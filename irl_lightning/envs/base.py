@@ -51,6 +51,15 @@ class Simulator(ABC):
         except KeyError as error:
             raise _lacks(error, list(self.mdp.states.columns)) from None
 
+    def policy(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The true chance of each action at each row of `frame`; NaN at a state that `mdp` lacks."""
+        grid = self.mdp.states
+        chances = pd.DataFrame(self._policy, pd.MultiIndex.from_frame(grid), self.mdp.actions)
+        try:
+            return chances.reindex(pd.MultiIndex.from_frame(frame[grid.columns])).set_axis(frame.index)
+        except KeyError as error:
+            raise _lacks(error, list(grid.columns)) from None
+
     def simulate(self, n_agents: int, n_periods: int, seed: int = 0) -> pd.DataFrame:
         """A panel sorted by `id` and `t`. An agent's rows stop early after a terminal one."""
         check_panel_size(n_agents, n_periods, seed)
@@ -88,11 +97,14 @@ class Simulator(ABC):
         return {name: self.mdp.states[name].to_numpy()[state] for name in self.state}
 
     @cached_property
+    def _policy(self) -> np.ndarray:
+        return solve(self.mdp).policy.numpy()
+
+    @cached_property
     def _samplers(self) -> tuple[Any, ...]:
-        policy = solve(self.mdp).policy.numpy()
         return (
-            RowSampler(self._start(policy)[None]),
-            RowSampler(policy),
+            RowSampler(self._start(self._policy)[None]),
+            RowSampler(self._policy),
             next_state_sampler(self.mdp.transitions),
         )
 

@@ -13,9 +13,11 @@ from benchmarks import shared
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import irl_lightning as irl
+from irl_lightning.envs import large
 
-FAMILIES = ("dense", "readings", "images", "mixed", "rare-anchor", "skewed")
-FIRST_REPORTED_SEED = 200  # the defaults were developed on seeds below it, and never on "skewed"
+FAMILIES = tuple(large.FAMILIES)
+# The defaults were developed on seeds below 10, and never on "skewed", "savings" or "careers".
+FIRST_REPORTED_SEED = 300
 PERIODS, TEST_ROWS = 50, 5000
 BASELINE = Path(os.environ.get("IRL_LIGHTNING_BASELINE", shared.DATA.parent / "baseline/plain_pqr.py"))
 
@@ -25,7 +27,7 @@ class Case:
 
     def __init__(self, family: str, seed: int, rows: int = 50_000, sample: int = 0) -> None:
         self.env: Any = irl.envs.large_problem(family, seed)
-        self.images = family == "images"
+        self.images = family in ("images", "digits")
         # Many short histories, so that the test rows hold many ids.
         test = self.env.simulate(TEST_ROWS // 10, PERIODS, seed=0)
         self.train = self.env.simulate(
@@ -55,6 +57,15 @@ class Case:
     def error(self, reward: Any) -> float:
         """The RMSE on the test rows, the anchor aside, in units of `spread`."""
         return float(np.mean((np.asarray(reward) - self.truth)[:, 1:] ** 2) ** 0.5) / self.spread
+
+    def slope(self, reward: Any, policy: Any) -> float:
+        """The slope of the estimated future term on the true one. That term is the log-odds less the reward."""
+
+        def future(reward: Any, policy: Any) -> np.ndarray:
+            log_policy = np.log(np.asarray(policy))
+            return (log_policy - log_policy[:, :1] - np.asarray(reward))[:, 1:].ravel()
+
+        return float(np.polyfit(future(self.truth, self.env.policy(self.test)), future(reward, policy), 1)[0])
 
     def inputs(self) -> tuple[np.ndarray, np.ndarray]:
         """The training and the test states as standardised numbers, with categories one-hot."""

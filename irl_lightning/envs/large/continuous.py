@@ -78,6 +78,11 @@ class Continuous:
         reward = log_policy - log_policy[:, :1] - self.discount * (expected - expected[:, :1])
         return pd.DataFrame(reward, index=frame.index)
 
+    def policy(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The true chance of each action at each row of `frame`."""
+        states = self._from_columns(read_columns(frame, self.state))
+        return pd.DataFrame(np.exp(self._log_policy(states)), index=frame.index)
+
     def simulate(self, n_agents: int, n_periods: int, seed: int = 0) -> pd.DataFrame:
         """A panel sorted by `id` and `t`. An agent's rows stop early after a terminal one."""
         check_panel_size(n_agents, n_periods, seed)

@@ -11,6 +11,7 @@ from irl_lightning.envs.base import Simulator
 
 WAVES = 6  # in each action's reward
 SIDE = 16  # of an image
+DISCOUNTS = (0.9, 0.95)
 
 
 class OnGrid(Simulator):
@@ -21,6 +22,7 @@ class OnGrid(Simulator):
     Args:
         axes: The number of levels of each axis that moves, by name.
         fixed: The same for axes that keep their level.
+        discounts: The problem's discount is drawn from these.
     """
 
     anchor_action, anchor_reward = 0, 0.0
@@ -31,8 +33,9 @@ class OnGrid(Simulator):
         n_actions: int,
         axes: dict[str, int],
         fixed: dict[str, int] | None = None,
+        discounts: tuple[float, ...] = DISCOUNTS,
     ) -> None:
-        self._axes, self.discount = axes | (fixed or {}), float(rng.choice([0.9, 0.95]))
+        self._axes, self.discount = axes | (fixed or {}), float(rng.choice(discounts))
         factors = [
             [_drift(levels, rng) for levels in axes.values()] + [np.eye(n) for n in (fixed or {}).values()]
             for _ in range(n_actions)
@@ -57,12 +60,19 @@ def _drift(levels: int, rng: np.random.Generator) -> np.ndarray:
 class Smooth(OnGrid):
     """Each action but the anchor pays a sum of cosines of the hidden axes."""
 
-    def __init__(self, rng: np.random.Generator, sizes: list[int]) -> None:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        sizes: list[int],
+        actions: tuple[int, int] = (3, 5),
+        discounts: tuple[float, ...] = DISCOUNTS,
+    ) -> None:
         self.utility, self.parameters = None, {}
-        n_actions = int(rng.integers(3, 5))
+        n_actions = int(rng.integers(*actions))
         shape = (n_actions - 1, WAVES)
         self._waves = rng.normal(0, 1.5, (*shape, len(sizes))), rng.uniform(0, 2 * np.pi, (*shape, 1))
-        super().__init__(rng, n_actions, {f"hidden_{k + 1}": size for k, size in enumerate(sizes)})
+        axes = {f"hidden_{k + 1}": size for k, size in enumerate(sizes)}
+        super().__init__(rng, n_actions, axes, discounts=discounts)
 
     def _position(self, levels: Any) -> np.ndarray:
         """[axes, n], from −1 to 1."""
@@ -89,20 +99,18 @@ class Readings(Smooth):
         return levels | dict(zip(self.state, readings, strict=True))
 
 
-class Images(Smooth):
-    """A bright spot's row, column and size, in a noisy 16 × 16 picture with a dim spot that means nothing.
+class Pictured:
+    """For a problem whose state columns are the pixels of a picture of the given `shape`."""
 
-    The state columns are the pixels, and `observations` gives them their shape.
-    """
+    shape: tuple[int, int]
+    state: list[str]
 
-    def __init__(self, seed: int) -> None:
-        rng = np.random.default_rng([5, seed])
-        super().__init__(rng, [int(rng.integers(8, 13)), int(rng.integers(8, 13)), 4])
-        self.state = [f"pixel_{k + 1}" for k in range(SIDE * SIDE)]
+    def _pixels(self) -> list[str]:
+        return [f"pixel_{k + 1}" for k in range(self.shape[0] * self.shape[1])]
 
     def observations(self, frame: pd.DataFrame) -> np.ndarray:
-        """The pictures [n, 16, 16] of a panel's rows, in uint8."""
-        return frame[self.state].to_numpy().reshape(-1, SIDE, SIDE)
+        """The pictures [n, height, width] of a panel's rows, in uint8."""
+        return frame[self.state].to_numpy().reshape(-1, *self.shape)
 
     def transitions(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """A panel as the arrays that `TransitionDataModule` takes. An id's last row is only a next state."""
@@ -115,6 +123,17 @@ class Images(Smooth):
             "terminals": np.zeros(len(rows), dtype=bool),
             "episode_ids": ids[rows],
         }
+
+
+class Images(Pictured, Smooth):
+    """A bright spot's row, column and size, in a noisy 16 × 16 picture with a dim spot that means nothing."""
+
+    shape = (SIDE, SIDE)
+
+    def __init__(self, seed: int) -> None:
+        rng = np.random.default_rng([5, seed])
+        super().__init__(rng, [int(rng.integers(8, 13)), int(rng.integers(8, 13)), 4])
+        self.state = self._pixels()
 
     def _observe(self, state: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
         def spot(row: np.ndarray, column: np.ndarray, size: np.ndarray) -> np.ndarray:
