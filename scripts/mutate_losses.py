@@ -26,12 +26,17 @@ TESTS = [
 ]
 METHODS = {
     "estimators.neural.behavior_cloning": ["BehaviorCloning.loss"],
-    "estimators.neural.gladius": ["GLADIUS.loss"],
-    "estimators.neural.deep_pqr": ["DeepPQR.loss", "pqr_terms"],
-    "estimators.neural.iq_learn": ["IQLearn.loss", "IQLearn._objective"],
+    "estimators.neural.iq_learn": ["IQLearn.policy_terms", "IQLearn._objective"],
     "estimators.neural.td_ccp": ["TDCCP.loss"],
-    "estimators.neural.values": [f"ValueLearner.{name}" for name in ("values", "next_value", "known_reward")],
-    "nets.heads": ["ValueHead.drift"],
+    "estimators.neural.values": [f"ValueLearner.{name}" for name in ("policy_terms", "known_reward")],
+    "models.reward": ["RewardModel.log_policy", "RewardModel.flow"],
+    "objectives.backup": ["Backup.forward"],
+    "objectives.values": [
+        "Gladius.forward",
+        "FittedIteration.forward",
+        "expectation_terms",
+        "anchors_next_value",
+    ],
 }
 OPPOSITES = {ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult}
 REMOVABLE = ("detach", "square", "masked_fill", "clamp", "log_softmax")

@@ -87,6 +87,9 @@ SETTINGS = {name: lambda name=name: defaults(name) for name in estimators.__all_
         "parameters": BUS.parameters,
     },
     "GLADIUS-controls": lambda: {"discount": 0.9, "anchor_action": [0, 0], "q": irl.nets.MLP([8])},
+    "IQLearn-controls": lambda: {"discount": 0.9, "q": irl.nets.MLP([8]), "state_only": True},
+    "IQLearn-anchored-controls": lambda: {"discount": 0.9, "anchor_action": [0, 0], "q": irl.nets.MLP([8])},
+    "GLADIUS-ends": lambda: ANCHOR | {"q": irl.nets.MLP([8]), "shrink": False},
     "IQLearn-others": lambda: {"discount": 0.95, "q": irl.nets.MLP([8])},
     "IQLearn-others-controls": lambda: {"discount": 0.9, "q": irl.nets.MLP([8]), "state_only": True},
     "RouteChoice": lambda: {"utility": CITY.utility, "parameters": CITY.parameters},
@@ -126,6 +129,8 @@ def make_table(run):
         long = lengthened(table.assign(weight=0.5 + table["id"] % 2))
         roles = {"state": "cost", "alternative": "alt", "weight": "weight", "weight_kind": "sampling"}
         return long, BUS.columns | roles
+    if "ends" in run:
+        return table.assign(end=table["t"] == 29), BUS.columns | {"terminal": "end"}
     if "levels" in run:
         depots = [f"d{k % 120}" for k in range(len(table))]
         return table.assign(depot=depots), BUS.columns | {"state": list(LEVEL_STATES)}

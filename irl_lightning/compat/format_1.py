@@ -33,11 +33,17 @@ def upgrade(checkpoint: dict[str, Any], saved: dict[str, Any], fresh: dict[str, 
     towers = "ev_net.centre" in state
     moved = {_key(key, towers, state): tensor for key, tensor in _with_ramps(state).items()}
     for key, tensor in moved.items():
-        # A network now has outputs for values too, and the second tower's features. Those start at zero.
-        if key in ("network.bias", "network.direct", "network.last") and towers:
+        # The network now has the second tower's features too. Their weights start at zero.
+        if key == "network.last" and towers:
             moved[key] = torch.zeros_like(fresh[key])
-            moved[key][tuple(map(slice, tensor.shape))] = tensor
-    added = re.compile(r"clock|head\..*|(.*\.)?(start|feed\.(source|middle|slope))|future_(offset|unit)")
+            moved[key][: len(tensor)] = tensor
+    # The stored last layers give the values. For further training, those start from the policy's features.
+    for key, tensor in fresh.items():
+        if found := re.fullmatch(r"value_.*\.body\.(encoder\..*|last)", key):
+            moved[key] = (
+                torch.zeros_like(tensor) if found[1] == "last" else moved[f"network.{found[1]}"].clone()
+            )
+    added = re.compile(r"clock|value_.*|(.*\.)?(start|feed\.(source|middle|slope))|future_(offset|unit)")
     checkpoint["state_dict"] = {
         key: moved.get(key, tensor) for key, tensor in fresh.items() if key in moved or added.fullmatch(key)
     }

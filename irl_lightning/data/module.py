@@ -26,7 +26,7 @@ from irl_lightning.data.tensors.source import blamed_on
 from irl_lightning.places import as_text, is_remote, locate
 
 STREAM_ROWS = 2_000_000
-HELD_SAMPLE_ROWS = 130_000  # of which the held-out ones are scored
+HELD_SAMPLE_ROWS = 1_000_000  # of which the held-out ones are scored
 EVALUATION_ROWS = 4096  # in a batch
 
 

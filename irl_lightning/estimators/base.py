@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 import torch
@@ -22,12 +22,14 @@ from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Cursor, batch_of
 from irl_lightning.estimators.common import optimizers, requests
+from irl_lightning.estimators.common.arguments import plain
 from irl_lightning.estimators.common.curves import Curves, DivergenceError, check_finite
 from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY
 from irl_lightning.estimators.common.findings import Findings
 from irl_lightning.estimators.common.optimization import Optimized
-from irl_lightning.estimators.common.schedule import DONE, SEARCH, Position
+from irl_lightning.estimators.common.schedule import ALL_ROWS, DONE, Position
 from irl_lightning.nets.modes import evaluating, running_statistics
+from irl_lightning.recipe import RECIPE
 
 __all__ = ["DivergenceError", "Estimator"]
 
@@ -80,6 +82,13 @@ class Estimator(Optimized):
 
     def release(self) -> None:
         """Runs with the weights that the held-out ids chose, before those ids train too."""
+
+    def begin_values(self) -> None:
+        """Runs once the policy is final, before the stages that train a value network alone."""
+
+    def values_have_settled(self) -> bool:
+        """Runs at intervals in the first of those stages, which it ends."""
+        return True
 
     def solve(self) -> None:
         """The closed forms that end a fit."""
@@ -171,7 +180,7 @@ class Estimator(Optimized):
         if not self.descends:
             return 0 * self.clock
         mass = self._batch_mass
-        if self._holds_out and self.schedule.position.stage == SEARCH:
+        if self._holds_out and self.schedule.position.stage != ALL_ROWS:
             batch, mass = replace(batch, weights=batch.weights - batch.held), mass * (1 - self._held_share)
         with running_statistics(self) if len(batch) == 1 else nullcontext():
             terms = self.loss(batch)
@@ -207,7 +216,8 @@ class Estimator(Optimized):
         if self._live and not self.concluded:
             if self.descends:
                 self._curves.log_step(optimizer)
-                self.schedule.step(self._score, self._release)
+                hooks = map(self._at_rest, (self.release, self.begin_values, self.values_have_settled))
+                self.schedule.step(self._score, *hooks)
             else:
                 position.stage, position.settled = DONE, True
             if self._curves.ends_epoch or position.stage == DONE:
@@ -230,9 +240,15 @@ class Estimator(Optimized):
         self._curves.log({"loss/held_out": score} if self._held else {})
         return float(score)
 
-    def _release(self) -> None:
-        with evaluating(self), self.full_precision():
-            self.release()
+    def _at_rest(self, hook: Callable[[], Any]) -> Callable[[], Any]:
+        """The hook, run in evaluation mode and full precision, with the same buffers on every rank."""
+
+        def run() -> Any:
+            with evaluating(self), self.full_precision():
+                self.share_buffers()
+                return hook()
+
+        return run
 
     def on_validation_epoch_start(self) -> None:
         # The weights have moved since the last epoch's end, or a callback has just put its average in.
@@ -292,6 +308,8 @@ class Estimator(Optimized):
         self.concluded = True
         self.trainer.should_stop |= position.stage == DONE
         fit = self._findings.record(self, final=True, settled=position.settled)
+        if self.descends and not self.convex:
+            self.findings["recipe"] = plain(asdict(RECIPE))
         if position.calibration:
             self.findings["calibration"] = position.calibration
         return fit

@@ -11,6 +11,7 @@ import pandas as pd
 from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.parametric import Parametric
+from irl_lightning.estimators.neural.value_checks import leads_out
 from irl_lightning.inference.halves import HALVES, disagree, needs_halves
 from irl_lightning.inference.intervals import CROSS_FIT
 from irl_lightning.inference.kept_rows import require_rows
@@ -34,7 +35,9 @@ NO_COLUMNS = "not checked: that takes a table's rows or vectors, and these obser
 
 
 class Finding(NamedTuple):
-    topic: str  # "identification", "anchor", "error", "states", "markov", "convergence" or "estimator"
+    topic: (
+        str  # "identification", "anchor", "values", "error", "states", "markov", "convergence" or "estimator"
+    )
     level: str  # "ok", "note" or "warning"
     text: str
 
@@ -75,7 +78,7 @@ def audit(model: Estimator, states: Any = None) -> Audit:
     findings, flags = [_identification(model, pinned_by, own["identification"])], None
     if (pinned_by == "anchor" and model.tabulates) or own["anchor"]:
         findings.append(_anchor(model, own["anchor"]))
-    findings += _error(model)
+    findings += _values(model) + _error(model)
     if states is not None:
         if model.data_kind != "decisions":
             raise ValueError(
@@ -116,6 +119,7 @@ def _identification(model: Estimator, pinned_by: str, unidentified: list[str]) -
 
 def _anchor(model: Estimator, warnings: list[str]) -> Finding:
     found, name = model.findings.get("anchor"), f"The anchor {model.arguments.get('anchor_action')!r}"
+    values = model.findings.get("values", {})
     advice = "Use a more common anchor, more data, or a utility with named parameters."
     if model.schema.controls and found:
         if not warnings:
@@ -132,6 +136,14 @@ def _anchor(model: Estimator, warnings: list[str]) -> Finding:
         text = f"{name} is taken only {_times(found['taken'])} in all, so the reward is rough everywhere."
     elif warnings:
         text = " ".join(warnings)
+    elif leads_out(values):
+        text = (
+            f"{name} leads where it is seldom taken: the value of taking it again and again rests on about "
+            f"{values['effective_rows']:.0f} of its rows. The reward depends on that value everywhere."
+        )
+    elif not found and "effective_rows" in values:
+        text = f"{name} is taken often enough, and the value of repeating it rests on many rows."
+        return Finding("anchor", "ok", text)
     elif found:
         text = f"{name} is taken {_times(found['taken'])}, and no large part of the data lacks it."
         return Finding("anchor", "ok", text)
@@ -141,6 +153,36 @@ def _anchor(model: Estimator, warnings: list[str]) -> Finding:
             why = f"not checked: {type(model).__name__} does not set `self.anchor` to that action's position."
         return Finding("anchor", "note", f"Where the anchor is rare was {why}")
     return Finding("anchor", "warning", f"{text} {advice}")
+
+
+def _values(model: Estimator) -> list[Finding]:
+    """What the Bellman errors of the final fit showed."""
+    found = model.findings.get("values")
+    if found is None:
+        return []
+    error, future, gap = (model.scale * found[name] for name in ("error", "future", "terminal_gap"))
+    rows = "held-out" if found["held_out"] else "training"
+    text = f"On {rows} rows, the Bellman error is {error:.2g}, beside a future term of {future:.2g}."
+    if found["runs_away"]:
+        text = (
+            "The values have run away: they exceed anything that the rewards and shocks could add up to. The "
+            "anchor leads to states where the data do not show it. Use another anchor, or a utility."
+        )
+        findings = [Finding("values", "warning", text)]
+    elif found["fails"]:
+        advice = (
+            "Train for longer, or try another weight_decay or network, and compare the fits by val/selection."
+        )
+        findings = [Finding("values", "warning", f"{text} The reward is off by at least that. {advice}")]
+    else:
+        findings = [Finding("values", "ok", f"{text} That is small, or within chance.")]
+    if found["fails_at_ends"]:
+        text = (
+            f"On {rows} terminal rows Q should equal the reward, and is off by {gap:.2g} beyond what chance "
+            "ends explain. The fit has not learned where episodes end: add what ends them to the state."
+        )
+        findings.append(Finding("values", "warning", text))
+    return findings
 
 
 def _error(model: Estimator) -> list[Finding]:

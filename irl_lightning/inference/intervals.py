@@ -12,6 +12,7 @@ from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.estimators.neural.free_form import FreeForm
+from irl_lightning.estimators.neural.value_checks import leads_out
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.estimators.structural.bayesian_irl import BayesianIRL
 from irl_lightning.inference.debiased import Debiased
@@ -68,7 +69,9 @@ class Intervals:
                 "network's features as given, and with several columns most of the error is there. "
                 + CROSS_FIT
             )
-        if needs_halves(self.model) and self.model.findings.get("anchor", {}).get("regions"):
+        findings = self.model.findings
+        thin = findings.get("anchor", {}).get("regions") or leads_out(findings.get("values", {}))
+        if needs_halves(self.model) and thin:
             return (
                 "The anchor is hardly ever taken in part of the data. The fit and its halves then share a "
                 "bias that the intervals leave out, so they may cover far less often than they say."

@@ -4,13 +4,13 @@
 2. Q(s,a*) = r*(s) + βE[V(s′) | s,a*], where V = Q(·,a*) − log π(a*|·), by fitted iteration.
 3. r(s,a) = Q(s,a) − βE[V(s′) | s,a], by regression.
 
-Here the three steps run at once, each on the stopped results of those before it.
+Each step is a term of the loss, on the stopped results of those before it.
 """
 
 from torch import Tensor
 
 from irl_lightning.data.batch import Batch
-from irl_lightning.losses.terms import choice_term, mean, regression_term, value_term
+from irl_lightning.losses.terms import choice_term, mean, value_term
 
 
 def deep_pqr_loss(
@@ -33,39 +33,17 @@ def deep_pqr_loss(
         anchor_reward: r*, a number or [N].
         variance: What the squared terms are divided by, to weigh about as much as the choices do.
     """
-    anchored = batch.has_next & (batch.actions == anchor_action)
     td_error = anchor_reward + discount * next_value.detach() - q[:, anchor_action]
     return {
         "choice": choice_term(q, batch),
-        "anchor_q": 0.5 * mean(anchored * td_error.square(), batch) / variance,
+        "anchor_q": anchor_q_term(td_error, batch.actions == anchor_action, batch) / variance,
         "value": value_term(expected_value, next_value, batch) / variance,
     }
 
 
-def density_pqr_loss(
-    log_policy: Tensor,
-    level: Tensor,
-    anchor_value: Tensor,
-    expected_value: Tensor,
-    next_value: Tensor,
-    batch: Batch,
-    *,
-    discount: float,
-    variance: Tensor | float = 1.0,
-) -> dict[str, Tensor]:
-    """The same terms for continuous actions.
+def anchor_q_term(td_error: Tensor, anchored: Tensor, batch: Batch) -> Tensor:
+    """½ E[anchored · td_error²] over the rows whose outcome is known. Each tensor is [N].
 
-    No row takes a*, so step 2 uses them all, each with its V(s′) moved by EV(s,a*) − EV(s,a).
-
-    Args:
-        log_policy: The log density of the actions taken. It is [N], as all of these are.
-        level: (Q(s,a*) − r*)/β.
-        anchor_value: EV(s,a*). It gets no gradient.
-        expected_value: EV(s,a).
+    `anchored` marks the anchor's rows. For continuous actions it is a kernel of the distance from the anchor.
     """
-    moved = next_value + anchor_value - expected_value
-    return {
-        "choice": -mean(log_policy, batch),
-        "anchor_q": discount**2 * regression_term(level, moved, batch) / variance,
-        "value": regression_term(expected_value, next_value, batch) / variance,
-    }
+    return 0.5 * mean(batch.has_next * anchored * td_error.square(), batch)

@@ -8,7 +8,7 @@ The subtracted square takes the variance of V(s′) out of the squared TD error.
 from torch import Tensor
 
 from irl_lightning.data.batch import Batch
-from irl_lightning.losses.terms import choice_term, mean, regression_term, value_term
+from irl_lightning.losses.terms import choice_term, mean, value_term
 
 
 def gladius_loss(
@@ -38,10 +38,9 @@ def gladius_loss(
             saddle point. Taking it off EV lets the Q-player correct the level of Q at the full rate, and not
             at 1 − β of it while bending the policy.
     """
-    anchored = batch.has_next & (batch.actions == anchor_action)
     td_error = anchor_reward + discount * next_value - q[:, anchor_action]
     surprise = discount * (next_value - expected_value[:, anchor_action].detach() + mean_gap)
-    bellman = mean(anchored * (td_error.square() - surprise.square()), batch)
+    bellman = bellman_term(td_error, surprise, batch.actions == anchor_action, batch)
     return {
         "choice": choice_term(q, batch),
         "bellman": bellman_weight * bellman / variance,
@@ -49,30 +48,9 @@ def gladius_loss(
     }
 
 
-def density_gladius_loss(
-    log_policy: Tensor,
-    level: Tensor,
-    anchor_value: Tensor,
-    expected_value: Tensor,
-    next_value: Tensor,
-    batch: Batch,
-    *,
-    nearness: Tensor,
-    discount: float,
-    bellman_weight: float = 0.5,
-    variance: Tensor | float = 1.0,
-    mean_gap: Tensor | float = 0.0,
-) -> dict[str, Tensor]:
-    """The same terms for continuous actions, from tensors [N] as `density_pqr_loss` takes them.
+def bellman_term(td_error: Tensor, surprise: Tensor, anchored: Tensor, batch: Batch) -> Tensor:
+    """E[anchored · (td_error² − surprise²)] over the rows whose outcome is known. Each tensor is [N].
 
-    A kernel, `nearness`, stands for 1{a = a*}. Each row's V(s′) is moved by EV(s,a*) − EV(s,a), so the saddle
-    point does not depend on the kernel's width.
+    `anchored` marks the anchor's rows. For continuous actions it is a kernel of the distance from the anchor.
     """
-    noise = next_value - expected_value.detach()
-    td_error, surprise = discount * (noise + anchor_value.detach() - level), discount * (noise + mean_gap)
-    bellman = mean(batch.has_next * nearness * (td_error.square() - surprise.square()), batch)
-    return {
-        "choice": -mean(log_policy, batch),
-        "bellman": bellman_weight * bellman / variance,
-        "value": regression_term(expected_value, next_value, batch) / variance,
-    }
+    return mean(batch.has_next * anchored * (td_error.square() - surprise.square()), batch)

@@ -39,3 +39,10 @@ def value_term(expected_value: Tensor, next_value: Tensor, batch: Batch) -> Tens
 def regression_term(fitted: Tensor, target: Tensor, batch: Batch) -> Tensor:
     """½ E[(fitted − target)²] over the rows whose outcome is known. The target [N] gets no gradient."""
     return 0.5 * mean(batch.has_next * (fitted - target.detach()).square(), batch)
+
+
+def ending_term(logits: Tensor, batch: Batch) -> Tensor:
+    """The negative log-likelihood of whether each episode goes on, from the logits [N] that it does."""
+    return mean(
+        batch.has_next * torch.nn.functional.softplus(torch.where(batch.continues, -logits, logits)), batch
+    )

@@ -1,10 +1,8 @@
-"""The parts of a soft critic: Q of a continuous action, a target network, and a head for the reward."""
+"""The parts of a soft critic: Q of a continuous action, and a head for the reward."""
 
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Schema
@@ -14,7 +12,6 @@ from irl_lightning.nets.design import Design
 from irl_lightning.nets.network import Network
 
 CRITIC_HIDDEN, REWARD_HIDDEN = (128, 128), (64, 64)
-TARGET_RATE = 0.01
 
 
 class ActionCritic(nn.Module):
@@ -32,23 +29,6 @@ class ActionCritic(nn.Module):
 
     def forward(self, read: tuple[Tensor, Tensor], actions: Tensor) -> Tensor:
         return (read[0] + self.head(read[1], actions))[:, 0]
-
-
-class Target(nn.Module):
-    """A copy of a network that follows it slowly, takes no gradient, and stays in evaluation mode."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.copy: Any = deepcopy(network).requires_grad_(False).eval()
-
-    def train(self, mode: bool = True) -> Self:
-        return super().train(False)
-
-    @torch.no_grad()
-    def follow(self, network: nn.Module) -> None:
-        torch._foreach_lerp_(list(self.copy.parameters()), list(network.parameters()), TARGET_RATE)
-        for own, other in zip(self.copy.buffers(), network.buffers(), strict=True):
-            own.copy_(other)
 
 
 class RewardHead(nn.Module):

@@ -3,16 +3,15 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import torch
 from torch import nn
 
-from irl_lightning.data import Rows, Schema
+from irl_lightning.data import Schema
 from irl_lightning.nets.encoders import CNN, MLP, is_image
 from irl_lightning.nets.inputs import Standardise
+from irl_lightning.recipe import RECIPE
 
 MOST_ONE_HOT = 100  # levels of a category
-FEW_ROWS, MANY_ROWS, SMALL_IMAGE_CELLS = 5_000, 200_000, 1024
-RAMPS_PER_INPUT, RAMPS_IN_ALL, ROWS_FOR_RAMPS = 24, 192, 20_000
+SMALL_IMAGE_CELLS = 1024
 
 
 @dataclass
@@ -26,16 +25,17 @@ class Design:
     linear: list[int] | None = None  # the state columns that are standardised or one-hot; None for all
     embedded: list[int] = field(default_factory=list)  # the categorical columns that are embedded instead
     kept: list[int] | None = None  # the columns that passed a screening, if there was one
-    ramps: list[list[float]] = field(default_factory=list)  # each as its input, its middle and its slope
+    # Further inputs that some stored runs have: ramps in one column, each as its input, middle and slope.
+    ramps: list[list[float]] = field(default_factory=list)
     channels: list[int] = field(default_factory=lambda: [32, 64])  # of that CNN
     critic: bool = False  # it learns from other rows than the expert's, with a critic and a target network
+    ends: bool = False  # episodes end, so its value network also learns the chance of going on
     strength: float = field(default=1.0, compare=False)  # of the prior, as the last fit left it
     # The modules that the user left in evaluation mode. It changes no shape.
     evaluated: list[str] = field(default_factory=list, compare=False)
 
     def to_plain(self) -> dict[str, Any]:
-        """`critic` is left out unless it is set, so that earlier releases can read the other models."""
-        return {name: value for name, value in asdict(self).items() if value or name != "critic"}
+        return asdict(self)
 
     def default_encoder(self) -> nn.Module:
         return CNN(self.channels) if self.images else MLP(self.hidden, activation=self.activation)
@@ -62,23 +62,7 @@ def design_inputs(encoder: str | nn.Module, schema: Schema) -> Design:
     return Design(linear=linear if embedded else None, embedded=embedded)
 
 
-def size_default(design: Design, schema: Schema, rows: Rows, n_rows: int) -> None:
-    """Size the default MLP for `n_rows` distinct rows, of which `rows` are at hand.
-
-    Given many rows of few continuous inputs, each also comes as ramps between its quantiles (Gorishniy,
-    Rubachev and Babenko 2022), which let a small network follow sharp changes.
-    """
-    design.hidden, design.activation = (
-        [64, 32] if n_rows < FEW_ROWS else [96, 96] if n_rows < MANY_ROWS else [128, 128],
-        "silu",
-    )
-    if len(rows.states) < ROWS_FOR_RAMPS or schema.controls:
-        return
-    inputs = design.inputs(schema)(rows.states[:: 1 + len(rows.states) // 100_000]).float()
-    continuous = [i for i, column in enumerate(inputs.T) if len(column.unique()) > 4 * RAMPS_PER_INPUT]
-    if len(continuous) * RAMPS_PER_INPUT > RAMPS_IN_ALL:
-        return
-    for i in continuous:
-        edges = inputs[:, i].quantile(torch.linspace(0, 1, RAMPS_PER_INPUT + 1)).unique()
-        middles, slopes = ((edges[1:] + edges[:-1]) / 2).tolist(), (1 / edges.diff()).tolist()
-        design.ramps += [[i, middle, slope] for middle, slope in zip(middles, slopes, strict=True)]
+def size_default(design: Design, n_rows: int) -> None:
+    """Size the default MLP for so many distinct rows."""
+    design.hidden = next(list(widths) for least, widths in reversed(RECIPE.hidden) if n_rows >= least)
+    design.activation = "silu"

@@ -22,6 +22,19 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
+def without_training_noise(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode by the parts' flags alone, which is cheap enough to enter at every step."""
+    training = [vars(part) for part in module.modules() if part.training]
+    for state in training:
+        state["training"] = False
+    try:
+        yield
+    finally:
+        for state in training:
+            state["training"] = True
+
+
+@contextmanager
 def exact_float32() -> Iterator[None]:
     """TF32 keeps three digits. A last layer solved on such features would not fit those of another device.
 

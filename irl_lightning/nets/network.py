@@ -12,7 +12,7 @@ from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.encoders import CNN, MLP, Towers
 from irl_lightning.nets.feeds import TableInputs, TensorInputs
 from irl_lightning.nets.modes import call_recurrent, evaluating
-from irl_lightning.nets.priors import few_directions, few_inputs
+from irl_lightning.nets.priors import few_directions
 
 LINEAR_PRIOR_STD, EMBEDDING_PRIOR_STD = 10.0, 0.12
 
@@ -92,6 +92,12 @@ class Network(Constants):
     def _dtype(self, observations: Observations) -> torch.dtype:
         return working_dtype(observations) if self.single else torch.float64
 
+    def copy_features(self, other: "Network") -> None:
+        """Take the weights under the heads from a network of the same design."""
+        assert self.encoder is not None and other.encoder is not None
+        self.encoder.load_state_dict(other.encoder.state_dict())
+        self.feed.load_state_dict(other.feed.state_dict())
+
     def hidden(self, observations: Observations) -> Tensor:
         return self._encode(observations)[1].double()
 
@@ -120,6 +126,4 @@ class Network(Constants):
         first, size = next(self.encoder.parameters()), self.inputs.size
         direct = nn.functional.pad(self.direct.T, (0, first.shape[1] - size))
         cost = few_directions(torch.cat([first, direct]))
-        if n_ramps := len(self.feed.source):
-            cost = cost + few_inputs(first[:, size : size + n_ramps])
         return cost + sum(0.5 * each.square().sum() / EMBEDDING_PRIOR_STD**2 for each in self.feed.embeddings)

@@ -4,11 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows
-from irl_lightning.data.rows import at_next
 from irl_lightning.refine.shrinkage import Shrinkage
 from irl_lightning.refine.whole_pass import Pieces, WholeShrinkage, anchored_ev
 from irl_lightning.stats.projection import Projection
@@ -48,23 +46,6 @@ class LastLayers:
         weights = self.expect(value)
         weights[:, anchor] = anchor_ev
         return weights
-
-    def predict_better(self, value: Tensor, expected: Tensor) -> bool:
-        """Whether regressions on the other rows predict held-out rows' next value [S] as well as `expected`.
-
-        `expected` is [S, A]. With no held-out rows, they are taken to.
-        """
-        rows, weight = self.rows, self.rows.weight - self.rows.held
-        if not (self.all_reduce(rows.counts(weight * rows.has_next).sum(0)) > 0).all():
-            return True
-        projection = Projection(self.basis, rows, weight, self.all_reduce)
-        projection.tune(value)
-        own = self.basis @ projection.expect(value[:, None])[..., 0].T
-        errors = torch.stack(
-            [each[rows.index, rows.action] - at_next(value, rows) for each in (own, expected)]
-        )
-        ours, theirs = self.all_reduce(errors.square() @ (rows.held * rows.has_next))
-        return bool(ours <= theirs)
 
     def shrink(
         self, network_q: Callable[[Rows], Tensor], pieces: Pieces | None, **problem: Any

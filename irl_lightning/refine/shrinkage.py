@@ -87,7 +87,11 @@ class Shrinkage:
             if distance < 1e-3:
                 break
         freedom = float((covariance * information).sum())
-        if q_weights is None or not distance < 0.5 or (optional and self._network_wins(q, freedom)):
+        if (
+            q_weights is None
+            or not distance < 0.5
+            or (optional and self._network_wins(q, freedom, margin=0.0))
+        ):
             return None
         return q_weights.view(n_actions, size).T, (self.known + weights).view(n_actions, size).T, freedom
 
@@ -107,7 +111,7 @@ class Shrinkage:
             # The networks' features were fitted to these very choices, so the evidence would flatter them.
             weights, covariance = posterior(information, moment, self.strong, information[:0])
             draft = self._logits(self.base + self.resolvent @ weights)
-            if self._network_wins(draft, float((covariance * information).sum())):
+            if self._network_wins(draft, float((covariance * information).sum()), NONLINEAR_MARGIN):
                 self.offered += self._for_each_action(self.learned)
                 return self._choose_prior(information, moment, first=False)
         if not any(self.strong[group.start] > 0 for group in self.offered):
@@ -119,14 +123,14 @@ class Shrinkage:
     def _fit(self, q: Tensor, counts: Tensor) -> Tensor:
         return self.all_reduce(log_likelihood(q, counts, self.available, 1.0))
 
-    def _network_wins(self, q: Tensor, freedom: float) -> bool:
+    def _network_wins(self, q: Tensor, freedom: float, margin: float) -> bool:
         """Whether the network predicted its hold-out better than q would have, had it not seen those rows."""
         held, everything = self.all_reduce(torch.stack([self.held.sum(), self.counts.sum()]))
         if not held > 0:
             return bool(-self._fit(q, self.counts) > self.first_loss + 10)
         excess = freedom * held / everything - self._fit(q, self.held) - self.network_held
-        # Both scores are noisy, and the network's is its best of several looks.
-        return bool(excess > 3 and -self._fit(q, self.counts) > self.first_loss + 10)
+        # The held-out score is noisy, so the fit to all the rows has to bear it out.
+        return bool(excess > margin and -self._fit(q, self.counts) > self.first_loss + 10)
 
     def _logits(self, weights: Tensor) -> Tensor:
         return self.projection.basis @ weights.view(self.counts.shape[1], -1).T

@@ -15,6 +15,7 @@ from irl_lightning import estimators
 
 # Those that mean the same for every estimator.
 METRICS = (
+    "val/selection",
     "val/log_likelihood",
     "loss/choice",
     "dp/reward_error_visited",

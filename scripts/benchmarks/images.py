@@ -3,6 +3,7 @@
 import statistics
 import tempfile
 import time
+from copy import deepcopy
 from itertools import pairwise
 from typing import Any
 
@@ -26,20 +27,26 @@ class BareLoop:
     def __init__(self, arrays: dict[str, np.ndarray], *, bellman: bool) -> None:
         self.images, self.after = (torch.from_numpy(arrays[k]) for k in ("observations", "next_observations"))
         self.actions, self.bellman = torch.from_numpy(arrays["actions"] == "replace").long(), bellman
-        self.network = nn.Sequential(irl.nets.CNN(), nn.LazyLinear(4 if bellman else 2))
-        self.network(self.images[:2] / 255)
-        self.optimizer = torch.optim.AdamW(self.network.parameters(), 1e-3, fused=True)
+        self.network = nn.Sequential(irl.nets.CNN(), nn.LazyLinear(2))
+        self.values = nn.Sequential(irl.nets.CNN(), nn.LazyLinear(3))  # a level, and each action's EV
+        self.network(self.images[:2] / 255), self.values(self.images[:2] / 255)
+        self.target = deepcopy(self.values).requires_grad_(False)
+        weights = [*self.network.parameters(), *self.values.parameters()]
+        self.optimizer = torch.optim.AdamW(weights, 1e-3, fused=True)
 
     def loss(self, rows: torch.Tensor) -> torch.Tensor:
-        actions = self.actions[rows]
+        actions, images = self.actions[rows], self.images[rows] / 255
+        choice = nn.functional.cross_entropy(self.network(images), actions)
         if not self.bellman:
-            return nn.functional.cross_entropy(self.network(self.images[rows] / 255), actions)
-        here, after = self.network(torch.cat([self.images[rows], self.after[rows]]) / 255).chunk(2)
-        value, expected = after[:, :2].logsumexp(1), here[:, 2:].gather(1, actions[:, None])[:, 0]
-        td_error, surprise = -5 + 0.95 * value - here[:, 1], 0.95 * (value - expected.detach())
-        bellman = (actions * (td_error.square() - surprise.square())).mean()
-        regression = (expected - value.detach()).square().mean()
-        return nn.functional.cross_entropy(here[:, :2], actions) + 0.5 * (bellman + regression)
+            return choice
+        here, after = self.values(images), self.after[rows] / 255
+        with torch.no_grad():
+            flow, slow = -5 - self.network(after).log_softmax(1)[:, 1], self.target(after)[:, 0]
+            torch._foreach_lerp_(list(self.target.parameters()), list(self.values.parameters()), 0.02)
+        value = flow + 0.95 * (slow + self.values(after)[:, 0]) / 2
+        expected = here[:, 1:].gather(1, actions[:, None])[:, 0]
+        bellman = (actions * ((value - here[:, 0]).square() - (value - expected.detach()).square())).mean()
+        return choice + 0.5 * (bellman + (expected - value.detach()).square().mean())
 
     def seconds(self, steps: int) -> list[float]:
         times = [time.perf_counter()]

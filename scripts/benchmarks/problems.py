@@ -1,4 +1,4 @@
-"""The large problems as the benchmarks use them: their data, the score, and the two rivals."""
+"""The large problems as the benchmarks use them: their data, the score, and the rival."""
 
 import importlib.util
 import os
@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 import torch
 from benchmarks import shared
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import irl_lightning as irl
 from irl_lightning.envs import large
 
 FAMILIES = tuple(large.FAMILIES)
-# The defaults were developed on seeds below 10, and never on "skewed", "savings" or "careers".
-FIRST_REPORTED_SEED = 300
+# The defaults were developed on seeds below 10 and on 300, and never on "skewed", "savings" or "careers".
+FIRST_REPORTED_SEED = 301
 PERIODS, TEST_ROWS = 50, 5000
 BASELINE = Path(os.environ.get("IRL_LIGHTNING_BASELINE", shared.DATA.parent / "baseline/plain_pqr.py"))
 
@@ -59,7 +58,7 @@ class Case:
         return float(np.mean((np.asarray(reward) - self.truth)[:, 1:] ** 2) ** 0.5) / self.spread
 
     def slope(self, reward: Any, policy: Any) -> float:
-        """The slope of the estimated future term on the true one. That term is the log-odds less the reward."""
+        """The slope of the estimated future term, the log-odds less the reward, on the true one."""
 
         def future(reward: Any, policy: Any) -> np.ndarray:
             log_policy = np.log(np.asarray(policy))
@@ -87,7 +86,9 @@ class Case:
 
 def warns(result: Any) -> bool:
     """Whether the audit says that the data tell little about the reward."""
-    return any(each.topic in ("error", "anchor") and each.level == "warning" for each in result.audit())
+    return any(
+        each.topic in ("error", "anchor", "values") and each.level == "warning" for each in result.audit()
+    )
 
 
 def plain(case: Case) -> np.ndarray:
@@ -117,26 +118,3 @@ def _baseline() -> Callable[..., Any]:
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module.plain_pqr
-
-
-def boosted(case: Case, iterations: int = 12) -> np.ndarray:
-    """PQR's three steps by scikit-learn's histogram boosting, with its defaults and early stopping."""
-    (x, test), (rows, goes_on) = case.inputs(), case.moves()
-    actions, discount = case.train["action"].to_numpy(dtype=np.int64), case.env.discount
-    options = {"early_stopping": True, "max_iter": 300, "random_state": 0}
-    policy = HistGradientBoostingClassifier(**options).fit(x, actions)
-    later = x[np.minimum(rows + 1, len(x) - 1)]
-    flow = -np.log(policy.predict_proba(later)[:, 0])
-
-    def expect(value: np.ndarray, action: int) -> Any:
-        taken = actions[rows] == action
-        return HistGradientBoostingRegressor(**options).fit(x[rows[taken]], (goes_on * value)[taken])
-
-    # Starting at the right level leaves the iteration only the differences between states to find.
-    stays, mean_flow = (each[actions[rows] == 0].mean() for each in (goes_on, goes_on * flow))
-    value = flow + discount * mean_flow / (1 - discount * stays)
-    for _ in range(iterations):
-        value = flow + discount * expect(value, 0).predict(later)
-    q = np.log(policy.predict_proba(test))
-    reward = q - discount * np.stack([expect(value, a).predict(test) for a in range(q.shape[1])], 1)
-    return reward - reward[:, :1]

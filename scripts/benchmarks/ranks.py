@@ -23,6 +23,7 @@ class BesideDDP(Steps):
     def on_train_start(self, trainer: Any, model: Any) -> None:
         if trainer.world_size > 1:
             self.bare.network = torch.nn.parallel.DistributedDataParallel(self.bare.network)
+            self.bare.values = torch.nn.parallel.DistributedDataParallel(self.bare.values)
 
 
 def speeds(world: int) -> list[float]:

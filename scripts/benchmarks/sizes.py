@@ -1,30 +1,17 @@
-"""Ten columns that all matter: GLADIUS's error, time and memory from 10,000 to a million rows."""
-
-import time
+"""GLADIUS's error, time and memory from 50,000 to five million rows, against a plain deep PQR's."""
 
 from benchmarks import shared
-from benchmarks.problems import FIRST_REPORTED_SEED, Case
+from benchmarks.large import measure
 
-import irl_lightning as irl
-
-SIZES = (1_000_000, 100_000, 10_000)
-
-
-def measure(seed: int, rows: int) -> list[str]:
-    case, started = Case("dense", seed, rows), time.process_time()
-    result = shared.fit(irl.GLADIUS(**case.anchor), case.data())
-    seconds = time.process_time() - started
-    return [
-        f"{case.error(result.reward(case.states)):.3f}",
-        f"{seconds:.0f}",
-        f"{shared.peak_gigabytes():.2f}",
-    ]
+SEED = 300
+SIZES = {"fleet": (50_000, 500_000, 5_000_000), "binary": (50_000, 500_000), "savings": (50_000, 500_000)}
 
 
 def run(seeds: int = 1) -> None:
-    seed = FIRST_REPORTED_SEED
-    while len(irl.envs.large_problem("dense", seed).state) != 10:
-        seed += 1
-    shared.header("rows", "error", "seconds", "peak memory, GB")
-    for rows in sorted(SIZES):  # a process each, for its own peak
-        shared.row(f"{rows:,}", *shared.in_parallel(measure, [(seed, rows)])[0])
+    shared.header("family", "rows", "plain PQR's error", "its seconds", "error", "seconds", "peak memory, GB")
+    for family, sizes in SIZES.items():
+        for rows in sizes:  # new processes each time, for their own peaks
+            cases = [(family, SEED, method, rows) for method in ("plain", "GLADIUS")]
+            fits = shared.in_parallel(measure, cases)
+            figures = (text for fit in fits for text in (f"{fit['error']:.3f}", f"{fit['seconds']:.0f}"))
+            shared.row(family, f"{rows:,}", *figures, f"{fits[1]['gigabytes']:.1f}")

@@ -26,10 +26,10 @@ SETTINGS = {
     "BehaviorCloning": {},
 }
 TERMS = {
-    "GLADIUS": {"choice", "bellman", "value", "drift"},
+    "GLADIUS": {"choice", "bellman", "value", "ending"},
     "TDCCP": {"avi"},
-    "IQLearn": {"choice", "chi2", "value"},
-    "DeepPQR": {"choice", "anchor_q", "value", "drift"},
+    "IQLearn": {"choice", "chi2", "value", "ending"},
+    "DeepPQR": {"choice", "anchor_q", "value", "ending"},
     "BehaviorCloning": {"choice"},
 }
 SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}

@@ -167,7 +167,7 @@ def test_each_step_logs_its_terms_its_rate_and_its_gradient(name):
     spy = watch(model, run=kit.plain_fit, logger=notebook, log_every_n_steps=1, max_steps=5)
     terms = {f"loss/{term}" for term in kit.TERMS[name]}
     tags = terms | {"loss/total", "loss/gradient_norm", "speed/learning_rate", "speed/rows_per_second"}
-    assert {tag for tag in notebook.curves if "/" in tag} == tags
+    assert {tag for tag in notebook.curves if tag.startswith(("loss/", "speed/"))} == tags
     assert all(list(notebook.curves[tag]) == list(range(5)) for tag in tags)
     curves = {tag: torch.tensor(list(notebook.curves[tag].values())) for tag in tags}
     same(curves["loss/total"], spy.losses)

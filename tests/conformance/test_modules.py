@@ -25,7 +25,7 @@ class Modes(Callback):
         self.kind, self.seen = kind, set()
 
     def on_train_start(self, trainer, model):
-        (part,) = (each for each in model.modules() if isinstance(each, self.kind))
+        part = next(each for each in model.modules() if isinstance(each, self.kind))
         self.hook = part.register_forward_hook(self.note)
 
     def note(self, part, *_):

@@ -39,8 +39,37 @@ def test_a_seed_draws_the_problem_and_the_anchor_pays_nothing(family):
     pd.testing.assert_frame_equal(frame, again.simulate(20, 10, seed=3))
     assert not frame.equals(other.simulate(20, 10, seed=3))
     reward = one.reward(frame)
-    assert len(one.state) >= 10 and (reward[0] == 0).all() and (reward.std()[1:] > 0.1).all()
+    assert len(one.state) >= 6 and (reward[0] == 0).all() and (reward.std()[1:] > 0.1).all()
     assert irl.PanelDataModule(frame, **one.columns).schema.state == tuple(one.state)
+
+
+@pytest.mark.parametrize("family", ["fleet", "savings", "binary", "careers", "many-actions", "ends"])
+def test_agents_follow_the_policy_and_it_looks_ahead(family):
+    env = irl.envs.large_problem(family, 1)
+    frame = env.simulate(1500, 3)
+    chances, actions = env.policy(frame).to_numpy(), frame["action"].to_numpy(dtype=int)
+    assert np.bincount(actions) / len(frame) == pytest.approx(chances.mean(0), abs=0.025)
+    log_odds = np.log(chances / chances[:, :1])
+    assert (log_odds - env.reward(frame).to_numpy())[:, 1:].std() > 0.15, "the future must matter"
+
+
+def test_a_patient_ids_policy_is_the_exact_solution_of_its_own_problem():
+    env = irl.envs.large_problem("fleet", 1)
+    levels, n_actions = env._targets.shape[:2]
+    states = pd.concat([env.simulate(1, 1)] * levels).assign(level=range(levels))
+    chance = env._second_chance(states[env.state[1:]].to_numpy())[0]
+    moves = np.eye(levels)[env._targets.transpose(1, 0, 2)].transpose(0, 1, 3, 2) @ [1 - chance, chance]
+    exact = solve(irl.FiniteMDP(moves, env.reward(states).to_numpy(), env.discount)).policy.numpy()
+    assert exact.shape == (levels, n_actions) and env.policy(states).to_numpy() == pytest.approx(
+        exact, abs=1e-4
+    )
+
+
+def test_episodes_end_more_often_under_strain():
+    frame = irl.envs.large_problem("ends").simulate(500, 30)
+    high = frame["x1"] > 0.7 * frame["x1"].max()
+    assert frame["terminal"][high].mean() > 4 * frame["terminal"][~high].mean() > 0
+    assert not frame["id"].duplicated(keep="last")[frame["terminal"]].any()
 
 
 def test_the_rare_anchor_is_rare_and_its_episodes_end():

@@ -1,5 +1,6 @@
 """Small problems with a known answer, and a quiet fit."""
 
+import math
 import warnings
 from functools import cache, partial
 from unittest import mock
@@ -10,7 +11,7 @@ import pytest
 
 import irl_lightning as irl
 from irl_lightning.data import stream
-from irl_lightning.estimators.common import schedule, setup
+from irl_lightning.recipe import RECIPE
 
 ANCHOR = {"discount": 0.95, "anchor_action": "replace", "anchor_reward": -5.0}
 UTILITY = {
@@ -32,11 +33,11 @@ def fit(model, data, **options):
 
 
 def shorten(monkeypatch, scores=2):
-    """Cut both stages of every gradient fit short; the Trainer's `max_steps` would skip the later one."""
-    monkeypatch.setattr(setup, "EPOCH_STEPS", 2)
-    monkeypatch.setattr(schedule, "FEWEST_STEPS_BETWEEN_SCORES", 2)
-    monkeypatch.setattr(schedule, "MOST_SCORES", scores)
-    monkeypatch.setattr(schedule, "MOST_EPOCHS", 1)
+    """Cut the stages of every gradient fit short; the Trainer's `max_steps` would skip the later ones."""
+    short = {"steps_between_scores": (2, 500), "most_scores": scores, "most_epochs": 1}
+    short |= {"least_backup_steps": 1, "backups": (2, 2), "backups_between_checks": 1, "cooling_backups": 2}
+    for name, value in (short | {"backups_per_pass": 1000, "still": math.inf}).items():
+        monkeypatch.setattr(RECIPE, name, value)
 
 
 @cache
@@ -153,3 +154,8 @@ class Workshop:
             periods.append(self.states.iloc[state].assign(id=np.arange(n_agents), t=t, action=labels))
             state = draw(self.moves[action, state])
         return pd.concat(periods, ignore_index=True)
+
+
+def is_stepping(model):
+    """Whether a network that runs now does so within a training step."""
+    return model.training and hasattr(model, "schedule")

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import irl_lightning as irl
-from tests.estimators.problems import ANCHOR, UTILITY, bus_data, fit
+from tests.estimators.problems import ANCHOR, UTILITY, bus_data, fit, is_stepping
 
 STATES = pd.DataFrame({"mileage": [1, 2, 3, 4]})
 slow = pytest.mark.slow
@@ -15,8 +15,9 @@ slow = pytest.mark.slow
 
 def test_steps_run_in_bf16_and_closed_forms_do_not():
     seen, trunk = set(), nn.Sequential(nn.Linear(1, 8), nn.Tanh())
-    trunk.register_forward_hook(lambda _, inputs, output: seen.add((torch.is_grad_enabled(), output.dtype)))
-    fit(irl.GLADIUS(**ANCHOR, q=trunk), bus_data(batch_size=12), precision="bf16-mixed", max_epochs=2)
+    model = irl.GLADIUS(**ANCHOR, q=trunk)
+    trunk.register_forward_hook(lambda _, inputs, output: seen.add((is_stepping(model), output.dtype)))
+    fit(model, bus_data(batch_size=12), precision="bf16-mixed", max_epochs=2)
     assert seen == {(True, torch.bfloat16), (False, torch.float32)}
 
 

@@ -6,9 +6,11 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators.common.schedule import ALL_ROWS, FADING, FIRST_STRENGTH, Schedule
+from irl_lightning.estimators.common.schedule import ALL_ROWS, Schedule
 from irl_lightning.nets.priors import few_directions
+from irl_lightning.recipe import RECIPE
 
+FIRST_STRENGTH, FADING = RECIPE.strength[0], RECIPE.fading[0]
 SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 BUS = {"discount": 0.95, "anchor_action": "replace", "anchor_reward": -5}
 
@@ -25,17 +27,17 @@ def test_the_prior_counts_directions_and_not_columns():
 @pytest.mark.parametrize("best", [4, 20])
 def test_the_held_out_score_chooses_the_strength(best):
     weights = [torch.nn.Parameter(torch.zeros(1))]
-    schedule = Schedule(weights, manual=False, line_search=False, size=1e4, fewest_steps=0, fades=True)
+    schedule = Schedule(weights, manual=False, line_search=False, size=1e4, fades=True)
     schedule.begin(25, least=0, limit=None)
     while schedule.position.stage != ALL_ROWS:
         schedule.step(lambda: abs(schedule.position.steps / 25 - 1 - best), lambda: None)
     assert schedule.position.strength == pytest.approx(FIRST_STRENGTH * FADING**best)
 
 
-def test_the_prior_narrows_the_first_layer_unless_the_user_regularises():
+def test_the_prior_narrows_the_first_layer_unless_it_is_turned_off():
     env = irl.envs.large_problem("dense")
     data, ranks = irl.PanelDataModule(env.simulate(60, 50), **env.columns), []
-    for settings in ({}, {"weight_decay": 0.0}):
+    for settings in ({"weight_decay": 0.0}, {"weight_decay": 0.0, "prior": False}):
         result = irl.fit(
             irl.BehaviorCloning(screen=False, lr=0.01, **settings), data, max_steps=150, **SILENT
         )

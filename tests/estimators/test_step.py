@@ -18,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 import irl_lightning as irl
 from irl_lightning.data import base
 from tests import devices
-from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_images, fit, shorten
+from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_images, fit, is_stepping, shorten
 
 ESTIMATORS = ("GLADIUS", "DeepPQR", "IQLearn", "BehaviorCloning")
 # Their results, or the shapes of those, must be known to the host.
@@ -191,14 +191,15 @@ def test_tf32_serves_the_steps_and_never_the_closed_forms(api, monkeypatch):
 
     def note(*_):
         backends = matmul, torch.backends.cudnn.conv
-        seen.add((torch.is_grad_enabled(), *(each.fp32_precision == "tf32" for each in backends)))
+        seen.add((is_stepping(model), *(each.fp32_precision == "tf32" for each in backends)))
 
     trunk.register_forward_hook(note)
+    model = irl.GLADIUS(**ANCHOR, q=trunk)
     try:
         torch.set_float32_matmul_precision("high") if api == "older" else setattr(
             matmul, "fp32_precision", "tf32"
         )
-        fit(irl.GLADIUS(**ANCHOR, q=trunk), bus_data(batch_size=12), max_epochs=2)
+        fit(model, bus_data(batch_size=12), max_epochs=2)
         assert seen == {(True, True, True), (False, False, False)} and matmul.fp32_precision == "tf32"
     finally:
         torch.set_float32_matmul_precision("highest")

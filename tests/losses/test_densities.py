@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.losses.deep_pqr import density_pqr_loss
-from irl_lightning.losses.gladius import density_gladius_loss
+from irl_lightning.data.batches import batch_of
 from irl_lightning.losses.iq_learn import density_iq_learn_loss, mixed_iq_learn_loss
+from irl_lightning.objectives.backup import LEAST_VARIANCE
+from irl_lightning.recipe import RECIPE
 
 BETA, W = 0.8, torch.tensor([1.0, 2, 3, 4], dtype=torch.float64)
 KNOWN = torch.tensor([1.0, 1, 0, 1], dtype=torch.float64)  # the last row is terminal
@@ -31,25 +32,46 @@ def assert_same(terms, expected, x):
     total = sum(terms.values())
     torch.testing.assert_close(total, expected)
     torch.testing.assert_close(
-        *(torch.autograd.grad(each, x, retain_graph=True) for each in (total, expected))
+        *(
+            torch.autograd.grad(each, x, retain_graph=True, materialize_grads=True)
+            for each in (total, expected)
+        )
     )
 
 
-def test_deep_pqr(rows, x):
-    log_p, level, at_anchor, ev, later = x
-    squares = BETA**2 * (level - (later + at_anchor - ev).detach()) ** 2 + (ev - later.detach()) ** 2
-    expected = W @ (-log_p + KNOWN * squares / (2 * 1.5)) / 10
-    assert_same(density_pqr_loss(*x, rows, discount=BETA, variance=1.5), expected, x)
-
-
-def test_gladius(rows, x):
-    (log_p, level, at_anchor, ev, later), near = x, W / 5
-    bellman = (later - ev.detach() + at_anchor.detach() - level) ** 2 - (later - ev.detach() + 0.3) ** 2
-    expected = (
-        W @ (-log_p + KNOWN * (0.7 * BETA**2 * near * bellman + (ev - later.detach()) ** 2 / 2) / 1.5) / 10
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["GLADIUS", "DeepPQR"])
+def test_the_anchored_objectives(name):
+    env, anchor = irl.envs.LinearQuadratic(n_states=2), torch.tensor([[0.3, -0.2]], dtype=torch.float64)
+    settings = {"anchor_action": anchor[0].tolist(), "anchor_reward": 0.4, "q": irl.nets.MLP([4]), "lr": 0.1}
+    model, data = (
+        getattr(irl, name)(discount=BETA, **settings),
+        irl.PanelDataModule(env.simulate(40, 4), **env.columns),
     )
-    settings = {"discount": BETA, "bellman_weight": 0.7, "variance": 1.5, "mean_gap": 0.3}
-    assert_same(density_gladius_loss(*x, rows, nearness=near, **settings), expected, x)
+    irl.fit(model, data, max_steps=3, precision="64-true", barebones=True)
+    rows, backup, density = batch_of(data.rows), model.value_objective.backup, model.network.density
+
+    def read(network, states):
+        """The level, EV at the anchor, and EV at the actions taken."""
+        outputs, features = network.body.with_hidden(states)
+        gap = (away * (outputs[:, 4:] + network.head.bend(features, away))).sum(1)
+        ev = outputs[:, 2] + outputs[:, 3]
+        return (network.unit * each for each in (outputs[:, 2].detach() + outputs[:, 0], ev, ev + gap))
+
+    away, share = (rows.actions - anchor) / density.std, RECIPE.live_share * (name == "GLADIUS")
+    level, at_anchor, ev = read(model.value_network, rows.observations)
+    own, slow = (
+        next(read(each, rows.next_observations)) for each in (model.value_network, backup.target.copy)
+    )
+    flow = 0.4 - density.log_prob(model.network(rows.next_observations), anchor).detach()
+    later = flow + BETA * (backup.constant + share * own + (1 - share) * slow) - backup.constant
+    moved = later + (at_anchor - ev).detach()
+    squares = (moved - level) ** 2 - (name == "GLADIUS") * (moved - at_anchor.detach()) ** 2
+    errors = BETA**2 * (-0.5 * away.square().mean(1)).exp() * squares + (ev - later.detach()) ** 2
+    variance = backup.squared_error + LEAST_VARIANCE * model.value_network.unit**2
+    choices = -model.network.log_policy(rows.observations, rows.actions)
+    expected = (choices + rows.has_next * errors / 2 / variance).mean()
+    assert_same(model.loss(rows), expected, model.trainable())
 
 
 def test_iq_learn(rows, x):

@@ -1,7 +1,9 @@
 """Each estimator's `loss` is its formula, on its own network's outputs and with its own settings."""
 
 import warnings
+from copy import deepcopy
 from functools import cache, partial
+from math import exp, log
 
 import numpy as np
 import pandas as pd
@@ -10,21 +12,25 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning.estimators.neural.iq_learn import ALPHA_PER_ROW, Q_BOUND
+from irl_lightning.objectives.backup import LEAST_VARIANCE, MEMORY
+from irl_lightning.recipe import RECIPE
 from tests.losses import by_hand
 from tests.losses.by_hand import ANCHOR, BETA, EVERY, ROWS, assert_agrees, batch
 
-SCALE, VARIANCE, CENTRE, GAP, STATES, SIZE = 1.7, 2.3, 0.37, -0.21, 5, 120
+SCALE, SQUARE, CONSTANT, UNIT, STATES, SIZE = 1.7, 2.3, 0.37, 1.4, 5, 120
+VARIANCE = SQUARE + LEAST_VARIANCE * UNIT**2
 MOVES = np.random.default_rng(0).dirichlet(np.ones(STATES), size=(3, STATES))
 ANCHORED = {"anchor_action": ANCHOR, "anchor_reward": "0.5 * x0 - 1"}
-PAYS = [(0.5 * row.state - 1) / SCALE for row in ROWS]
 UTILITY = {"utility": {0: "0.3", 1: "a * x0", 2: "b + x0"}, "parameters": {"a": 0.0, "b": 0.0}}
 SHARES = 5 / 6, 1 / 6  # of the training rows, those with a known outcome and those that open an episode
 MODELS = {
     "cloning": ("BehaviorCloning", {}),
     "gladius": ("GLADIUS", ANCHORED | {"bellman_weight": 0.7}),
     "gladius, constant": ("GLADIUS", {"anchor_action": ANCHOR, "anchor_reward": 2.0, "bellman_weight": 0.7}),
+    "gladius, ends": ("GLADIUS", ANCHORED | {"bellman_weight": 0.7}),
     "gladius, linear": ("GLADIUS", ANCHORED | {"q": "linear"}),
     "pqr": ("DeepPQR", ANCHORED),
+    "pqr, ends": ("DeepPQR", ANCHORED),
     "pqr, linear": ("DeepPQR", ANCHORED | {"q": "linear"}),
     "iq": ("IQLearn", {"alpha": 0.6}),
     "iq, anchored": ("IQLearn", ANCHORED | {"alpha": 0.6}),
@@ -50,7 +56,9 @@ def _fitted(key):
         "a": rng.integers(3, size=SIZE),
     }
     frame = pd.DataFrame(table).assign(share=0.5 / SIZE)
-    data = irl.PanelDataModule(frame, id="id", time="time", state="x0", action="a", weight="share")
+    frame["end"] = (steps == 5) & ("ends" in key)
+    roles = {"id": "id", "time": "time", "state": "x0", "action": "a", "weight": "share", "terminal": "end"}
+    data = irl.PanelDataModule(frame, **roles)
     if name != "TDCCP":
         settings = {"q": irl.nets.MLP([4])} | settings
     model = getattr(irl, name)(discount=BETA, scale=SCALE, lr=1e-3, **settings)
@@ -65,38 +73,72 @@ def _fitted(key):
 
 def fitted(key):
     model = _fitted(key).train()
-    if hasattr(model, "head"):
-        model.on_before_optimizer_step(None)  # which takes up the batches of any earlier test
-        head = model.head
-        head.variance, head.centre, head.gap = torch.tensor([VARIANCE, CENTRE, GAP], dtype=torch.float64)
+    if hasattr(model, "value_network"):
+        backup = model.value_objective.backup
+        backup.sums, backup._noted = (
+            torch.tensor([2, 0.5 * CONSTANT, 0.5, 2 * SQUARE], dtype=torch.float64),
+            [],
+        )
+        model.value_network.unit = backup.target.copy.unit = torch.tensor(UNIT, dtype=torch.float64)
     return model
 
 
 def check(model, formula, inputs):
-    def with_drift(live, held):
-        return formula(live, held) | {"drift": (live["shift"][0] - held["shift"][0] - CENTRE) ** 2 / 2}
-
-    assert_agrees(
-        model.loss(batch()), with_drift if "shift" in inputs else formula, inputs, model.trainable()
-    )
+    assert_agrees(model.loss(batch()), formula, inputs, model.trainable())
 
 
-def values(model, pays):
-    """Q, the next Q, and EV. Q differs between actions as the logits do, and is r* + β·level at a*."""
+def outlook(network, states):
+    """The level [N], EV if the episode goes on [N, A], and the logits that it does, from the raw outputs."""
+    outputs = network.body(states)
+    level, ev = outputs[:, 2].detach() + outputs[:, 0], outputs[:, [2]] + outputs[:, 3:6]
+    return UNIT * level, UNIT * ev, outputs[:, 6:7] + outputs[:, 7:] if outputs.shape[1] > 6 else None
 
-    def at(states):
-        outputs = model.network(states)
-        level, expected = model.head(outputs[:, 3:])
-        anchor_q = pays(states[:, 0]) / SCALE + BETA * level
-        return outputs[:, :3] - outputs[:, [ANCHOR]] + anchor_q[:, None], expected
 
-    (q, ev), (next_q, _) = at(batch().observations), at(batch().next_observations)
-    return {
-        "q": q,
-        "next_q": next_q - BETA * CENTRE * model.training,
-        "ev": ev,
-        "shift": model.head.shift[None],
-    }
+def values(model):
+    rows, target = batch(), model.value_objective.backup.target.copy
+    level, ev, going_on = outlook(model.value_network, rows.observations)
+    target_level, _, next_going_on = outlook(target, rows.next_observations)
+    inputs = {"level": level, "ev": ev, "next_level": outlook(model.value_network, rows.next_observations)[0]}
+    ends = {} if going_on is None else {"going_on": going_on, "next_going_on": next_going_on}
+    return logits(model) | inputs | {"target_level": target_level} | ends
+
+
+def anchored_value(live, held, i, pays, share):
+    """V(s′) less the constant. Only the live share of the next level has a gradient."""
+    row, logits = ROWS[i], held["next_q"][i]
+    if row.outcome != "goes on":
+        return -CONSTANT
+    chance = 1 / (1 + exp(-held["next_going_on"][i][ANCHOR])) if "going_on" in held else 1
+    level = share * live["next_level"][i] + (1 - share) * held["target_level"][i]
+    flow = pays(row.next_state) / SCALE - logits[ANCHOR] + by_hand.soft_max(logits, row.next_open)
+    return flow + BETA * chance * (CONSTANT + level) - CONSTANT
+
+
+def value_terms(live, held, later, name=None, weight=0.5):
+    """`value`, any `ending`, and the term of this name on the anchor's rows."""
+
+    def counts(row):
+        return row.outcome == "goes on" if "going_on" in held else by_hand.known(row)
+
+    def on_anchor(i, row):
+        target = later(live if name == "bellman" else held, held, i)
+        surprise = target - held["ev"][i][ANCHOR] if name == "bellman" else 0.0
+        return BETA**2 * ((target - live["level"][i]) ** 2 - surprise**2)
+
+    def ending(i, row):
+        return log(1 + exp(live["going_on"][i][row.action] * (-1 if row.outcome == "goes on" else 1)))
+
+    square = by_hand.average(lambda i, row: (live["ev"][i][row.action] - later(held, held, i)) ** 2, counts)
+    terms = {"value": square / 2 / VARIANCE}
+    if name:
+        terms[name] = (
+            weight * by_hand.average(on_anchor, lambda row: counts(row) and row.action == ANCHOR) / VARIANCE
+        )
+    return terms | ({"ending": by_hand.average(ending, by_hand.known)} if "going_on" in held else {})
+
+
+def pqr_terms(live, held):
+    return value_terms(live, held, partial(anchored_value, pays=lambda x: 0.5 * x - 1, share=0), "anchor_q")
 
 
 def logits(model):
@@ -112,67 +154,62 @@ def test_the_choices_alone(key):
     check(fitted(key), by_hand.cloning, logits(fitted(key)))
 
 
-@pytest.mark.parametrize("training", [True, False])
-def test_gladius(training):
-    model = fitted("gladius").train(training)
-    formula = partial(by_hand.gladius, pays=PAYS, weight=0.7, variance=VARIANCE, gap=GAP * training)
-    check(model, formula, values(model, lambda x: 0.5 * x - 1))
+@pytest.mark.parametrize("key", ["gladius", "gladius, constant", "gladius, ends"])
+def test_gladius(key):
+    def formula(live, held):
+        pays = (lambda x: 2.0) if "constant" in key else (lambda x: 0.5 * x - 1)
+        later = partial(anchored_value, pays=pays, share=RECIPE.live_share)
+        return by_hand.cloning(live, held) | value_terms(live, held, later, "bellman", 0.7)
+
+    check(fitted(key), formula, values(fitted(key)))
 
 
-def test_gladius_with_a_constant_anchor_reward():
-    model = fitted("gladius, constant")
-    formula = partial(by_hand.gladius, pays=[2 / SCALE] * len(ROWS), weight=0.7, variance=VARIANCE, gap=GAP)
-    check(model, formula, values(model, lambda x: 2.0))
+@pytest.mark.parametrize("key", ["pqr", "pqr, ends"])
+def test_deep_pqr(key):
+    check(fitted(key), lambda *both: by_hand.cloning(*both) | pqr_terms(*both), values(fitted(key)))
 
 
-def test_the_centre_is_the_mean_deviation_of_the_next_levels_over_a_steps_batches():
-    model, going_on = fitted("gladius"), [row for row in ROWS if row.outcome == "goes on"]
+@pytest.mark.parametrize("key", ["pqr", "pqr, ends"])
+def test_the_constant_centres_the_targets_of_a_steps_batches(key):
+    model = fitted(key)
+    backup, before = model.value_objective.backup, model.value_objective.backup.sums
     model.loss(batch(ROWS[:3])), model.loss(batch(ROWS[3:]))
-    model.on_before_optimizer_step(None)
-    levels = model.head(model.network(batch(going_on).next_observations)[:, 3:])[0] - model.head.constant()
-    assert model.head.centre.item() == pytest.approx(
-        np.average(levels.tolist(), weights=[row.weight for row in going_on])
-    )
-    assert not model.head.centre.requires_grad
+    step = backup.eval()(model.reward_model, batch())
+    backup.update(model.value_network, 0.0, lambda sums: sums)
+    backup.sums, weights = backup.sums - MEMORY * before, batch().weights * step.rows.has_next
+    squares = (step.next_value - step.outlook.at_actions).square()
+    assert backup.squared_error.item() == pytest.approx((weights @ squares / weights.sum()).item())
+    assert abs((weights @ step.next_value).item()) > 0.1 and not backup.sums.requires_grad
+    assert (weights @ backup(model.reward_model, batch()).next_value).item() == pytest.approx(0, abs=1e-9)
 
 
-def test_the_gap_is_the_mean_of_ev_less_the_level_over_the_anchors_rows():
-    model, rows = fitted("gladius"), [row for row in ROWS if by_hand.anchored(row)]
-    model.loss(batch(ROWS[:3])), model.loss(batch(ROWS[3:]))
-    model.on_before_optimizer_step(None)
-    level, expected = model.head(model.network(batch(rows).observations)[:, 3:])
-    gaps = (expected[:, ANCHOR] - level).tolist()
-    assert model.head.gap.item() == pytest.approx(np.average(gaps, weights=[row.weight for row in rows]))
-
-
-def test_deep_pqr():
-    model = fitted("pqr")
-    check(
-        model, partial(by_hand.deep_pqr, pays=PAYS, variance=VARIANCE), values(model, lambda x: 0.5 * x - 1)
-    )
+def test_the_target_network_moves_by_one_backup_in_so_many_steps():
+    model = deepcopy(fitted("pqr"))
+    backup, live = model.value_objective.backup, model.value_network.body.bias
+    gap = (live - backup.target.copy.body.bias).detach()
+    model.loss(batch())
+    backup.update(model.value_network, 0.25, lambda sums: sums)
+    torch.testing.assert_close(live - backup.target.copy.body.bias, 0.75 * gap)
 
 
 @pytest.mark.parametrize("key", ["iq", "iq, simple"])
 def test_iq_learn_without_an_anchor(key):
+    def formula(live, held):
+        return objective(live, held) | value_terms(
+            live, held, lambda _, held, i: by_hand.later(held, i) - CONSTANT
+        )
+
     model = fitted(key)
     inputs, objective = logits(model), partial(by_hand.iq_learn, alpha=0.6 / SCALE)
     if key == "iq, simple":
         inputs = {name: Q_BOUND * (q / Q_BOUND).tanh() for name, q in inputs.items()}
         objective = partial(by_hand.simple_iq_learn, shares=SHARES)
-    inputs["ev"] = model.head(model.network(batch().observations)[:, 3:])[1]
-    check(model, lambda *both: objective(*both) | by_hand.value(*both, VARIANCE), inputs)
+    check(model, formula, inputs | {"ev": values(model)["ev"]})
 
 
 def test_iq_learn_with_an_anchor():
-    def formula(live, held):
-        own = ({name: each[f"own {name}"] for name in ("q", "next_q")} for each in (live, held))
-        return by_hand.deep_pqr(live, held, pays=PAYS, variance=VARIANCE) | by_hand.iq_learn(
-            *own, alpha=0.6 / SCALE
-        )
-
     model = fitted("iq, anchored")
-    own = {f"own {name}": q for name, q in logits(model).items()}
-    check(model, formula, values(model, lambda x: 0.5 * x - 1) | own)
+    check(model, lambda *both: by_hand.iq_learn(*both, alpha=0.6 / SCALE) | pqr_terms(*both), values(model))
 
 
 def test_iq_learns_default_penalty_fades_with_the_rows():

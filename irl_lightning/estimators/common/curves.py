@@ -1,7 +1,6 @@
 """The curves of a fit: each loss term, the learning rate, the gradient's norm and the speed."""
 
 import time
-from collections import defaultdict
 from collections.abc import Mapping
 
 import torch
@@ -40,8 +39,7 @@ class Curves:
         self.model = model
         self.ends_epoch = self.due = False
         self._figures: dict[str, Tensor] = {}
-        self._shares: list[Tensor] = []
-        self._terms: dict[str, list[Tensor]] = defaultdict(list)
+        self._notes: list[tuple[Tensor, dict[str, Tensor]]] = []  # the terms may change with the stage
         self._batches, self._since = 0, time.perf_counter()
         self._noted = self._stepped = 0  # the batches of this epoch before the present batch, and step
 
@@ -53,13 +51,13 @@ class Curves:
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         self.due = every > 0 and step % every == 0
         self._batches += 1
-        self._noted = len(self._shares)
+        self._noted = len(self._notes)
 
     def note(self, terms: dict[str, Tensor], share: Tensor) -> None:
         """A batch's terms, and its weight beside an average batch's. Of L-BFGS's trials, the last stands."""
-        self._shares[self._noted :] = [share]
-        for name, term in terms.items():
-            self._terms[f"loss/{name}"][self._noted :] = [term.detach()]
+        self._notes[self._noted :] = [
+            (share, {f"loss/{name}": term.detach() for name, term in terms.items()})
+        ]
 
     def note_gradient(self, optimizer: Optimizer) -> None:
         parameters = (parameter for group in optimizer.param_groups for parameter in group["params"])
@@ -68,12 +66,12 @@ class Curves:
             self._figures["loss/gradient_norm"] = torch.stack(norms).norm()
 
     def log_step(self, optimizer: Optimizer) -> None:
-        start, self._stepped = self._stepped, len(self._shares)
+        start, self._stepped = self._stepped, len(self._notes)
         if self.due:
-            terms = {name: values[-1] for name, values in self._terms.items()}
+            terms = self._notes[-1][1]
             if self._stepped - start > 1:
-                sums = self._sums(start)
-                terms = dict(zip(terms, sums[:-1] / sums[-1].clamp(min=1e-30), strict=True))
+                names, (totals, masses) = self._sums(start)
+                terms = dict(zip(names, totals / masses.clamp(min=1e-30), strict=True))
             rate = {
                 "speed/learning_rate": optimizer.param_groups[0]["lr"],
                 "speed/rows_per_second": self._speed(),
@@ -103,20 +101,25 @@ class Curves:
 
     def close_epoch(self) -> dict[str, float]:
         """The mean of each term over the epoch."""
-        if not self._shares:
+        if not self._notes:
             return {}
-        *totals, mass = self.model.all_reduce(self._sums(0)).tolist()
-        means = {name: total / max(mass, 1e-300) for name, total in zip(self._terms, totals, strict=True)}
-        self._shares, self._terms, self._stepped = [], defaultdict(list), 0
+        names, sums = self._sums(0)
+        totals, masses = self.model.all_reduce(sums).double()
+        means = dict(zip(names, (totals / masses.clamp(min=1e-300)).tolist(), strict=True))
+        self._notes, self._stepped = [], 0
         check_finite(self.model, means)
         self._show_to_callbacks(means | {"loss/total": sum(means.values())})
         return means
 
-    def _sums(self, start: int) -> Tensor:
-        """Each term's weighted sum over the epoch's batches from `start` on, and last their weight."""
-        shares = torch.stack(self._shares[start:])
-        sums = [(shares * torch.stack(values[start:])).sum() for values in self._terms.values()]
-        return torch.stack([*sums, shares.sum()])
+    def _sums(self, start: int) -> tuple[list[str], Tensor]:
+        """The terms of the batches from `start` on, and their weighted sums and weights [2, terms]."""
+        notes, sums = self._notes[start:], []
+        names = list(dict.fromkeys(name for _, terms in notes for name in terms))
+        for name in names:
+            present = [(share, terms[name]) for share, terms in notes if name in terms]
+            shares, values = map(torch.stack, zip(*present, strict=True))
+            sums.append(torch.stack([(shares * values).sum(), shares.sum()]))
+        return names, torch.stack(sums, 1)
 
     def _speed(self) -> float:
         """The user's rows a second since the last reading, over all ranks."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-FORMAT = 2
+FORMAT = 3
 CHECKPOINT_KEY = "irl_lightning"
 _ENTRIES = {"estimator": str, "schema": dict, "findings": dict, "observed": dict | None}
 

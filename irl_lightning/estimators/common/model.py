@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from irl_lightning.compat import format_1
+from irl_lightning.compat import format_1, format_2
 from irl_lightning.compat.names import FormerNames
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
@@ -251,6 +251,8 @@ class Model(DeviceAware, Constants, FormerNames):
                 self.assemble(schema, design)
         if older:
             format_1.upgrade(checkpoint, saved, self.state_dict())
+        elif saved["format"] == 2:
+            format_2.upgrade(checkpoint, saved, self.state_dict())
         self.findings, self.history = saved["findings"], saved["history"]
         self.observed = saved["observed"] and Rows(**saved["observed"])
         self.observed_share = saved["observed_share"]

@@ -10,8 +10,7 @@ from irl_lightning.estimators.common import optimizers, requests
 from irl_lightning.estimators.common.evaluation import Evaluated
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.common.schedule import Schedule
-
-MOST_RATE_GROWTH = 3.0
+from irl_lightning.recipe import RECIPE
 
 
 class Optimized(Evaluated):
@@ -27,13 +26,8 @@ class Optimized(Evaluated):
     schedule: Schedule
 
     @property
-    def fewest_steps(self) -> int:
-        """What the search must take even if its score stands still."""
-        return 0
-
-    @property
-    def fewest_last_steps(self) -> int:
-        """What the stage after the search must take, for the same reason."""
+    def backup_steps(self) -> int:
+        """The steps in which a value network's targets move by one backup; 0 if there is no such network."""
         return 0
 
     @property
@@ -43,7 +37,7 @@ class Optimized(Evaluated):
 
     def default_rates(self) -> tuple[float, float]:
         """The learning rate and the weight decay."""
-        return (1e-2 if self.data.n_batches == 1 else 3e-3), 0.01
+        return (RECIPE.full_batch_rate if self.data.n_batches == 1 else RECIPE.rate), 0.01
 
     def set_optimization(
         self,
@@ -93,8 +87,7 @@ class Optimized(Evaluated):
             manual=manual,
             line_search=line_search,
             size=size,
-            fewest_steps=self.fewest_steps,
-            fewest_last_steps=self.fewest_last_steps,
+            backup_steps=self.backup_steps,
             fixed_steps=self.fixed_steps,
             fades=self.has_prior and not self.warm,
         )
@@ -112,7 +105,7 @@ class Optimized(Evaluated):
             )
         else:
             lr, decay = self.default_rates()
-            lr *= min(self.batch_growth**0.5, MOST_RATE_GROWTH)  # the square-root rule for Adam
+            lr *= min(self.batch_growth**0.5, RECIPE.most_rate_growth)  # the square-root rule for Adam
             lr, decay = (
                 lr if self.lr is None else self.lr,
                 decay if self.weight_decay is None else self.weight_decay,

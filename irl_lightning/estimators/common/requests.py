@@ -55,6 +55,12 @@ def has_limit(trainer: Trainer) -> bool:
     return trainer.max_steps >= 0 or trainer.max_epochs not in (None, -1)
 
 
+def may_stop(trainer: Trainer) -> bool:
+    """Whether a limit or a callback may end the fit, or pick its weights, before the schedule does."""
+    picks = any(getattr(each, "monitor", None) for each in trainer.checkpoint_callbacks)
+    return has_limit(trainer) or picks or bool(_callbacks(trainer, callbacks.EarlyStopping, callbacks.Timer))
+
+
 def check_requests(trainer: Trainer, model: LightningModule, *, descends: bool) -> None:
     options = [name for name in SETTINGS if getattr(model, name) is not None] + gradient_options(trainer)
     if options and not descends:

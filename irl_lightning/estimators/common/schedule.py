@@ -1,13 +1,15 @@
 """How long a fit lasts, and which weights it ends with.
 
-A fit has two stages. In "search" some ids are held out, and a moving average of the weights is scored on them
-at intervals. Once that score has stopped improving, "all rows" goes back to the last average that was
-about as good as the best, and trains a little more, with the held-out ids too and a falling learning rate.
-The last average is the answer.
+In the stage "search" some ids are held out, and a moving average of the weights is scored on them at
+intervals. Once that score has stopped improving, "all rows" goes back to the last average that was about as
+good as the best, and trains a little more, with the held-out ids too and a falling learning rate.
 
 During the search, the strength of a network's prior falls after each score, and faster while the score gains
 nothing. So the held-out ids that choose the weights choose that strength with them, and "all rows"
 keeps it.
+
+A model with a value network goes on to train that alone, and holds the ids out again. "values" lasts until
+they show that it has settled, and "cooling" lowers the rate once more. The last average is the answer.
 """
 
 import math
@@ -19,18 +21,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-SEARCH, ALL_ROWS, DONE = "search", "all rows", "done"
-FEWEST_STEPS_BETWEEN_SCORES, MOST_STEPS_BETWEEN_SCORES = 25, 500
-PATIENCE = 3  # scores without a gain
-MOST_SCORES, MOST_EPOCHS = 60, 20  # of a search: whichever takes longer
-GAIN_NATS, GAIN_NATS_PER_ROW = 0.3, 1e-4  # a smaller gain in the score is not worth training on for
-TRAINING_GAIN_NATS = 3.0  # where no rows could be held out: a network can always fit its own a little better
-OVERFIT_NATS = 13  # over all the rows, which is about 2 on the held-out ones
-AVERAGED_STEPS = 200
-FIRST_STRENGTH, LEAST_STRENGTH = 1.2, 0.01
-FADING, QUICK_FADING = 0.98, 0.65  # of the strength, after a score, and after two or more without a gain
-COOLING_STEPS = 800  # the noise of a high rate hides a prior's pull, so the rate then falls more slowly
-LAST_RATE = 0.01  # as a share of the first
+from irl_lightning.recipe import RECIPE
+
+SEARCH, ALL_ROWS, VALUES, COOLING, DONE = "search", "all rows", "values", "cooling", "done"
+LAST_RATE = 0.01  # as a share of the first; a scheduler that multiplies could not come back from zero
 
 
 @dataclass
@@ -40,13 +34,17 @@ class Position:
     stage: str = SEARCH
     steps: int = 0
     stage_start: int = 0
-    end: int = 0  # the last step of "all rows"
+    end: int = 0  # the last step of "all rows" or "cooling"
     best: float = math.inf  # the best score, and its step
     best_step: int = 0
     settled: bool = False  # the search has come to its end
     held_loss: float = math.inf  # nats on the held-out choices, before they were trained on
+    held_choice: float = math.inf  # the same per row
     lead: float = 0.0  # by so many of those, the network was then ahead of a simple rival
     calibration: list[Any] = field(default_factory=list)  # their `calibration_sums` at that time
+    values_start: int = 0  # the step at which the value network began to train
+    values_settled: bool = False
+    last_check: list[float] = field(default_factory=lambda: [math.inf] * 2)  # what the values' check noted
     rate: float = 1.0  # the share of the first learning rate that the optimiser now has
     strength: float = 1.0  # what the prior is multiplied by
     chosen_strength: float = 1.0
@@ -64,8 +62,7 @@ class Schedule:
             the optimiser leaves them.
         line_search: Each step solves a convex problem further; the fit ends when one gains nothing.
         size: The number of training observations, against which a change in the score is judged.
-        fewest_steps: The search takes at least so many, for the terms that the score does not see.
-        fewest_last_steps: So does "all rows".
+        backup_steps: The steps of one backup of the values; 0 if there is no value network.
         fixed_steps: Nothing is scored. The fit takes so many steps, unless the Trainer asks for another
             number.
         fades: The search also chooses the strength of a prior.
@@ -78,14 +75,13 @@ class Schedule:
         manual: bool,
         line_search: bool,
         size: float,
-        fewest_steps: int,
-        fewest_last_steps: int = 0,
+        backup_steps: int = 0,
         fixed_steps: int | None = None,
         fades: bool = False,
     ) -> None:
         self.parameters, self.manual, self.line_search = parameters, manual, line_search
-        self.size, self.slack, self.fewest_steps = size, OVERFIT_NATS / size, fewest_steps
-        self.fewest_last_steps, self.fixed_steps = fewest_last_steps, fixed_steps
+        self.size, self.slack = size, RECIPE.overfit / size
+        self.backup_steps, self.fixed_steps = backup_steps, fixed_steps
         self.fades, self.position = fades, Position()
         self.begin(1, least=0, limit=None)
 
@@ -94,29 +90,36 @@ class Schedule:
 
         An `unchecked` fit could overfit, but has no held-out rows to score.
         """
-        position, nats = self.position, TRAINING_GAIN_NATS if unchecked else GAIN_NATS
-        self.tolerance = 1e-11 if self.line_search else max(nats / self.size, GAIN_NATS_PER_ROW)
+        position = self.position
+        self.tolerance = 1e-11 if self.line_search else RECIPE.gain / self.size
         self.fades &= not unchecked
         self.limit = None if limit is None else position.steps + limit
         # A line search that has converged has nothing left to do with the steps that it is allowed.
         self.least = position.steps + max(least, 0 if self.line_search else limit or 0)
         if self.fixed_steps and limit is None:
             self.least = max(self.least, self.fixed_steps)
-        self.interval = min(max(epoch_steps, FEWEST_STEPS_BETWEEN_SCORES), MOST_STEPS_BETWEEN_SCORES)
+        fewest, most = RECIPE.steps_between_scores
+        self.interval = min(max(epoch_steps, fewest), most)
         if self.line_search:
             self.interval = 1
-        self.most = 100 if self.line_search else max(MOST_SCORES * self.interval, MOST_EPOCHS * epoch_steps)
+        longest = max(RECIPE.most_scores * self.interval, RECIPE.most_epochs * epoch_steps)
+        self.most = 100 if self.line_search else longest
         self.averages = not self.line_search and not (self.manual and limit is not None)
         if self.fades and not position.steps:
-            position.strength = position.chosen_strength = FIRST_STRENGTH
+            position.strength = position.chosen_strength = RECIPE.strength[0]
         if position.interrupted:
             self._set(position.interrupted)
             position.interrupted = []
         if position.stage == DONE and self.least > position.steps:
-            position.stage, position.stage_start, position.end = ALL_ROWS, position.steps, self.least
+            self._enter(COOLING if self.has_value_stages else ALL_ROWS, self.least - position.steps)
         position.average = [
             kept.to(own) for kept, own in zip(position.average, self.parameters, strict=False)
         ]
+
+    @property
+    def has_value_stages(self) -> bool:
+        """A fit whose optimiser and length are both the user's trains all its weights to the end."""
+        return self.backup_steps > 0 and self.averages
 
     @property
     def planned_steps(self) -> int:
@@ -124,37 +127,59 @@ class Schedule:
         position = self.position
         planned = position.steps if position.stage == DONE else position.end
         if position.stage == SEARCH and not self.fixed_steps:
-            searched = max(position.steps + 1, position.best_step + self._patience, self.fewest_steps)
-            planned = searched + self._last_steps
+            planned = max(position.steps + 1, position.best_step + self._patience) + self._last_steps
+        if position.stage in (SEARCH, ALL_ROWS):
+            planned += self._value_steps
+        if position.stage == VALUES:
+            planned = max(position.stage_start + self._value_steps, position.steps + 1 + self._cooling_steps)
         return min(max(planned, self.least), self.limit or 2**62)
 
     @property
     def _patience(self) -> int:
-        return max(PATIENCE * self.interval, self.position.best_step // 4)
+        return max(RECIPE.patience * self.interval, self.position.best_step // 4)
 
     @property
     def _last_steps(self) -> int:
+        """The length of "all rows"."""
         best = self.position.best_step
-        cooling = min(best, COOLING_STEPS) if self.fades else 0
+        cooling = min(best, RECIPE.cooling_steps) if self.fades else 0
         if self.fixed_steps:
             return self.least // 4
-        return 0 if self.line_search else max(2 * self.interval, best // 4, cooling, self.fewest_last_steps)
+        return 0 if self.line_search else max(2 * self.interval, best // 4, cooling)
+
+    @property
+    def _cooling_steps(self) -> int:
+        return RECIPE.cooling_backups * self.backup_steps
+
+    @property
+    def _value_steps(self) -> int:
+        """The least length of "values" and "cooling" together."""
+        return (RECIPE.backups[0] * self.backup_steps + self._cooling_steps) * self.has_value_stages
 
     def rate_ratio(self) -> float:
         """What the learning rate is multiplied by after a step."""
         position, before = self.position, self.position.rate
-        if position.stage == ALL_ROWS:
-            position.rate = max(
-                (position.end - position.steps) / (position.end - position.stage_start), LAST_RATE
-            )
+        if position.stage in (ALL_ROWS, COOLING):
+            left = (position.end - position.steps) / (position.end - position.stage_start)
+            position.rate = max(left, LAST_RATE)
+        elif position.stage == VALUES:
+            position.rate = 1.0
         return position.rate / before
 
-    def step(self, score: Callable[[], float], on_release: Callable[[], None]) -> None:
+    def step(
+        self,
+        score: Callable[[], float],
+        on_release: Callable[[], None],
+        on_values: Callable[[], None] = lambda: None,
+        values_have_settled: Callable[[], bool] = lambda: True,
+    ) -> None:
         """Take note of an optimiser step.
 
         Args:
             score: The loss of the present weights, on the held-out rows if there are any.
             on_release: Called with the chosen weights in place, before the held-out rows train too.
+            on_values: Called with the policy's last weights in place, before the values' own stages.
+            values_have_settled: Called at intervals during "values", with the average in place.
         """
         position = self.position
         position.steps += 1
@@ -164,15 +189,37 @@ class Schedule:
                 position.settled = True
             elif position.steps % self.interval == 0:
                 self._judge(score)
-            if position.settled and position.steps + self._last_steps >= self.least:
+            # Steps to spare are spent here, where what they overfit is thrown away.
+            if position.settled and position.steps + self._last_steps + self._value_steps >= self.least:
                 self._choose(position.chosen)
-                position.strength = position.chosen_strength
+                position.strength, position.chosen = position.chosen_strength, []
                 on_release()
-                position.stage, position.stage_start = ALL_ROWS, position.steps
-                position.end, position.chosen = position.steps + self._last_steps, []
-        if position.stage == ALL_ROWS and position.steps >= position.end:
+                self._enter(ALL_ROWS, self._last_steps)
+        if position.stage == VALUES:
+            self._follow_values(values_have_settled)
+        if position.stage in (ALL_ROWS, COOLING) and position.steps >= position.end:
             self._choose(position.average)
-            position.stage, position.average = DONE, []
+            position.average = []
+            if position.stage == ALL_ROWS and self.has_value_stages:
+                on_values()
+                self._enter(VALUES, 0)
+            else:
+                position.stage = DONE
+
+    def _enter(self, stage: str, length: int) -> None:
+        position = self.position
+        position.stage, position.stage_start, position.end = stage, position.steps, position.steps + length
+
+    def _follow_values(self, have_settled: Callable[[], bool]) -> None:
+        position, (fewest, most), every = self.position, RECIPE.backups, RECIPE.backups_between_checks
+        backups, rest = divmod(position.steps - position.stage_start, self.backup_steps)
+        if not rest and backups % every == 0 and backups >= fewest - every:
+            with self._averaged():
+                position.values_settled = have_settled() and backups >= fewest
+        out_of_time = self.limit is not None and position.steps + self._cooling_steps >= self.limit
+        if position.values_settled or backups >= most or out_of_time:
+            end = min(max(position.steps + self._cooling_steps, self.least), self.limit or 2**62)
+            self._enter(COOLING, end - position.steps)
 
     def interrupt(self, on_release: Callable[[], None]) -> None:
         """End with the best weights so far, and keep the present ones for a fit that resumes."""
@@ -189,24 +236,23 @@ class Schedule:
             now = score()
         if now < position.best - self.tolerance:
             position.best, position.best_step = now, position.steps
-        if now < position.best + (self.tolerance if self.fades else self.slack):
+        if now < position.best + self.slack:
             position.chosen = [tensor.clone() for tensor in position.average]
             position.chosen_strength = position.strength
         if self.line_search:
             position.settled = position.best_step < position.steps or position.steps >= self.most
         else:
-            due = max(position.best_step + self._patience, self.fewest_steps)
-            position.settled = position.steps >= min(due, self.most)
+            position.settled = position.steps >= min(position.best_step + self._patience, self.most)
         if self.fades:
             # A strong prior can hold the score still, so only a score that has worsened ends the search.
-            position.settled &= now > position.best + self.slack or position.strength <= LEAST_STRENGTH
-            fading = QUICK_FADING if position.steps > position.best_step + self.interval else FADING
-            position.strength = max(fading * position.strength, LEAST_STRENGTH)
+            position.settled &= now > position.best + self.slack or position.strength <= RECIPE.strength[1]
+            fading = RECIPE.fading[position.steps > position.best_step + self.interval]
+            position.strength = max(fading * position.strength, RECIPE.strength[1])
 
     def _update_average(self) -> None:
         position = self.position
         if self.averages and position.average:
-            span = min(1 + (position.steps - position.stage_start) / 8, AVERAGED_STEPS)
+            span = min(1 + (position.steps - position.stage_start) / 8, RECIPE.averaged_steps)
             torch._foreach_lerp_(position.average, [own.detach() for own in self.parameters], 1 / span)
         elif self.averages:
             position.average = self._copy()

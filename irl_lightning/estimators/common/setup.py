@@ -17,12 +17,9 @@ from irl_lightning.estimators.common.cautions import stray_actions
 from irl_lightning.estimators.common.model import Model
 from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.utility import Utility
+from irl_lightning.recipe import RECIPE
 
-FULL_BATCH_ROWS, CONVEX_FULL_BATCH_ROWS = 1024, 100_000  # distinct rows
-SMALLEST_BATCH, LARGEST_BATCH, BATCHES = 256, 4096, 100
-CONTROL_BATCHES = 250  # the values of continuous actions have no closed form, and need many steps
-SMALLEST_TENSOR_BATCH, TENSOR_BATCHES = 32, 20  # of images or sequences, whose rows cost far more
-EPOCH_STEPS = 25  # unless the user sizes the batches, an epoch repeats the rows until it has so many
+CONVEX_FULL_BATCH_ROWS = 100_000  # distinct rows
 KINDS = {
     "decisions": "single agents' decisions (a PanelDataModule or a TransitionDataModule)",
     "routes": "trips (a RouteDataModule, for RouteChoice)",
@@ -84,11 +81,10 @@ class Adaptive(Model):
     def trainable(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter.numel()]
 
-    def keep_columns(self, columns: list[int] | None) -> Rows:
+    def keep_columns(self, columns: list[int] | None) -> None:
         """Train on these state columns alone, if any are named, which lets more rows collapse into one."""
         if columns is not None and len(columns) < len(self.schema.state):
             self.data.train_on(columns)
-        return self.data.train_rows
 
     def meet(self, data: DecisionData, seed: int) -> None:
         """Get the networks ready for these data: the ones that it has, if they can read them."""
@@ -193,10 +189,12 @@ class Adaptive(Model):
         """The batch on one device, or None for all the rows."""
         n_rows = data.n_train_rows
         if not (line_search or is_flat(self.schema)):
-            return min(max(SMALLEST_TENSOR_BATCH, n_rows // TENSOR_BATCHES), SMALLEST_BATCH)
-        if data.sampled or n_rows > (CONVEX_FULL_BATCH_ROWS if line_search else FULL_BATCH_ROWS):
-            batches = CONTROL_BATCHES if self.schema.controls else BATCHES
-            return min(max(SMALLEST_BATCH, n_rows // batches), LARGEST_BATCH)
+            least, most = RECIPE.tensor_batch_rows
+            return min(max(least, n_rows // RECIPE.tensor_batches), most)
+        if data.sampled or n_rows > (CONVEX_FULL_BATCH_ROWS if line_search else RECIPE.full_batch_rows):
+            least, most = RECIPE.batch_rows
+            batches = RECIPE.control_batches if self.schema.controls else RECIPE.batches
+            return min(max(least, n_rows // batches), most)
         return None
 
     def size_batches(self, data: DecisionData, *, line_search: bool) -> None:
@@ -208,4 +206,4 @@ class Adaptive(Model):
             data.default_batch_size = max(size, min(size * self.batch_devices, -(-n_rows // 2)))
             self.batch_growth = 1.0 if data.batch_size else data.default_batch_size / size
         if is_flat(self.schema) and data.batch_size is None and not line_search:
-            data.passes = -(-EPOCH_STEPS // data.n_batches)
+            data.passes = -(-RECIPE.steps_between_scores[0] // data.n_batches)

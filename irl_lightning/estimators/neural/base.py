@@ -18,6 +18,7 @@ from irl_lightning.nets.design import Design, design_inputs, is_flat, size_defau
 from irl_lightning.nets.encoders import MLP
 from irl_lightning.nets.network import Network
 from irl_lightning.nets.tables import QTable
+from irl_lightning.recipe import RECIPE
 from irl_lightning.stats.calibration import calibration_sums
 from irl_lightning.stats.likelihood import fit_basis_logit
 from irl_lightning.stats.screening import relevant_columns
@@ -25,8 +26,6 @@ from irl_lightning.stats.screening import relevant_columns
 LOGIT_ROWS, LOGIT_WEIGHTS = 8_000, 48
 SCREENED_ACTIONS, SCREENED_INPUTS = 20, 512
 CHECKED_ROWS, CALIBRATED_ACTIONS = 20_000, 32
-PRIOR_INPUTS, PRIOR_ROWS, PRIOR_RATE, PRIOR_DECAY = 8, 1_500, 3e-3, 0.5
-DECAY, DECAY_ROWS = 0.2, 10_000  # the weight decay fades as a prior would, beyond 50,000 rows
 
 
 class NeuralEstimator(Estimator):
@@ -40,6 +39,7 @@ class NeuralEstimator(Estimator):
         scale: σ, the scale of the shocks.
         q: "neural", "linear", "tabular", `nets.MLP`, `nets.CNN`, or your own module that gives features.
         screen: Leave the state columns that show no sign of mattering out of the default network.
+        prior: Give an MLP on many columns the prior that favours few mixtures of them.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
@@ -55,6 +55,7 @@ class NeuralEstimator(Estimator):
         scale: float = 1.0,
         q: NetworkArgument = "neural",
         screen: bool = True,
+        prior: bool = True,
         lr: float | None = None,
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
@@ -62,7 +63,7 @@ class NeuralEstimator(Estimator):
     ) -> None:
         super().__init__(discount, scale)
         check_option("q", q, ["neural", "linear", "tabular"], module=True)
-        self.q, self.screen = NetworkChoice(q), screen
+        self.q, self.screen, self.prior = NetworkChoice(q), screen, prior
         self.kind = q if isinstance(q, str) else "neural"
         self.tabular = self.kind == "tabular"
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
@@ -112,7 +113,8 @@ class NeuralEstimator(Estimator):
             if self.screen and cheap and is_flat(self.schema) and not self.schema.controls:
                 needed = (*self.needed_columns(), *design.embedded)
                 design.kept = relevant_columns(rows, self.schema, self.rescale, needed, design.linear)
-            size_default(design, self.schema, self.keep_columns(design.kept), self.data.n_train_rows)
+            self.keep_columns(design.kept)
+            size_default(design, self.data.n_train_rows)
         return design
 
     def build(self) -> None:
@@ -148,19 +150,21 @@ class NeuralEstimator(Estimator):
         network.start[: len(weights), : self.n_actions] = weights
 
     def _takes_prior(self) -> bool:
-        """An `MLP` on many columns has one, unless the user has taken its regularisation in hand."""
+        """An `MLP` on many columns has one."""
         network = self.network
         if not isinstance(network, Network) or type(network.encoder) is not MLP or not network.as_table:
             return False
-        inputs = (
-            int(network.inputs.gate.sum()) + len(self.design.ramps) + len(self.design.embedded) * PRIOR_INPUTS
-        )
-        ours = self.weight_decay is None and self.optimizer is None
-        return ours and inputs >= PRIOR_INPUTS and self.data.n_train_rows >= PRIOR_ROWS
+        wide = self.design.embedded or network.inputs.gate.sum() >= RECIPE.prior_inputs
+        return self.prior and bool(wide) and self.data.n_train_rows >= RECIPE.prior_rows
+
+    @property
+    def has_own_loss(self) -> bool:
+        """Whether a user's subclass writes the loss."""
+        return not type(self).loss.__module__.startswith("irl_lightning.")
 
     def size_batches(self, data: DecisionData, *, line_search: bool) -> None:
         super().size_batches(data, line_search=line_search)
-        ours = type(self).loss.__module__.startswith("irl_lightning.")  # a user's loss is promised float64
+        ours = not self.has_own_loss  # a user's loss is promised float64
         narrow = self.trainer.precision != "64-true" and self.schema.fits_float32
         if isinstance(self.network, Network) and not self.convex:
             data.single = ours and narrow and (data.n_batches > 1 or self.design.critic)
@@ -168,20 +172,21 @@ class NeuralEstimator(Estimator):
                 if isinstance(part, Network):
                     part.single = data.single
 
+    def warm_up(self, since: int = 0) -> float:
+        """The share of the prior that applies to a network which began to train at this step."""
+        steps = min(RECIPE.warm_up_passes * self.data.n_batches * self.batch_growth, RECIPE.warm_up_steps)
+        return 1.0 if self.warm else min((self.schedule.position.steps - since + 1) / steps, 1.0) ** 2
+
     def penalty(self) -> Tensor | None:
         if isinstance(self.network, Network) and self.has_prior:
-            return self.schedule.position.strength * self.network.complexity()
+            return self.warm_up() * self.schedule.position.strength * self.network.complexity()
         return self.network.penalty()
 
     def default_rates(self) -> tuple[float, float]:
         if self.convex:
             return 1e-2, 0.0
-        lr, decay = super().default_rates()
-        if not self.q.is_users:  # whose weights may be pretrained
-            decay = min(DECAY, DECAY_ROWS / (self.mass_in_all * self.rescale))
-        if self.has_prior:
-            return PRIOR_RATE, PRIOR_DECAY * decay
-        return (lr if is_flat(self.schema) else 1e-3), decay
+        lr = super().default_rates()[0] if is_flat(self.schema) else RECIPE.tensor_rate
+        return lr, RECIPE.decay * min(1.0, RECIPE.decay_rows / (self.mass_in_all * self.rescale))
 
     def release(self) -> None:
         """Note how well the held-out choices were predicted, while they are still held out."""

@@ -22,6 +22,7 @@ class BehaviorCloning(NeuralEstimator):
         screen: Leave the state columns that show no sign of mattering out of the default network.
         discount: Not used in the fit; `ExactDP` solves the model with it.
         scale: σ, the scale of the shocks.
+        prior: Give an MLP on many columns the prior that favours few mixtures of them.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
@@ -37,12 +38,13 @@ class BehaviorCloning(NeuralEstimator):
         screen: bool = True,
         discount: float = 0.0,
         scale: float = 1.0,
+        prior: bool = True,
         lr: float | None = None,
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
-        super().__init__(discount=discount, scale=scale, q=q, screen=screen)
+        super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:

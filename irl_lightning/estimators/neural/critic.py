@@ -27,17 +27,18 @@ from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.losses.iq_learn import mixed_iq_learn_loss
 from irl_lightning.losses.terms import masked, mean, next_value, regression_term, taken
 from irl_lightning.nets.control import PolicyNetwork
-from irl_lightning.nets.critic import ActionCritic, RewardHead, Target
+from irl_lightning.nets.critic import ActionCritic, RewardHead
 from irl_lightning.nets.design import Design, design_inputs
 from irl_lightning.nets.modes import evaluating
 from irl_lightning.nets.network import Network
+from irl_lightning.nets.target import Target
 from irl_lightning.stats.projection import check_transitions
 
 # For discrete actions, then for continuous ones, whose log densities are larger and have far steeper slopes.
 ALPHA = 1.0, 10.0  # in units of σ
 CLONING = 10.0, 0.1  # times α: the weight of the expert's likelihood
 STEPS, BATCH_ROWS, RATE, DECAY = 5_000, 128, 1e-3, 0.01
-HIDDEN = [128, 128]
+HIDDEN, TARGET_RATE = [128, 128], 0.01
 WARM_UP_ROWS = 500  # of the learner's own, before its first step
 Q_UNIT = 0.1  # of the largest Q that the penalty allows, halved: what an output of 1 stands for
 ACTOR_STRIDE = 4  # the actor trains on every fourth row, since each takes a draw from every component
@@ -103,7 +104,8 @@ class CriticLearner(FreeForm):
         )
 
     def build_critic(self) -> None:
-        self._sums_noted = []
+        for name in ("value_network", "value_objective"):  # of an earlier fit without other rows
+            self._modules.pop(name, None)
         schema, encoder, parts = self.schema, self.q.value, len(self.schema.controls or ())
         if parts:
             self.network = PolicyNetwork(schema, encoder, self.design)
@@ -174,7 +176,7 @@ class CriticLearner(FreeForm):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         super().on_before_optimizer_step(optimizer)
         if self.mixed:
-            self.target.follow(self.critic if self.schema.controls else self.network)
+            self.target.follow(self.critic if self.schema.controls else self.network, TARGET_RATE)
 
     def teardown(self, stage: str) -> None:
         if self._collector:

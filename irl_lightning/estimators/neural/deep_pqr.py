@@ -1,38 +1,12 @@
-"""Deep PQR: Geng, Nassif, Manzanares, Reppen and Sircar (2020). The objective is in `losses/deep_pqr.py`."""
+"""Deep PQR: Geng, Nassif, Manzanares, Reppen and Sircar (2020).
 
-import torch
-from torch import Tensor
+Its objective, `objectives.values.FittedIteration`, is the one that an anchored `FreeForm` has by default.
+"""
 
-from irl_lightning.data.batch import Batch
 from irl_lightning.estimators.common.arguments import NetworkArgument
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
-from irl_lightning.estimators.neural.controls import AnchorArgument, ControlStep
 from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.losses import cloning_loss, deep_pqr_loss
-from irl_lightning.losses.deep_pqr import density_pqr_loss
-
-
-def pqr_terms(model: FreeForm, outputs: Tensor, next_outputs: Tensor, batch: Batch) -> dict[str, Tensor]:
-    """Deep PQR's loss, from a network's outputs at the observations and at the next ones."""
-    assert model.anchor is not None
-    q, expected_value = model.values(outputs, batch.observations)
-    terms = deep_pqr_loss(
-        q,
-        model.next_value(outputs, next_outputs, batch),
-        expected_value,
-        batch,
-        discount=model.discount,
-        anchor_action=model.anchor,
-        anchor_reward=model.known_reward(batch.observations),
-        variance=model.head.variance,
-    )
-    return terms | {"drift": model.head.drift()}
-
-
-def density_pqr_terms(model: FreeForm, step: ControlStep, batch: Batch) -> dict[str, Tensor]:
-    """The same for continuous actions."""
-    terms = density_pqr_loss(*step[:5], batch, discount=model.discount, variance=model.head.variance)
-    return terms | {"drift": model.head.drift()}
+from irl_lightning.estimators.neural.values import AnchorArgument
 
 
 class DeepPQR(FreeForm):
@@ -48,6 +22,7 @@ class DeepPQR(FreeForm):
             leaves the network's own answer.
         proportional: Assume that every action but the anchor pays 0 where every state column is 0.
         screen: Leave the state columns that show no sign of mattering out of the default network.
+        prior: Give an MLP on many columns the prior that favours few mixtures of them.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
@@ -65,24 +40,16 @@ class DeepPQR(FreeForm):
         shrink: bool = True,
         proportional: bool = False,
         screen: bool = True,
+        prior: bool = True,
         lr: float | None = None,
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
-        super().__init__(discount=discount, scale=scale, q=q, screen=screen)
+        super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
         if anchor_action is None:
             raise ValueError(
                 f"{type(self).__name__} needs an anchor_action: the action whose reward you know."
             )
-
-    def loss(self, batch: Batch) -> dict[str, Tensor]:
-        if self.schema.controls:
-            return density_pqr_terms(self, self.control_step(batch, through_next=False), batch)
-        if self.convex:  # Q and the reward follow in closed form
-            return cloning_loss(self.network(batch.observations), batch)
-        with torch.no_grad():
-            next_outputs = self.network(batch.next_observations)
-        return pqr_terms(self, self.network(batch.observations), next_outputs, batch)

@@ -4,8 +4,8 @@ Choices identify only the differences of Q between actions. With an anchor a*, w
 
     Q(s,a) = r*(s) + β EV(s,a*) + σ log(π(a|s) / π(a*|s))        r(s,a) = Q(s,a) − β EV(s,a)
 
-The network's outputs are the logits of π, then a `ValueHead`'s. Once refined, EV is instead linear in a
-basis: splines in the state, and the network's features. A table or a linear Q has only that form.
+One network gives the logits of π, and another gives EV. Once refined, EV is instead linear in a basis:
+splines in the state, and the policy network's features. A table or a linear Q has only that form.
 """
 
 from collections.abc import Iterator
@@ -17,24 +17,27 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows
-from irl_lightning.dp import log_policy, soft_value
+from irl_lightning.data.batch import Batch
+from irl_lightning.dp import log_policy
 from irl_lightning.estimators.neural.controls import ControlLearner
+from irl_lightning.estimators.neural.value_checks import CHAIN_ROWS, Predictions, anchor_support
+from irl_lightning.losses import cloning_loss
+from irl_lightning.losses.terms import masked, taken
+from irl_lightning.models.actions import Actions, DiscreteActions
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.expression import StateFunction
-from irl_lightning.nets.heads import ValueHead
 from irl_lightning.nets.modes import evaluating
 from irl_lightning.nets.tables import QTable
+from irl_lightning.nets.values import PerAction
+from irl_lightning.recipe import RECIPE
 from irl_lightning.refine.last_layers import SHRUNK_WEIGHTS, LastLayers, Pieces
-from irl_lightning.stats.endings import survival_by_action
 from irl_lightning.stats.likelihood import log_likelihood, outer
 from irl_lightning.stats.projection import check_projection, check_transitions
 from irl_lightning.stats.rare_anchor import check_anchor, rare_anchor_warnings
 
 SPLINE_INPUTS = 512  # a wider state has no splines in its basis, and is not refined
 REFINED_ACTIONS = 32
-VALUE_STEPS = 500  # the values settle later than the choices, and without a closed form they must
 PROJECTED_ROWS, CLEAR_LEAD = 20_000, 5.0  # with such a lead in nats, the network's reward is not shrunk
-TESTED_ROWS = 100_000
 REFINED_ROWS = 100_000  # beyond these, a sample makes the choices and a pass over all rows supplies the sums
 PIECE_CELLS = 10_000_000  # rows × features × actions, of that sample and of each piece of the pass
 
@@ -48,7 +51,7 @@ class FreeForm(ControlLearner):
     ev_weights: Tensor  # [p, A]
 
     def set_anchor(self, action: Any, reward: float | str, shrink: bool, proportional: bool) -> None:
-        """For a subclass's constructor."""
+        """Store the anchor's action and reward, and check them against the other settings."""
         if np.ndim(action):  # a checkpoint holds plain values
             action = self.arguments["anchor_action"] = self.hparams["anchor_action"] = np.ravel(
                 action
@@ -63,10 +66,6 @@ class FreeForm(ControlLearner):
 
     # ---- Building
 
-    @property
-    def n_outputs(self) -> int:
-        return self.n_actions if self.convex else 2 * self.n_actions + 1
-
     def needed_columns(self) -> tuple[int, ...]:
         return self._anchor()[1].columns
 
@@ -76,7 +75,7 @@ class FreeForm(ControlLearner):
         return anchor, StateFunction(self.anchor_formula, self.schema, "anchor_reward", anchor)
 
     def build(self) -> None:
-        self._sums_noted, self.anchor = [], None
+        self.anchor = None
         self._use_own_answer()
         if self.schema.controls:
             self.build_controls()
@@ -85,7 +84,18 @@ class FreeForm(ControlLearner):
         self.anchor, self.anchor_reward = self._anchor()
         self.fixed = self.network.inputs if isinstance(self.network, QTable) else Splines(self.network.inputs)
         if not self.convex:
-            self.head = ValueHead()
+            self.build_values(PerAction(self.n_actions, self.anchor or 0))
+
+    def action_space(self) -> Actions:
+        return self.controls if self.schema.controls else DiscreteActions(self.anchor or 0)
+
+    def policy_terms(self, batch: Batch) -> dict[str, Tensor]:
+        # The closed form brings the other terms of a table or a linear Q to their minimum.
+        return (
+            cloning_loss(self.network(batch.observations), batch)
+            if self.convex
+            else super().policy_terms(batch)
+        )
 
     def _use_own_answer(self) -> None:
         self.register_empty("q_weights", "ev_weights")
@@ -112,15 +122,6 @@ class FreeForm(ControlLearner):
         if self.proportional:
             self._check_origin()
         self.keep_observed(rows)
-        if not self.convex:
-            self._test_endings(rows.at_most(TESTED_ROWS))
-
-    def _test_endings(self, rows: Rows) -> None:
-        """With many columns, a network would fit the noise of chance ends: see whether it can be removed."""
-        survival = None
-        if self.screen and self.has_prior and self.anchor is not None and not self.design.embedded:
-            survival = survival_by_action(rows, self.network.inputs(rows.states), self.rescale)
-        self.head.survival = (torch.empty(0) if survival is None else survival).to(self.head.shift.dtype)
 
     def _check_origin(self) -> None:
         with evaluating(self):
@@ -146,30 +147,13 @@ class FreeForm(ControlLearner):
     def refines(self) -> bool:
         return self.shrink and not self.convex and self._has_splines and self.n_actions <= REFINED_ACTIONS
 
-    @property
-    def fewest_steps(self) -> int:
-        return 0 if self.convex or self.refines else VALUE_STEPS
-
     def begin(self) -> None:
         self._use_own_answer()
         self._details: dict[str, Any] = {}
         self._layers: LastLayers | None = None
-        if self.schema.controls:
-            self.begin_controls()
-            return
-        if self.convex:
-            self.refresh()
-            return
-        self.head.remainder = torch.zeros_like(self.head.remainder)
-        if not self.head.horizon:
-            rows = self.watched
-            flow = self.flow(rows)[rows.next_index] / self.scale
-            weight = rows.weight * rows.has_next * (1e-6 + (rows.action == self.anchor))
-            flow, continues, weight = self.gather(torch.stack([flow, rows.continues, weight], 1)).T
-            self.head.calibrate(flow, continues, weight, self.discount * (self.anchor is not None))
-            if self.has_prior and self.anchor is not None:
-                share = weight.sum() / self.all_reduce(rows.weight.sum())
-                self.head.hold_back(share * self.mass_in_all * self.rescale)
+        self._checked: dict[str, Any] = {}
+        super().begin()
+        self.refresh()
 
     # ---- Closed forms
 
@@ -218,11 +202,14 @@ class FreeForm(ControlLearner):
         return pieces
 
     def refresh(self) -> None:
+        super().refresh()
         if self.convex:
             self.solve_expectations(None)
 
     def release(self) -> None:
         super().release()
+        if self.has_values and self._held:
+            self.schedule.position.held_choice = self.check_values().choice
         if self.refines:
             position, held = self.schedule.position, self._held_part(self.model_rows())
             position.held_loss = float(-self.all_reduce(held.weight.sum()) * self.mean_log_likelihood([held]))
@@ -245,32 +232,61 @@ class FreeForm(ControlLearner):
         return float(self.all_reduce(own - other))
 
     def solve(self) -> None:
+        if self.has_values:
+            self.refresh()
+            self.settle_constant()
+        self.refine()
+        if self.has_values and self.anchor_action is not None:
+            self._checked = self._value_findings()
+
+    def refine(self) -> None:
+        """The closed forms, which may replace the networks' own answer."""
         if self.convex:
             self.solve_expectations(self._pieces())
-            return
-        if self.schema.controls:
-            self.settle_controls()
-            self._details = {"Refinement": "none; it takes discrete actions"} if self.shrink else {}
-            return
-        self._settle_constant()
-        if self.refines:
-            rival = self.schedule.position.lead < CLEAR_LEAD or self.proportional
-            self._details = (rival and self._shrink()) or self._refit()
+        elif self.refines:
+            self._details = self._try_shrinking()
         elif self.shrink:
-            limits = f"{SPLINE_INPUTS} columns and {REFINED_ACTIONS} actions"
-            self._details = {"Refinement": f"none; it takes a table of at most {limits}"}
+            limits = f"a table of at most {SPLINE_INPUTS} columns and {REFINED_ACTIONS} actions"
+            self._details = {
+                "Refinement": f"none; it takes {'discrete actions' if self.schema.controls else limits}"
+            }
 
-    def _settle_constant(self) -> None:
-        """Bring the anchor's mean Bellman error to zero. This moves Q and V, and not the reward."""
-        rows = self.data.shard.at_most(REFINED_ROWS).to(self.device)
-        rows = rows.take(rows.has_next & (rows.action == self.anchor))
-        value = rows.at(
-            rows.next_index, lambda s, available: soft_value(self._own(s)[0], available, self.scale)
-        )
-        expected = rows.at(rows.index, lambda s, _: self._expected(self.network(s))[:, self.anchor])
-        terms = torch.stack([rows.continues * value - expected, 1 - self.discount * rows.continues.double()])
-        error, restoring = self.all_reduce(terms @ rows.weight)
-        self.head.remainder = self.head.remainder + error / restoring / self.scale
+    def _try_shrinking(self) -> dict[str, Any]:
+        """Shrink the reward, unless the networks do better on the held-out ids, in choices or in values."""
+        if self.proportional:
+            return self._shrink() or {}
+        if self.schedule.position.lead < CLEAR_LEAD:
+            own = self.check_values()
+            if own.share_of_ends > 0.5:  # the closed form regresses V(s′) itself, with all that noise in it
+                return {"Refinement": "none; the network copes better with episodes that end by chance"}
+            if details := self._shrink():
+                if not self.check_values().is_worse_than(own):
+                    return details
+                self._use_own_answer()
+                return {"Refinement": "none; it would raise the held-out Bellman error"}
+        return {"Refinement": "none; the network alone does better"}
+
+    def _value_findings(self) -> dict[str, Any]:
+        """What the audit needs to know of the final values, and whether they count as converged."""
+        check, schedule = self.check_values(), self.schedule
+        found = check.to_plain() | {"held_out": bool(self._held)}
+        settled = schedule.position.values_settled or bool(self.q_weights.numel())
+        if not schedule.has_value_stages:
+            settled |= schedule.position.steps >= RECIPE.backups[0] * self.backup_steps
+        if self._held:
+            found["selection"] = self.selection_loss(check)
+        if self.anchor is not None:
+            found |= self._anchor_support()
+        self.log_values(check)
+        return {"values": found | {"settled": settled}, "converged": settled and not check.fails}
+
+    def _anchor_support(self) -> dict[str, float]:
+        share = float(self.seen_counts[:, self.anchor].sum() / self.seen_counts.sum())
+        rows = self.data.shard.at_most(min(round(CHAIN_ROWS / max(share, 1e-3)), REFINED_ROWS))
+        rows = rows.take(rows.has_next & (rows.action == self.anchor)).to(self.device)
+        rows = replace(rows, weight=rows.weight * self.rescale)
+        features = self.value_network.body.hidden(rows.states)
+        return anchor_support(self, rows, features, share * self.mass_in_all * self.rescale)
 
     def solve_expectations(self, pieces: Pieces | None) -> None:
         """Solve Q(s,a*) = r* + βE[Q(s′,a*) − σ log π(a*|s′)] on the basis, then regress V(s′) on (s,a)."""
@@ -320,19 +336,6 @@ class FreeForm(ControlLearner):
             "Effective parameters of the reward": round(freedom, 1),
         }
 
-    def _refit(self) -> dict[str, Any]:
-        """Solve the last layer of the expected value afresh, if that predicts the held-out rows better."""
-        unchanged = {"Refinement": "none; the network alone does better"}
-        if self.has_prior:  # a ridge on splines in many columns would undo what that prior gained
-            return unchanged
-        layers = self.last_layers()
-        q, reward = self._own(layers.rows.states)
-        value = self.discount * soft_value(q, layers.rows.available, self.scale)
-        if not layers.predict_better(value, q - reward):
-            return unchanged
-        self.solve_expectations(self._pieces())
-        return {"Refinement": "the expected value's last layer, in closed form"}
-
     # ---- Prediction, in the user's units
 
     def raw_q(self, states: Tensor) -> Tensor:
@@ -350,13 +353,9 @@ class FreeForm(ControlLearner):
             return self.known_basis(states)
         return self.known_basis(states, self.network.with_hidden(states)[1].double())
 
-    def _expected(self, outputs: Tensor) -> Tensor:
-        return self.scale * (self.head(outputs[:, self.n_actions :])[1] + self.head.remainder)
-
     def _own(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Q and the reward as the network has them."""
-        outputs = self.network(states)
-        q, expected = self.scale * self.to_logits(outputs), self._expected(outputs)
+        """Q and the reward as the networks have them."""
+        q, expected = self.raw_q(states), self.scale * self.value_network.expected(self.value_network(states))
         if self.anchor is not None:
             anchor_q = self.anchor_reward(states) + self.discount * expected[:, self.anchor]
             q = q + (anchor_q - q[:, self.anchor])[:, None]
@@ -375,12 +374,34 @@ class FreeForm(ControlLearner):
     def logits(self, states: Tensor) -> Tensor:
         return self.raw_q(states) if self.gain else self(states)[0]
 
+    def answers(self, batch: Batch) -> Predictions:
+        if self.schema.controls:
+            return self.control_answers(batch)
+        states, later = (self.schema.flatten(each) for each in (batch.observations, batch.next_observations))
+        q, reward = (each / self.scale for each in FreeForm.forward(self, states))
+        next_q, future = FreeForm.forward(self, later)[0] / self.scale, q - reward
+        log_p = masked(q, batch.available).log_softmax(1)
+        surprises = torch.nn.functional.one_hot(batch.actions, self.n_actions) - log_p.exp()
+        logits = self.value_network(states, batch.actions).logits if self.design.ends else None
+        return Predictions(
+            reward=taken(reward, batch),
+            future=taken(future, batch),
+            anchor_future=future[:, self.anchor or 0],
+            value=masked(q, batch.available).logsumexp(1),
+            next_value=masked(next_q, batch.next_available).logsumexp(1),
+            ending=0 * q[:, 0] if logits is None else (-logits).sigmoid(),
+            log_policy=taken(log_p, batch),
+            # The first is the future term's own contrast, which shows most plainly if that is too flat.
+            contrasts=torch.cat([(surprises * future).sum(1, keepdim=True), surprises[:, 1:]], 1),
+        )
+
     def describe(self) -> dict[str, Any]:
         if self.schema.controls:
             pinned = (
                 f"An anchor pins the reward down: {self.anchor_action} is taken to pay {self.anchor_formula}."
             )
-            return {"identification": pinned, "details": self._details} | self.describe_anchor(self.watched)
+            found = {"identification": pinned, "details": self._details}
+            return found | self.describe_anchor(self.watched) | self._checked
         assert self.anchor is not None
         label, rows = self.schema.actions[self.anchor], self.watched
         log_anchor = rows.at(
@@ -389,11 +410,9 @@ class FreeForm(ControlLearner):
         )
         size, pays = self.mass_in_all * self.rescale, self.anchor_formula
         assumed = " The other actions are assumed to pay 0 where every state column is 0 (proportional=True)."
-        by_chance = not self.convex and bool(self.head.survival.numel())
-        ends = {"Episodes' ends": "found to depend on the action alone"} if by_chance else {}
         return {
             "identification": f"An anchor pins the reward down: {label!r} is taken to pay {pays}."
             + assumed * self.proportional,
             "warnings": rare_anchor_warnings(rows, log_anchor, self.anchor, label, size, self.all_reduce),
-            "details": self._details | ends,
-        }
+            "details": self._details,
+        } | self._checked

@@ -20,12 +20,12 @@ from irl_lightning.estimators.common.arguments import (
 )
 from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.common.parametric import UtilityForm
-from irl_lightning.estimators.neural.controls import AnchorArgument
+from irl_lightning.estimators.neural.controls import ControlLearner
 from irl_lightning.estimators.neural.critic import CriticLearner
-from irl_lightning.estimators.neural.deep_pqr import density_pqr_terms, pqr_terms
+from irl_lightning.estimators.neural.values import AnchorArgument
 from irl_lightning.losses import iq_learn_loss, next_value, simple_iq_learn_loss
 from irl_lightning.losses.iq_learn import density_iq_learn_loss
-from irl_lightning.losses.terms import regression_term, value_term
+from irl_lightning.losses.terms import regression_term
 from irl_lightning.nets.tables import QTable, UtilityQ
 from irl_lightning.nets.utility import Utility
 from irl_lightning.refine.last_layers import Pieces
@@ -57,6 +57,7 @@ class IQLearn(CriticLearner):
         proportional: Assume that every action but the anchor pays 0 where every state column is 0.
         screen: Leave the state columns that show no sign of mattering out of the default network.
         scale: σ, the scale of the shocks.
+        prior: Give an MLP on many columns the prior that favours few mixtures of them.
         lr: The learning rate. By default it is chosen from the data, and falls at the end.
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
@@ -85,6 +86,7 @@ class IQLearn(CriticLearner):
         proportional: bool = False,
         screen: bool = True,
         scale: float = 1.0,
+        prior: bool = True,
         lr: float | None = None,
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
@@ -92,7 +94,7 @@ class IQLearn(CriticLearner):
         env: Any = None,
         state_only: bool = False,
     ) -> None:
-        super().__init__(discount=discount, scale=scale, q=q, screen=screen)
+        super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
         self.form = None if utility is None else UtilityForm(utility, parameters)
@@ -203,20 +205,20 @@ class IQLearn(CriticLearner):
         q = super().to_logits(outputs)
         return Q_BOUND * torch.tanh(q / Q_BOUND) if self.simple and self.kind == "neural" else q
 
-    def loss(self, batch: Batch) -> dict[str, Tensor]:
-        """The objective, and for a network the terms that give the reward: an anchor's, or EV's alone."""
+    def policy_terms(self, batch: Batch) -> dict[str, Tensor]:
+        """IQ-Learn's objective. The value network then turns its Q into a reward, as deep PQR would."""
         if not self._closed_forms:
-            return self.critic_loss(batch) if self.mixed else self._density_loss(batch)
-        outputs, next_outputs = self.both_ends(batch)
-        q, later = self.to_logits(outputs), next_value(self.to_logits(next_outputs), batch)
-        terms = self._objective(q, later, batch)
-        if self.convex:
-            return terms
-        if self.anchor is None:
-            expected = self.head(outputs[:, self.n_actions :])[1]
-            return terms | {"value": value_term(expected, later, batch) / self.head.variance}
-        anchored = pqr_terms(self, outputs, next_outputs, batch)
-        return terms | {name: term for name, term in anchored.items() if name != "choice"}
+            return self.critic_loss(batch) if self.mixed else self._density_terms(batch)
+        q, next_q = map(self.to_logits, self.both_ends(batch))
+        return self._objective(q, next_value(next_q, batch), batch)
+
+    def value_terms(self, batch: Batch) -> dict[str, Tensor]:
+        terms = super().value_terms(batch)
+        if self.state_only and self.schema.controls:
+            found = ControlLearner.at_actions(self, batch.observations, batch.actions)
+            fitted, reward = (found[name] / self.scale for name in ("state_reward", "reward"))
+            terms["state_reward"] = regression_term(fitted, reward, batch)
+        return terms
 
     def _objective(self, q: Tensor, later: Tensor, batch: Batch) -> dict[str, Tensor]:
         shares = self._shares
@@ -235,32 +237,23 @@ class IQLearn(CriticLearner):
     def _fading_alpha(self) -> float:
         return self.alpha / self.scale if self.alpha else ALPHA_PER_ROW * self.mass_in_all * self.rescale
 
-    def _density_loss(self, batch: Batch) -> dict[str, Tensor]:
-        """Q is V + log π, so V is exact, and needs no actor. With an anchor, V is the anchored one."""
-        anchored = self.anchor_action is not None
-        step = self.control_step(batch, through_next=not anchored)
-        terms = density_iq_learn_loss(
-            step.log_policy,
-            step.value,
-            step.next_value,
+    def _density_terms(self, batch: Batch) -> dict[str, Tensor]:
+        """Q is V + log π, so V is exact, and needs no actor."""
+        (outputs, next_outputs), controls = self.both_ends(batch), self.controls
+        return density_iq_learn_loss(
+            controls.log_policy(outputs, batch.actions, None),
+            controls.own_value(outputs, None),
+            controls.own_value(next_outputs, None) * batch.continues,
             batch,
             discount=self.discount,
             alpha=self._fading_alpha,
         )
-        if anchored:
-            return density_pqr_terms(self, step, batch) | terms
-        terms["value"] = regression_term(step.expected_value, step.next_value, batch) / self.head.variance
-        if self.state_only:
-            reward = step.value + step.log_policy - self.discount * step.expected_value
-            terms["state_reward"] = regression_term(step.state_reward, reward, batch) / self.head.variance
-        return terms
 
     def score(self, terms: dict[str, Tensor]) -> Tensor:
-        self.follow_variance(terms)
         if self.simple:
             return terms["reward"] + terms["start"]
         # The default penalty is too faint to wait for, and bears mostly on the level of Q.
-        return terms["choice"] + (0 if self.alpha is None else terms["chi2"])
+        return super().score(terms) + (0 if self.alpha is None else terms["chi2"])
 
     # ---- Closed forms
 
@@ -285,16 +278,16 @@ class IQLearn(CriticLearner):
         if self.anchor is None:
             self.q_weights, self.ev_weights = level[:, None].repeat(1, self.n_actions), ev_weights
 
-    def solve(self) -> None:
+    def refine(self) -> None:
         if not self._closed_forms:
-            return None if self.mixed else super().solve()
+            return None if self.mixed else super().refine()
         # Only a closed form can take expectations with known transitions.
         if self._grid is not None or (self.anchor is None and super().refines):
             self.solve_expectations(None)
             if not self.convex:
                 self._details = {"Refinement": "the expected value's last layer, in closed form"}
         elif self.anchor is not None or self.convex:
-            super().solve()
+            super().refine()
             if not self.implied_weights.numel():
                 self._solve_implied()
 

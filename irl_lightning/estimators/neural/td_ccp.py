@@ -33,6 +33,7 @@ from irl_lightning.nets.design import Design, design_inputs, is_flat
 from irl_lightning.nets.inputs import OneHot
 from irl_lightning.nets.modes import evaluating
 from irl_lightning.nets.network import Network
+from irl_lightning.recipe import RECIPE
 from irl_lightning.stats.covariance import Diagnosis, ScoreSums, diagnose
 from irl_lightning.stats.exogenous import LastAction, find_last_action
 from irl_lightning.stats.likelihood import Maximum, log_likelihood, outer
@@ -248,7 +249,7 @@ class TDCCP(Parametric):
 
     def default_rates(self) -> tuple[float, float]:
         lr, decay = super().default_rates()
-        return (lr if is_flat(self.schema) else 1e-3), decay
+        return (lr if is_flat(self.schema) else RECIPE.tensor_rate), decay
 
     def begin(self) -> None:
         """Until training ends, the model answers without the network's features, which are still moving."""

@@ -175,7 +175,7 @@ class RouteChoice(Parametric):
         trips, self._linear = self.routes.trips.take(trip_numbers(rows)), None
         self.taken = torch.from_numpy(np.bincount(trips.turns, minlength=len(self.roads.roads.tail))).double()
         self.example = torch.from_numpy(np.append(trips.destination[0], trips.context[0]))
-        self.has_prior = self.descends and self.weight_decay is None and self.optimizer is None
+        self.has_prior = self.descends
         if short := int((np.diff(trips.starts) == 0).sum()):
             self.cautions.append(
                 f"{short} trips have a single link, and so no turn. Check the trips' labels."

@@ -1,0 +1,148 @@
+"""What held-out rows say about a fit's values. The choices cannot show whether those are right."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.data.batch import Batch
+from irl_lightning.estimators.common.model import Model
+from irl_lightning.stats import bellman
+from irl_lightning.stats.anchor_chain import effective_rows
+
+CHAIN_ROWS, FEWEST_EFFECTIVE_ROWS = 2_000, 60
+CLEARLY = 3.0  # standard errors
+NEGLIGIBLE = 0.01
+TOLERATED = 0.03  # of σ plus the future term's size: a Bellman error below this does little harm
+
+
+class Predictions(NamedTuple):
+    """A fitted model on a batch's N rows, in units of σ."""
+
+    reward: Tensor  # of the action taken
+    future: Tensor  # β EV(s,a)
+    anchor_future: Tensor  # β EV(s,a*)
+    value: Tensor  # V(s)
+    next_value: Tensor  # V(s′)
+    ending: Tensor  # the chance that the episode ends with this row
+    log_policy: Tensor
+    contrasts: Tensor  # [N, C]: functions of the action, less their means under the policy
+
+
+@dataclass
+class ValueCheck:
+    """Plain figures over some rows, in units of σ."""
+
+    square: float  # of the Bellman errors that differ between actions; unbiased, and so at times negative
+    noise: float  # the standard error of that
+    future: float  # the root mean square of β(EV(s,a) − EV(s,a*))
+    choice: float  # the choices' negative log-likelihood, per row
+    td_square: float  # the TD errors' mean square
+    share_of_ends: float  # the part of that which comes from chance ends
+    terminal_rows: float
+    terminal_gap: float  # the mean of Q − r on those, beyond what chance ends account for
+    terminal_noise: float  # the standard error of that
+    reward_range: list[float]
+    value_range: list[float]
+    runs_away: bool  # V is far beyond anything that the flows in these rows could add up to
+
+    @property
+    def error(self) -> float:
+        return max(self.square, 0.0) ** 0.5
+
+    @property
+    def fails(self) -> bool:
+        """Whether the values have run away, or have errors both beyond chance and large enough to matter."""
+        passes = self.square <= CLEARLY * self.noise or self.error <= TOLERATED * (1 + self.future)
+        return self.runs_away or not passes
+
+    @property
+    def fails_at_ends(self) -> bool:
+        return abs(self.terminal_gap) > max(CLEARLY * self.terminal_noise, TOLERATED * (1 + self.future))
+
+    def is_worse_than(self, other: "ValueCheck") -> bool:
+        """Whether its Bellman errors exceed the other's beyond chance, or its TD errors are far larger."""
+        slack = CLEARLY * min(self.noise, other.noise) + NEGLIGIBLE**2
+        steady = self.td_square <= 2 * other.td_square + TOLERATED**2
+        return not (steady and self.square <= max(other.square, 0.0) + slack)
+
+    def to_plain(self) -> dict[str, Any]:
+        return asdict(self) | {"error": self.error, "fails": self.fails, "fails_at_ends": self.fails_at_ends}
+
+
+def state_features(model: Model, states: Tensor) -> Tensor:
+    """The standardised columns or, if those are many, some fixed random mixtures of them."""
+    mean, std = (states.new_tensor(each) for each in (model.schema.mean, model.schema.std))
+    columns = ((states - mean) / std).clamp(-3, 3)
+    if (size := columns.shape[1]) < bellman.MOST_STATE_FEATURES:
+        return columns
+    draws = torch.Generator().manual_seed(0)
+    return columns @ torch.randn(size, bellman.MOST_STATE_FEATURES, generator=draws, device="cpu").to(columns)
+
+
+def check_values(model: Model, answered: Iterable[tuple[Batch, Predictions]]) -> ValueCheck:
+    """Over the batches of all the ranks."""
+    moments, sums, extremes = [], [], []
+    for batch, said in answered:
+        counts = batch.weights.double() * model.rescale
+        known, ended = counts * batch.has_next, batch.has_next & ~batch.continues
+        errors = model.discount * batch.continues * said.next_value - said.future
+        of_state = state_features(model, model.schema.flatten(batch.observations))
+        moments.append(bellman.moments(errors, bellman.features(said.contrasts, of_state), known))
+        at_ends = said.future * (ended.double() - said.ending)
+        figures = [
+            (said.future - said.anchor_future).square(),
+            errors.square(),
+            ended,
+            at_ends,
+            at_ends.square(),
+        ]
+        totals = [counts.sum(), known.sum(), -counts @ said.log_policy]
+        sums.append(torch.stack([*totals, *(known @ each.double() for each in figures)]))
+        seen = torch.stack([said.reward, said.value, said.value - said.anchor_future], 1)
+        extremes += [seen.amin(0, keepdim=True), seen.amax(0, keepdim=True)] if len(seen) else [seen]
+    total = model.all_reduce(torch.stack(sums).sum(0)).tolist()
+    rows, known_rows, choice, future, squares, ends, gap, gap_squares = total
+    known_rows, table = max(known_rows, 1e-300), model.gather(torch.cat(extremes))
+    error = bellman.bellman_error(model.all_reduce(torch.stack(moments).sum(0)).cpu(), known_rows)
+    rewards, values, flows = torch.stack([table.amin(0), table.amax(0)], 1).tolist()
+    most = 2 * max(map(abs, flows)) / (1 - model.discount)  # twice, for the states that these rows lack
+    return ValueCheck(
+        *error,
+        future=(future / known_rows) ** 0.5,
+        choice=choice / rows,
+        td_square=squares / known_rows,
+        share_of_ends=gap_squares / max(squares, 1e-300),
+        terminal_rows=ends,
+        terminal_gap=gap / ends if ends else 0.0,
+        terminal_noise=gap_squares**0.5 / ends if ends else 0.0,
+        reward_range=rewards,
+        value_range=values,
+        runs_away=max(map(abs, values)) > most,
+    )
+
+
+def anchor_support(model: Model, rows: Rows, features: Tensor, taken: float) -> dict[str, float]:
+    """How many rows take the anchor, and how many of those the values effectively rest on.
+
+    Args:
+        rows: This rank's part of a sample of the rows that take the anchor, weighted in counts.
+        features: Of their table of states, [U, F].
+        taken: How often the anchor is taken in all.
+    """
+    columns = [features[rows.index], features[rows.next_index], rows.weight[:, None], rows.continues[:, None]]
+    table = model.gather(torch.cat([each.double() for each in columns], 1)).cpu()
+    if not len(table):
+        return {}
+    sizes = [features.shape[1], features.shape[1], 1, 1]
+    here, there, counts, goes_on = table[:: 1 + len(table) // (2 * CHAIN_ROWS)].split(sizes, 1)
+    share = effective_rows(here, there, counts[:, 0], goes_on[:, 0], model.discount) / float(counts.sum())
+    return {"anchor_rows": taken, "effective_rows": share * taken}
+
+
+def leads_out(found: dict[str, Any]) -> bool:
+    """Whether these findings of `anchor_support` leave the values resting on too few rows."""
+    return found.get("effective_rows", FEWEST_EFFECTIVE_ROWS) < FEWEST_EFFECTIVE_ROWS

@@ -1,0 +1,1 @@
+"""Reward models: modules from observations and actions to the reward, Q, V and the policy."""

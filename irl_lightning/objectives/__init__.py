@@ -1,0 +1,1 @@
+"""Objectives: modules from a reward model and a batch to named terms, with the state that those need."""
