@@ -38,21 +38,19 @@ class Recipe:
     # The search for the policy.
     steps_between_scores: tuple[int, int] = (25, 500)  # an epoch, within these; the first is an epoch's least
     patience: int = 3  # scores without a gain
-    most_scores: int = 60  # the search ends after these or after `most_epochs`, whichever takes longer
+    most_scores: int = 40  # the search ends after these or after `most_epochs`, whichever takes longer
     most_epochs: int = 20
     gain: float = 3.0  # a smaller gain over all the rows is not worth training on for
     overfit: float = 13.0  # a loss over all the rows that counts as overfitting; about 2 on the held-out ones
-    cooling_steps: int = 800  # the noise of a high rate hides a prior's pull, so the rate then falls slowly
+    last_stage: tuple[int, int] = (8, 800)  # the passes of "all rows", and the most steps that those may take
 
     # The prior that favours few mixtures of the columns.
     prior_inputs: int = 8  # it takes so many inputs and rows
     prior_rows: int = 1_500
     direction_price: float = 8.0
     strength: tuple[float, float] = (1.2, 0.01)  # the policy's, at first and at the least
-    fading: tuple[float, float] = (0.98, 0.65)  # of that, after a score, and after two without a gain
-    # It comes in over the shorter of these. At once, it would silence a layer whose heads are new.
-    warm_up_passes: int = 3
-    warm_up_steps: int = 300
+    fading: tuple[float, float] = (0.98, 0.5)  # of that, after a score, and after two without a gain
+    warm_up: tuple[int, int] = (3, 300)  # passes, and most steps; at once, it would silence the first layer
     value_strength: float = 2.0
 
     # The values. A backup is as many steps as their target network takes to catch up.

@@ -16,7 +16,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "nothing": {},
     "The target network": {"live_share": 1.0},
     "The prior": {"prior_inputs": 10**9, "prior_rows": 10**9},
-    "The prior's warm-up": {"warm_up_steps": 1},
+    "The prior's warm-up": {"warm_up": (1, 1)},
     "The values' own prior": {"value_strength": 0.0},
     "Averaging the weights": {"averaged_steps": 1},
 }

@@ -15,8 +15,8 @@ import irl_lightning as irl
 from irl_lightning.envs import large
 
 FAMILIES = tuple(large.FAMILIES)
-# The defaults were developed on seeds below 10 and on 300, and never on "skewed", "savings" or "careers".
-FIRST_REPORTED_SEED = 301
+# The defaults were developed on seeds below this one, and never on "skewed" or "careers".
+FIRST_REPORTED_SEED = 302
 PERIODS, TEST_ROWS = 50, 5000
 BASELINE = Path(os.environ.get("IRL_LIGHTNING_BASELINE", shared.DATA.parent / "baseline/plain_pqr.py"))
 

@@ -26,6 +26,11 @@ class Optimized(Evaluated):
     schedule: Schedule
 
     @property
+    def fewest_last_steps(self) -> int:
+        """The least length of the stage that follows the search."""
+        return 0
+
+    @property
     def backup_steps(self) -> int:
         """The steps in which a value network's targets move by one backup; 0 if there is no such network."""
         return 0
@@ -87,6 +92,7 @@ class Optimized(Evaluated):
             manual=manual,
             line_search=line_search,
             size=size,
+            fewest_last_steps=self.fewest_last_steps,
             backup_steps=self.backup_steps,
             fixed_steps=self.fixed_steps,
             fades=self.has_prior and not self.warm,

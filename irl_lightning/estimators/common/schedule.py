@@ -62,6 +62,7 @@ class Schedule:
             the optimiser leaves them.
         line_search: Each step solves a convex problem further; the fit ends when one gains nothing.
         size: The number of training observations, against which a change in the score is judged.
+        fewest_last_steps: The least length of "all rows".
         backup_steps: The steps of one backup of the values; 0 if there is no value network.
         fixed_steps: Nothing is scored. The fit takes so many steps, unless the Trainer asks for another
             number.
@@ -75,6 +76,7 @@ class Schedule:
         manual: bool,
         line_search: bool,
         size: float,
+        fewest_last_steps: int = 0,
         backup_steps: int = 0,
         fixed_steps: int | None = None,
         fades: bool = False,
@@ -82,6 +84,7 @@ class Schedule:
         self.parameters, self.manual, self.line_search = parameters, manual, line_search
         self.size, self.slack = size, RECIPE.overfit / size
         self.backup_steps, self.fixed_steps = backup_steps, fixed_steps
+        self.fewest_last_steps = fewest_last_steps
         self.fades, self.position = fades, Position()
         self.begin(1, least=0, limit=None)
 
@@ -141,11 +144,13 @@ class Schedule:
     @property
     def _last_steps(self) -> int:
         """The length of "all rows"."""
-        best = self.position.best_step
-        cooling = min(best, RECIPE.cooling_steps) if self.fades else 0
         if self.fixed_steps:
             return self.least // 4
-        return 0 if self.line_search else max(2 * self.interval, best // 4, cooling)
+        return (
+            0
+            if self.line_search
+            else max(2 * self.interval, self.position.best_step // 4, self.fewest_last_steps)
+        )
 
     @property
     def _cooling_steps(self) -> int:

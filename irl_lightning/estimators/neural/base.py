@@ -139,9 +139,13 @@ class NeuralEstimator(Estimator):
                 self._start_at_logit(self.network, rows.at_most(LOGIT_ROWS))
 
     def _start_at_logit(self, network: Network, rows: Rows) -> None:
-        """Set the fixed linear part to a static logit, so that training has only the rest to learn."""
+        """Set the fixed linear part to a static logit, so that a few rows have only the rest to teach.
+
+        On many rows it only has the constants: the network would have to undo the slopes in the tails.
+        """
         counts = rows.counts(rows.weight - rows.held) * self.rescale
-        if len(network.start) * self.n_actions > LOGIT_WEIGHTS or len(network.start) == 1:
+        many = self.data.n_train_rows > LOGIT_ROWS or len(network.start) * self.n_actions > LOGIT_WEIGHTS
+        if many or len(network.start) == 1:
             weights = (counts.sum(0, keepdim=True) + 1).log()
             weights -= weights.mean()
         else:
@@ -172,9 +176,22 @@ class NeuralEstimator(Estimator):
                 if isinstance(part, Network):
                     part.single = data.single
 
+    @property
+    def fewest_last_steps(self) -> int:
+        """The likelihood hardly sees the log-odds of rare choices, which settle late and enter the reward.
+
+        Only a network that screening or the prior keeps from overfitting can wait for them.
+        """
+        guarded = self.has_prior or self.design.kept is not None
+        return guarded * self._steps_within(RECIPE.last_stage)
+
+    def _steps_within(self, length: tuple[int, int]) -> int:
+        """The shorter of so many passes, in batches of one device's size, and so many steps."""
+        return min(round(length[0] * self.data.n_batches * self.batch_growth), length[1])
+
     def warm_up(self, since: int = 0) -> float:
         """The share of the prior that applies to a network which began to train at this step."""
-        steps = min(RECIPE.warm_up_passes * self.data.n_batches * self.batch_growth, RECIPE.warm_up_steps)
+        steps = self._steps_within(RECIPE.warm_up)
         return 1.0 if self.warm else min((self.schedule.position.steps - since + 1) / steps, 1.0) ** 2
 
     def penalty(self) -> Tensor | None:
