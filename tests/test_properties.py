@@ -43,7 +43,7 @@ CASES = {
     "SAmQ": ("utility anchor", {}),
 }
 QUICK = list(CASES)[:4]
-NETWORKS = {"TDCCP avi", "GLADIUS", "DeepPQR", "IQLearn", "BehaviorCloning"}
+NETWORKS = {"TDCCP avi", "SAmQ", "GLADIUS", "DeepPQR", "IQLearn", "BehaviorCloning"}
 CHANGES = ["order", "action names", "action order", "ids", "units", "split"]
 
 

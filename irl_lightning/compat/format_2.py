@@ -17,6 +17,7 @@ _VALUES, _TARGET = "value_network.", "value_objective.backup.target.copy."
 def upgrade(checkpoint: dict[str, Any], saved: dict[str, Any], fresh: dict[str, Tensor]) -> None:
     """Rewrite the checkpoint and its entry `saved` in place. `fresh` is a new model's state."""
     state = checkpoint["state_dict"]
+    saved.get("fit", {}).get("position", {}).pop("lead", None)  # it is now worked out when it is needed
     if "head.shift" in state:
         checkpoint["state_dict"] = _split(state, fresh)
         if checkpoint.pop("loops", None) is not None:

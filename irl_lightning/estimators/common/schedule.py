@@ -40,7 +40,6 @@ class Position:
     settled: bool = False  # the search has come to its end
     held_loss: float = math.inf  # nats on the held-out choices, before they were trained on
     held_choice: float = math.inf  # the same per row
-    lead: float = 0.0  # by so many of those, the network was then ahead of a simple rival
     calibration: list[Any] = field(default_factory=list)  # their `calibration_sums` at that time
     values_start: int = 0  # the step at which the value network began to train
     values_settled: bool = False

@@ -1,4 +1,4 @@
-"""A reward of free form, from a network of choices and values, and the closed forms that may refine it.
+"""A reward of free form, from networks of choices and of values, and the closed forms that may refine it.
 
 Choices identify only the differences of Q between actions. With an anchor a*, whose reward r* is known,
 
@@ -91,11 +91,9 @@ class FreeForm(ControlLearner):
 
     def policy_terms(self, batch: Batch) -> dict[str, Tensor]:
         # The closed form brings the other terms of a table or a linear Q to their minimum.
-        return (
-            cloning_loss(self.network(batch.observations), batch)
-            if self.convex
-            else super().policy_terms(batch)
-        )
+        if self.convex:
+            return cloning_loss(self.network(batch.observations), batch)
+        return super().policy_terms(batch)
 
     def _use_own_answer(self) -> None:
         self.register_empty("q_weights", "ev_weights")
@@ -211,15 +209,20 @@ class FreeForm(ControlLearner):
         if self.has_values and self._held:
             self.schedule.position.held_choice = self.check_values().choice
         if self.refines:
-            position, held = self.schedule.position, self._held_part(self.model_rows())
-            position.held_loss = float(-self.all_reduce(held.weight.sum()) * self.mean_log_likelihood([held]))
-            position.lead = self._lead_over_splines(self._held_part(self.data.shard.at_most(REFINED_ROWS)))
+            held = self._held_part()
+            mass = self.all_reduce(held.weight.sum())
+            self.schedule.position.held_loss = float(-mass * self.mean_log_likelihood([held]))
 
-    def _held_part(self, rows: Rows) -> Rows:
+    def _held_part(self) -> Rows:
+        rows = self.model_rows()
         return replace(rows, weight=rows.held * self.rescale).take(rows.held > 0).to(self.device)
 
-    def _lead_over_splines(self, held: Rows) -> float:
-        """The nats that the held-out choices lose when the reward gives way to its nearest sum of splines."""
+    def _lead_over_splines(self) -> float:
+        """The nats that the held-out choices lose when the reward gives way to its nearest sum of splines.
+
+        The network's side is its score from before it trained on them.
+        """
+        held = self._held_part()
         rows = self.data.shard.at_most(PROJECTED_ROWS).to(self.device)
         basis, visits = self.known_basis(rows.states), rows.counts().sum(1)
         moments = self.all_reduce(basis.T @ (visits[:, None] * self._own(rows.states)[1]))
@@ -228,8 +231,8 @@ class FreeForm(ControlLearner):
         )
         q, reward = self._own(held.states)
         simple = q - reward + self.known_basis(held.states) @ weights
-        own, other = (log_likelihood(each, held.counts(), held.available, self.scale) for each in (q, simple))
-        return float(self.all_reduce(own - other))
+        fit = self.all_reduce(log_likelihood(simple, held.counts(), held.available, self.scale))
+        return float(-fit) - self.schedule.position.held_loss if self._held else 0.0
 
     def solve(self) -> None:
         if self.has_values:
@@ -247,15 +250,14 @@ class FreeForm(ControlLearner):
             self._details = self._try_shrinking()
         elif self.shrink:
             limits = f"a table of at most {SPLINE_INPUTS} columns and {REFINED_ACTIONS} actions"
-            self._details = {
-                "Refinement": f"none; it takes {'discrete actions' if self.schema.controls else limits}"
-            }
+            needs = "discrete actions" if self.schema.controls else limits
+            self._details = {"Refinement": f"none; it takes {needs}"}
 
     def _try_shrinking(self) -> dict[str, Any]:
         """Shrink the reward, unless the networks do better on the held-out ids, in choices or in values."""
         if self.proportional:
             return self._shrink() or {}
-        if self.schedule.position.lead < CLEAR_LEAD:
+        if self._lead_over_splines() < CLEAR_LEAD:
             own = self.check_values()
             if own.share_of_ends > 0.5:  # the closed form regresses V(s′) itself, with all that noise in it
                 return {"Refinement": "none; the network copes better with episodes that end by chance"}

@@ -16,6 +16,7 @@ from irl_lightning.stats.anchor_chain import effective_rows
 CHAIN_ROWS, FEWEST_EFFECTIVE_ROWS = 2_000, 60
 CLEARLY = 3.0  # standard errors
 NEGLIGIBLE = 0.01
+WILD = 10  # times the squared TD error. A smaller ratio may only show that the other V is too flat.
 TOLERATED = 0.03  # of σ plus the future term's size: a Bellman error below this does little harm
 
 
@@ -66,7 +67,7 @@ class ValueCheck:
     def is_worse_than(self, other: "ValueCheck") -> bool:
         """Whether its Bellman errors exceed the other's beyond chance, or its TD errors are far larger."""
         slack = CLEARLY * min(self.noise, other.noise) + NEGLIGIBLE**2
-        steady = self.td_square <= 2 * other.td_square + TOLERATED**2
+        steady = self.td_square <= WILD * other.td_square + TOLERATED**2
         return not (steady and self.square <= max(other.square, 0.0) + slack)
 
     def to_plain(self) -> dict[str, Any]:
