@@ -32,7 +32,7 @@ class Recipe:
     most_rate_growth: float = 3.0  # the rate grows as the root of the number of devices, up to this
     decay: float = 0.1
     decay_rows: int = 50_000  # beyond these the decay fades, as a prior would
-    value_decay: float = 0.3  # for the values' copy of a user's module, which has no screening or prior
+    value_decay: float = 0.3  # for the value network on images, or on a user's module
     averaged_steps: int = 200  # the span of the moving average of the weights
 
     # The search for the policy.

@@ -1,4 +1,4 @@
-"""GLADIUS's error at the default batch and rate of 1 and 64 devices, all computed on one core."""
+"""GLADIUS's error at the default batch and rate of 1, 8 and 64 devices, all computed on one core."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from benchmarks.problems import FIRST_REPORTED_SEED, Case
 
 import irl_lightning as irl
 
-FAMILIES, DEVICES = ("fleet", "binary", "dense"), (64, 1)
+FAMILIES, DEVICES = ("dense", "mixed"), (64, 8, 1)
 
 
 class AsIfOn(irl.GLADIUS):

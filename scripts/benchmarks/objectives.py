@@ -1,4 +1,4 @@
-"""What each paper's own objective gives, with `shrink=False, screen=False`, beside the defaults."""
+"""What each method's networks give alone, with `shrink=False, screen=False`, beside the defaults."""
 
 from benchmarks import shared
 from benchmarks.buses import ANCHOR

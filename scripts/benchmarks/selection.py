@@ -9,10 +9,10 @@ from benchmarks.problems import FIRST_REPORTED_SEED, Case
 import irl_lightning as irl
 
 FAMILIES = ("fleet", "binary", "careers")
-# The estimator's settings and the Trainer's. The last three are kind to the policy and not to the values.
+# The estimator's settings and the Trainer's.
 SWEEP: list[tuple[dict[str, Any], dict[str, Any]]] = [
     ({}, {}),
-    ({"q": irl.nets.MLP([8])}, {}),
+    ({"q": {"class_path": "MLP", "init_args": {"hidden": [8]}}}, {}),
     ({"weight_decay": 0.0, "prior": False}, {}),
     ({"weight_decay": 3.0}, {}),
     ({"weight_decay": 1.0}, {}),

@@ -22,7 +22,7 @@ from irl_lightning.estimators.neural.value_checks import Predictions, ValueCheck
 from irl_lightning.losses.terms import mean
 from irl_lightning.models.actions import Actions
 from irl_lightning.models.reward import RewardModel
-from irl_lightning.nets.design import Design
+from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.network import Network
 from irl_lightning.nets.values import AroundAnchor, PerAction, ValueNetwork, survival_odds
@@ -180,7 +180,8 @@ class ValueLearner(NeuralEstimator):
             self.value_network.body.copy_features(self.network)
             self.schedule.position.values_start = self.schedule.position.steps
         self._restart_values(rescale=not self._together)
-        if self.q.is_users and self.weight_decay is None and not self.schedule.manual:
+        exposed = self.q.is_users or not is_flat(self.schema)  # to noise, with no screening and no prior
+        if exposed and self.weight_decay is None and not self.schedule.manual:
             for group in self.trainer.optimizers[0].param_groups:
                 group["weight_decay"] *= RECIPE.value_decay / RECIPE.decay
 
