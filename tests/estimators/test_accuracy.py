@@ -9,7 +9,7 @@ from benchmarks.machines import Machines
 import irl_lightning as irl
 from irl_lightning.stats.exogenous import find_last_action
 from irl_lightning.stats.screening import relevant_columns
-from tests.estimators.problems import ANCHOR, bus_data, first_only, fit
+from tests.estimators.problems import ANCHOR, bus_data, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -24,7 +24,8 @@ def test_noise_columns_cost_no_accuracy():
     assert error < 3 and kept <= 1
 
 
-@pytest.mark.parametrize("cost", first_only(shapes.COSTS))
+@pytest.mark.slow
+@pytest.mark.parametrize("cost", shapes.COSTS)
 def test_shrinkage_leaves_a_bent_cost_bent(cost):
     (small, _), (large, tabular) = (
         np.mean([shapes.measure(cost, size, seed) for seed in range(3)], 0) for size in (100, 5000)

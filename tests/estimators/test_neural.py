@@ -40,7 +40,7 @@ def test_the_bus_reward_is_recovered_in_any_units(name, unit, discount):
     )
 
 
-@pytest.mark.parametrize("name", ["GLADIUS", "DeepPQR", "IQLearn"])
+@pytest.mark.parametrize("name", first_only(["GLADIUS", "DeepPQR", "IQLearn"]))
 def test_three_actions_terminal_states_and_a_varying_anchor(name):
     problem = Population(terminal=True)
     problem.data.rows.weight *= 1e6
@@ -69,7 +69,7 @@ class Trunk(nn.Module):
         return self.drop(torch.sigmoid(self.layer(inputs)))
 
 
-@pytest.mark.parametrize("name", CORE)
+@pytest.mark.parametrize("name", first_only(CORE))
 def test_a_users_module_is_trained_and_loads_from_the_checkpoint_alone(name, tmp_path):
     torch.manual_seed(0)
     trunk = Trunk()

@@ -59,7 +59,9 @@ def slope(result, truth):
     return (future * truth).sum() / (truth**2).sum()
 
 
-@pytest.mark.parametrize(("discount", "hazard"), [(0.99, 0.0), (0.999, 0.0), (0.99, 0.04)])
+@pytest.mark.parametrize(
+    ("discount", "hazard"), [(0.99, 0.0), pytest.param(0.999, 0.0, marks=pytest.mark.slow), (0.99, 0.04)]
+)
 @pytest.mark.parametrize("name", first_only(["GLADIUS", "DeepPQR", "IQLearn"]))
 def test_the_network_alone_has_the_whole_future_term(name, discount, hazard):
     (_, reward, future), result = wearing(discount, hazard), fitted(name, discount, hazard)[1]

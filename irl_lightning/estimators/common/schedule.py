@@ -220,10 +220,8 @@ class Schedule:
         if not rest and backups % every == 0 and backups >= fewest - every:
             with self._averaged():
                 position.values_settled = have_settled() and backups >= fewest
-        out_of_time = self.limit is not None and position.steps + self._cooling_steps >= self.limit
-        if position.values_settled or backups >= most or out_of_time:
-            end = min(max(position.steps + self._cooling_steps, self.least), self.limit or 2**62)
-            self._enter(COOLING, end - position.steps)
+        if position.values_settled or backups >= most:
+            self._enter(COOLING, max(self._cooling_steps, self.least - position.steps))
 
     def interrupt(self, on_release: Callable[[], None]) -> None:
         """End with the best weights so far, and keep the present ones for a fit that resumes."""

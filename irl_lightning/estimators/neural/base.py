@@ -144,7 +144,7 @@ class NeuralEstimator(Estimator):
         On many rows it only has the constants: the network would have to undo the slopes in the tails.
         """
         counts = rows.counts(rows.weight - rows.held) * self.rescale
-        many = self.data.n_train_rows > LOGIT_ROWS or len(network.start) * self.n_actions > LOGIT_WEIGHTS
+        many = len(self.data.train_rows) > LOGIT_ROWS or len(network.start) * self.n_actions > LOGIT_WEIGHTS
         if many or len(network.start) == 1:
             weights = (counts.sum(0, keepdim=True) + 1).log()
             weights -= weights.mean()
