@@ -272,9 +272,11 @@ class FreeForm(ControlLearner):
         """What the audit needs to know of the final values, and whether they count as converged."""
         check, schedule = self.check_values(), self.schedule
         found = check.to_plain() | {"held_out": bool(self._held)}
-        settled = schedule.position.values_settled or bool(self.q_weights.numel())
-        if not schedule.has_value_stages:
-            settled |= schedule.position.steps >= RECIPE.backups[0] * self.backup_steps
+        refined = bool(self.q_weights.numel())
+        if schedule.has_value_stages:
+            settled = schedule.position.values_settled or (refined and self.finished)
+        else:
+            settled = refined or schedule.position.steps >= RECIPE.backups[0] * self.backup_steps
         if self._held:
             found["selection"] = self.selection_loss(check)
         if self.anchor is not None:
