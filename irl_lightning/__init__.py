@@ -26,12 +26,14 @@ _HOMES = {
     "compare": "studies.compare",
     "discount_sensitivity": "studies.sensitivity",
 }
-_SUBMODULES = ("envs", "losses", "nets")
+_SUBMODULES = ("envs", "losses", "models", "nets", "objectives")
 
 if TYPE_CHECKING:
     from irl_lightning import envs as envs
     from irl_lightning import losses as losses
+    from irl_lightning import models as models
     from irl_lightning import nets as nets
+    from irl_lightning import objectives as objectives
     from irl_lightning.callbacks import ExactDP as ExactDP
     from irl_lightning.callbacks import Rollouts as Rollouts
     from irl_lightning.data import Batch as Batch

@@ -43,6 +43,8 @@ class Recipe:
     gain: float = 3.0  # a smaller gain over all the rows is not worth training on for
     overfit: float = 13.0  # a loss over all the rows that counts as overfitting; about 2 on the held-out ones
     last_stage: tuple[int, int] = (8, 800)  # the passes of "all rows", and the most steps that those may take
+    logit_rows: int = 8_000  # a network starts at a static logit on up to so many rows
+    logit_weights: int = 48  # and with up to so many weights
 
     # The prior that favours few mixtures of the columns.
     prior_inputs: int = 8  # it takes so many inputs and rows

@@ -5,11 +5,13 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-NAMES = sorted(
-    file.stem
-    for file in (Path(__file__).parent / "benchmarks").glob("*.py")
-    if file.stem not in ("shared", "machines", "problems", "experts", "demonstrations")
-)
+HELPERS = ("__init__", "machines", "experts", "demonstrations")
+# Each benchmark's name, and the folder of its topic.
+NAMES = {
+    file.stem: file.parent.name
+    for file in sorted((Path(__file__).parent / "benchmarks").glob("*/*.py"))
+    if file.stem not in HELPERS
+}
 
 
 def main() -> None:
@@ -21,7 +23,7 @@ def main() -> None:
         parser.error(f"unknown benchmark {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")
     warnings.simplefilter("ignore")
     for name in options.names or NAMES:
-        module = import_module(f"benchmarks.{name}")
+        module = import_module(f"benchmarks.{NAMES[name]}.{name}")
         print(f"\n## {name}: {module.__doc__.splitlines()[0]}\n", flush=True)
         module.run(**({"seeds": options.seeds} if options.seeds else {}))
 

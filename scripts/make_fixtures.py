@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import irl_lightning as irl
-from irl_lightning.estimators.common.file_format import FORMAT
+from irl_lightning.checkpoints.file_format import FORMAT
 from tests import stored_runs
 from tests.estimators.problems import fit, streamed
 from tests.training.problem import Before, send

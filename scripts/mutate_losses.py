@@ -22,21 +22,14 @@ from torch import Tensor
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = [
     str(ROOT / "tests" / "losses" / name)
-    for name in ("test_objectives.py", "test_wiring.py", "test_densities.py")
+    for name in ("test_objectives.py", "test_wiring.py", "test_densities.py", "test_critics.py")
 ]
+# Besides the functions of `losses` and `objectives`, and the methods of the latter that have these names.
+TERMS = ("forward", "policy_terms", "value_terms", "expectation_terms", "critic_step")
 METHODS = {
-    "estimators.neural.behavior_cloning": ["BehaviorCloning.loss"],
-    "estimators.neural.iq_learn": ["IQLearn.policy_terms", "IQLearn._objective"],
     "estimators.neural.td_ccp": ["TDCCP.loss"],
-    "estimators.neural.values": [f"ValueLearner.{name}" for name in ("policy_terms", "known_reward")],
-    "models.reward": ["RewardModel.log_policy", "RewardModel.flow"],
-    "objectives.backup": ["Backup.forward"],
-    "objectives.values": [
-        "Gladius.forward",
-        "FittedIteration.forward",
-        "expectation_terms",
-        "anchors_next_value",
-    ],
+    "models.policy": ["PolicyModel.log_policy"],
+    "models.reward": ["RewardModel.flow", "RewardModel._known_reward"],
 }
 OPPOSITES = {ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult}
 REMOVABLE = ("detach", "square", "masked_fill", "clamp", "log_softmax")
@@ -83,13 +76,16 @@ Change = tuple[str, ast.AST]
 
 
 def targets() -> Iterator[FunctionType]:
-    for path in sorted((ROOT / "irl_lightning" / "losses").glob("[a-z]*.py")):
-        module = import_module(f"irl_lightning.losses.{path.stem}")
-        yield from (
-            each
-            for _, each in inspect.getmembers(module, inspect.isfunction)
-            if each.__module__ == module.__name__
-        )
+    package = ROOT / "irl_lightning"
+    for path in sorted([*package.glob("losses/[a-z]*.py"), *package.glob("objectives/[a-z]*.py")]):
+        module = import_module(f"irl_lightning.{path.parent.name}.{path.stem}")
+        for each in vars(module).values():
+            if getattr(each, "__module__", None) != module.__name__:
+                continue
+            if inspect.isfunction(each):
+                yield each
+            else:
+                yield from (method for name, method in vars(each).items() if name in TERMS)
     for file, names in METHODS.items():
         for name in names:
             found: Any = import_module(f"irl_lightning.{file}")

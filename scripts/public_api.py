@@ -17,6 +17,8 @@ from lightning import Callback, LightningDataModule, LightningModule
 
 import irl_lightning as irl
 from irl_lightning import cli
+from irl_lightning.models.policy import PolicyModel
+from irl_lightning.objectives import Objective
 from irl_lightning.results import GameResult, MixtureResult, RouteResult
 
 FILE = Path(__file__).parents[1] / "tests/public_api.txt"
@@ -26,13 +28,25 @@ TRAINER_FLAGS = {"accelerator", "devices", "num_nodes", "strategy", "logger", "p
 # What jsonargparse adds depends on its version, and on whether shtab is installed.
 PARSERS_OWN = re.compile(r"[+:]|shtab|completion")
 # Users make these and hand them to a fit, which is what calls their methods.
-HANDED_OVER = (LightningModule, LightningDataModule, Callback, irl.Increments, irl.Factors)
+HANDED_OVER = (
+    LightningModule,
+    LightningDataModule,
+    Callback,
+    irl.Increments,
+    irl.Factors,
+    PolicyModel,
+    Objective,
+)
 # Of those, the members that users call or read themselves.
 USED_DIRECTLY = {
     "irl.PanelDataModule": {"from_arrays", "val_ids"},
     "irl.BayesianIRL": {"posterior_draws"},
     "irl.MaxMargin": {"mixed_policy"},
-    "irl.NeuralEstimator": {"loss", "n_outputs", "n_actions", "describe", "score", "both_ends"},
+    "irl.NeuralEstimator": {"loss", "n_outputs", "n_actions", "describe", "score", "both_ends"}
+    | {"set_anchor", "make_objective", "network"},
+    "irl.models.RewardModel": {"forward", "at_actions", "log_policy", "discount"},
+    "irl.objectives.Objective": {"backup", "policy_terms", "value_terms", "expectation_terms"}
+    | {"forward", "start", "update", "finish"},
     "irl.ExactDP": {"latest"},
     "irl.Rollouts": {"returns"},
 }
@@ -76,7 +90,8 @@ def arguments(function: Any) -> list[str]:
         if parameter.kind is parameter.KEYWORD_ONLY and not any(line[0] == "*" for line in lines):
             lines.append("*")
         if name not in ("self", "cls"):
-            lines.append(str(parameter.replace(annotation=parameter.empty)))
+            written = str(parameter.replace(annotation=parameter.empty))
+            lines.append(re.sub(r"<function (\w+) at \w+>", r"\1", written))
     return lines
 
 
@@ -150,8 +165,7 @@ def _members(kind: type) -> dict[str, Any]:
     members: dict[str, Any] = {}
     for owner in filter(_is_ours, reversed(kind.__mro__)):
         members |= dict.fromkeys([*inspect.get_annotations(owner), *_assigned(owner)]) | vars(owner)
-    refused = {name for name, member in members.items() if getattr(member, "__name__", "") == "refuse"}
-    return {name: member for name, member in members.items() if name[0] != "_" and name not in refused}
+    return {name: member for name, member in members.items() if name[0] != "_"}
 
 
 def _assigned(kind: type) -> Iterator[str]:

@@ -5,7 +5,8 @@ import torch
 from torch import nn
 
 import irl_lightning as irl
-from irl_lightning.data.schema import Part, Schema
+from irl_lightning.data.schema import Schema
+from irl_lightning.data.tensor_layout import Part, cell_names
 from irl_lightning.estimators.base import Estimator
 
 ACTIONS = ("left", "right", "stay")
@@ -15,7 +16,7 @@ DICT = (Part("camera", (2, 5, 4), True), Part("speed", (), False))
 
 
 def schema_of(parts, actions=ACTIONS):
-    cells = tuple(name for part in parts for name in part.cells)
+    cells = cell_names(parts)
     ones = (1.0,) * len(cells)
     return Schema(cells, {}, actions, "actions", (None,) * len(actions), ones, ones, parts=parts)
 

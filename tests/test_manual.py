@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import chdir
 from pathlib import Path
+from unittest import mock
 
 import gymnasium
 import minari
@@ -16,7 +17,7 @@ from minari.data_collector import EpisodeBuffer
 
 import irl_lightning as irl
 from irl_lightning import estimators
-from irl_lightning.estimators.common.model import Model
+from irl_lightning.checkpoints.snapshots import CLASSES
 from tests import examples
 
 ROOT = Path(__file__).parents[1]
@@ -87,7 +88,8 @@ def run(page, names):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
-    monkeypatch.setattr(Model, "classes", dict(Model.classes))  # a page defines more
+    with mock.patch.dict(CLASSES):  # a page defines more
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -126,10 +128,11 @@ def anchor_shifts_the_reward(names):
 
 def new_estimators_find_the_truth(names):
     result, k_step = names["result"], names["k_step"]
-    assert (type(result.model).__name__, type(k_step.model).__name__) == ("FittedValue", "KStep")
+    assert (type(result.model).__name__, type(k_step.model).__name__) == ("PlainPQR", "KStep")
     assert result.reward(pd.DataFrame({"mileage": [1, 5]}))["keep"].tolist() == pytest.approx(
         [-1, -5], abs=0.5
     )
+    assert names["own_reward"][:, 0].tolist() == pytest.approx([-1, -5], abs=0.5)
     assert ((k_step.params - pd.Series(irl.envs.Bus().parameters)).abs() < 3 * k_step.std_errors).all()
 
 

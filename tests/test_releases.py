@@ -3,6 +3,7 @@
 import importlib
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -11,8 +12,8 @@ from lightning import Callback
 
 import irl_lightning as irl
 from irl_lightning import estimators
-from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, FORMAT
-from irl_lightning.estimators.common.model import Model
+from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, FORMAT
+from irl_lightning.checkpoints.snapshots import CLASSES
 from tests import examples, stored_runs
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data, fit, shorten
 
@@ -116,9 +117,10 @@ print(result.summary(), result.counterfactual(subsidy={"replace": 1}))
 
 
 @pytest.fixture
-def own_classes(monkeypatch):
+def own_classes():
     """Forget the estimators that a test defines."""
-    monkeypatch.setattr(Model, "classes", dict(Model.classes))
+    with mock.patch.dict(CLASSES):
+        yield
 
 
 def test_the_first_manuals_own_estimator_runs(tmp_path, monkeypatch, own_classes):

@@ -86,6 +86,7 @@ def test_a_crashed_run_leaves_its_last_checkpoint(monkeypatch):
                 raise MemoryError
 
     monkeypatch.setattr("irl_lightning.training.recorder.SECONDS_BETWEEN_CHECKPOINTS", -1)
+    monkeypatch.setattr("irl_lightning.training.recorder.SAVING_SHARE", float("inf"))
     with pytest.raises(MemoryError):
         irl.fit(model(), DATA, out="run", callbacks=[Crash()], min_epochs=10)
     result = irl.load("run")

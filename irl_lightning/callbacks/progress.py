@@ -68,5 +68,6 @@ def _title(model: Estimator) -> str:
 
 
 def _total(trainer: Trainer, model: Estimator) -> int:
-    planned = model.planned_steps if trainer.max_steps < 0 else min(model.planned_steps, trainer.max_steps)
-    return max(planned, trainer.global_step)
+    to_come = model.schedule.planned_steps - model.schedule.position.steps
+    planned = trainer.global_step + to_come if model.uses_gradients else 1
+    return max(planned if trainer.max_steps < 0 else min(planned, trainer.max_steps), trainer.global_step)

@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from irl_lightning.cli import fit_help
+from irl_lightning.cli.imports import take_imports
 from irl_lightning.version import __version__
 
 COMMANDS = {
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            import_module(f"{__name__}.{command}").run(args[1:])
+            import_module(f"{__name__}.{command}").run(take_imports(args[1:]))
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
@@ -60,7 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="irl-lightning",
         description="Recover the reward behind observed decisions.",
-        epilog="Run 'irl-lightning COMMAND --help' for a command's options.",
+        epilog="Run 'irl-lightning COMMAND --help' for a command's options. Every command also takes "
+        "--import MODULE, for an estimator of your own.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

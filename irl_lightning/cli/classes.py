@@ -6,12 +6,9 @@ Any other is imported, but only if the user named it: a run folder's config choo
 """
 
 import inspect
-import os
-import sys
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +21,7 @@ from torch.optim import lr_scheduler
 
 import irl_lightning
 from irl_lightning import callbacks, estimators, nets
+from irl_lightning.cli.imports import import_own
 from irl_lightning.data import suggest
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.results.folder import SPECIFICATION
@@ -63,19 +61,40 @@ LOGGER = Kind(loggers.Logger, (loggers,))
 _LOCAL_LOGGERS = (loggers.CSVLogger, loggers.TensorBoardLogger)
 
 
+def estimator_class(path: str) -> type[Estimator]:
+    """Find one of our estimators, or a user's that has been imported, by its name or its path."""
+    module, _, name = path.rpartition(".")
+    if name in estimators.NAMES and module.split(".")[0] in ("", PACKAGE):
+        return getattr(estimators, name)
+    own = Estimator.classes.get(name)
+    if own is not None and not own.__module__.startswith(f"{PACKAGE}.") and module in ("", own.__module__):
+        return own
+    hint = "" if module else suggest(name, estimators.NAMES)
+    raise ValueError(
+        f"{path!r} is not one of irl-lightning's estimators: {', '.join(estimators.NAMES)}."
+        + (hint or " For a class of your own, name its module with --import.")
+    )
+
+
 def estimator_path(path: str) -> str:
-    """The path under which the parser finds the estimator, whichever of our modules `path` puts it in.
+    """Return the path under which the parser finds the estimator, whichever module `path` puts it in.
 
     The parser would look a bare name up among all live subclasses of Estimator, and tracing a model for ONNX
     leaves one behind that has the model's own name.
     """
-    module, _, name = path.rpartition(".")
-    if name in estimators.NAMES and module.split(".")[0] in ("", PACKAGE):
-        return f"{PACKAGE}.{name}"
-    raise ValueError(
-        f"{path!r} is not one of irl-lightning's estimators: {', '.join(estimators.NAMES)}."
-        + ("" if module else suggest(name, estimators.NAMES))
-    )
+    found = estimator_class(path)
+    return f"{PACKAGE if found.__module__.startswith(f'{PACKAGE}.') else found.__module__}.{found.__name__}"
+
+
+def takes(estimator: type) -> set[str]:
+    """Name the constructor's arguments, with those that it passes on to its base class as `**settings`."""
+    names: set[str] = set()
+    for base in (base for base in estimator.__mro__ if "__init__" in vars(base)):
+        parameters = inspect.signature(base).parameters.values()
+        names |= {each.name for each in parameters if each.kind is not each.VAR_KEYWORD}
+        if all(each.kind is not each.VAR_KEYWORD for each in parameters):
+            break
+    return names
 
 
 def build(option: str, kind: Kind, specification: dict[str, Any], permitted: Collection[str]) -> Any:
@@ -101,8 +120,8 @@ def build(option: str, kind: Kind, specification: dict[str, Any], permitted: Col
                 return {"class_path": full_path, "init_args": arguments, **timing}
             made = partial(_timed, cls, arguments, timing) if timing else partial(cls, **arguments)
     except (TypeError, ValueError) as error:
-        takes = list(inspect.signature(cls).parameters)
-        hints = [suggest(str(name), takes) for name in arguments if name not in takes]
+        known = list(inspect.signature(cls).parameters)
+        hints = [suggest(str(name), known) for name in arguments if name not in known]
         raise ValueError(f"{option}: {cls.__name__}: {str(error).rstrip('.')}.{''.join(hints)}") from error
     if kind in (NETWORK, OPTIMIZER, SCHEDULER) and not kind.look_up(path):
         setattr(made, SPECIFICATION, specification)
@@ -158,11 +177,8 @@ def _find(option: str, kind: Kind, path: Any, permitted: Collection[str]) -> typ
         )
     if found is not None:
         return found
-    # As under `python -m`, but last, so that a file here cannot shadow an installed package.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     try:
-        found = getattr(import_module(module), name)
+        found = getattr(import_own(module), name)
     except (ImportError, AttributeError) as error:
         raise ValueError(
             f"{option}: cannot import {path!r} ({error}).{suggest(name, kind.known)} The module must be "

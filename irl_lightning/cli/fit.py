@@ -11,6 +11,7 @@ from irl_lightning.cli.configs import read_config
 from irl_lightning.cli.options import Options
 from irl_lightning.cli.output import tensorboard_command
 from irl_lightning.cli.parser import data_maker, make_model, make_parser, parse, trainer_options
+from irl_lightning.fitting.devices import check_devices
 from irl_lightning.inference.states import has_images
 from irl_lightning.places import locate
 from irl_lightning.results.files import is_writer
@@ -50,7 +51,7 @@ def run(args: list[str]) -> None:
         model = make_model(values, options, values.seed)
         trainer |= options.build("trainer")
         # Before the data, which may take minutes to read.
-        model.check_devices(bare_trainer(trainer))
+        check_devices(model, bare_trainer(trainer))
         data = make_data()
     callbacks = [*trainer.pop("callbacks", []), RecordClasses(options.of("trainer"))]
     # Without a true model, ExactDP builds one from the states, which it cannot do from images or quantities.

@@ -12,6 +12,7 @@ Fit an estimator to a table of decisions. For example:
 The model
   --model NAME           a reward of free form: GLADIUS, DeepPQR, IQLearn; named parameters: NFXP, CCP, TDCCP;
                          static: Logit. --help-all lists the others.
+  --import MODULE        where an estimator of your own is defined, so that --model can name it
   --model.discount       how much the future counts
   --model.anchor_action  for a free form: an action whose reward (--model.anchor_reward) you know
   --model.utility        for named parameters: a formula for each action, with --model.parameters

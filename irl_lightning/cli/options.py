@@ -1,6 +1,5 @@
 """Config files and flags, parted into the classes that they name and the plain values for the parser."""
 
-import inspect
 from collections.abc import Iterator
 from functools import cache
 from typing import Any, get_args, get_type_hints
@@ -132,8 +131,8 @@ class Options:
         if group == "model" and "class_path" in plain:
             plain["class_path"] = classes.estimator_path(str(plain["class_path"]))
             # As the parser does with the plain arguments of an estimator that was named earlier.
-            takes = inspect.signature(getattr(estimators, plain["class_path"].split(".")[-1])).parameters
-            for name in self.of("model").keys() - takes.keys():
+            takes = classes.takes(classes.estimator_class(plain["class_path"]))
+            for name in self.of("model").keys() - takes:
                 del self.named[f"model.{name}"]
         arguments = plain
         if isinstance(plain.get("init_args"), dict):

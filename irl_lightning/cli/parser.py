@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
 from irl_lightning import estimators
-from irl_lightning.cli.classes import PACKAGE
+from irl_lightning.cli.classes import PACKAGE, estimator_class, takes
 from irl_lightning.cli.configs import parse_option
 from irl_lightning.cli.guard import check_classes, function_arguments, refuse_objects
 from irl_lightning.cli.options import Options
@@ -92,9 +92,9 @@ def trainer_options(parser: LightningArgumentParser, values: Any) -> dict[str, A
 
 def make_model(values: Any, options: Options, seed: int) -> Estimator:
     name = values.model.class_path.rpartition(".")[2]
-    estimator, given = getattr(estimators, name), values.model.as_dict()
+    estimator, given = estimator_class(values.model.class_path), values.model.as_dict()
     arguments = given.get("init_args", {}) | given.get("dict_kwargs", {})
-    for key in {*arguments, *options.of("model")} - inspect.signature(estimator).parameters.keys():
+    for key in {*arguments, *options.of("model")} - takes(estimator):
         raise ValueError(f"{name} takes no {key}. List its options with --model.help {name}.")
     # A user's network draws its first weights as it is made.
     with torch.random.fork_rng(devices=[]):

@@ -15,7 +15,6 @@ _FOLDERS = {
     "neural": "behavior_cloning deep_pqr gladius iq_learn td_ccp",
     "structural": "bayesian_irl ccp logit mpec nfxp nnes npl samq sees ufxp",
     "planning": "airl max_causal_entropy max_margin",
-    "common": "parametric",
 }
 MOVED = {
     f"{_ESTIMATORS}.{name}": f"{_ESTIMATORS}.{folder}.{name}"
@@ -37,15 +36,12 @@ class MovedModules(MetaPathFinder, Loader):
 sys.meta_path.append(MovedModules())
 
 
-class FormerNames:
-    """The names under which a subclass found its arguments, and the sum over the ranks."""
+# The names under which a subclass found its arguments, and the sum over the ranks.
+given: Any = property(lambda estimator: estimator.arguments)
 
-    @property
-    def given(self: Any) -> dict[str, Any]:
-        return self.arguments
 
-    def total(self: Any, tensor: Tensor) -> Tensor:
-        return self.all_reduce(tensor)
+def total(estimator: Any, tensor: Tensor) -> Tensor:
+    return estimator.all_reduce(tensor)
 
 
 def from_locals(

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from irl_lightning.data.batch import Batch, in_float32
-from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard
+from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard, batch_of
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.prefetch import pinned
 from irl_lightning.data.rows import Rows
@@ -63,6 +63,15 @@ class DecisionData(LightningDataModule):
 
     def halves(self) -> list[Self]:
         """Two modules that divide the training ids between them."""
+        raise NotImplementedError
+
+    def reweighted(self, times: torch.Tensor | None) -> Self:
+        """A module of the training rows, with each id's weight multiplied by `times` [ids]."""
+        raise NotImplementedError
+
+    @property
+    def train_ids(self) -> pd.DataFrame:
+        """The id columns of each of `panel`'s groups."""
         raise NotImplementedError
 
     @property
@@ -134,6 +143,10 @@ class DecisionData(LightningDataModule):
         """
         raise NotImplementedError
 
+    def batch_of(self, rows: Rows) -> Any:
+        """Return these rows as one batch, of the kind that the estimator's loss takes."""
+        return batch_of(rows)
+
     def non_expert_batches(self) -> Iterator[Batch]:
         """This process's part of the non-expert transitions, coded as the training rows are."""
         raise NotImplementedError
@@ -168,9 +181,10 @@ class DecisionData(LightningDataModule):
         """`rows`, less any columns that the estimator has screened out."""
         return self.rows if self._train_rows is None else self._train_rows
 
-    def train_on(self, columns: list[int]) -> None:
-        """Keep only these state columns in `train_rows`, which lets more rows collapse into one."""
-        self._train_rows, self._shard = self.rows.merge(columns), None
+    def train_on(self, columns: list[int] | None) -> None:
+        """Keep only these state columns, if any are named, so that more of `train_rows` collapse."""
+        if columns is not None and len(columns) < len(self.schema.state):
+            self._train_rows, self._shard = self.rows.merge(columns), None
 
     @property
     def shard(self) -> Shard:

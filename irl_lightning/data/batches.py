@@ -1,6 +1,6 @@
 """One process's share of the rows, and loaders that Lightning leaves alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,16 @@ class Cursor:
 
     epoch: int = 0
     batch: int = 0
+
+
+def deal(rows: Tensor, n_batches: int, shuffle: Sequence[int] | None = None) -> Sequence[Tensor]:
+    """Split these row numbers into batches, after shuffling them if there are seeds to `shuffle` by.
+
+    The batches are of even size, since a last one of a few rows would end each epoch on a noisy step.
+    """
+    if shuffle is not None:
+        rows = rows[np.random.default_rng([seed % 2**64 for seed in shuffle]).permutation(len(rows))]
+    return rows.tensor_split(n_batches)
 
 
 def batch_of(rows: Rows, chosen: Tensor | slice = slice(None), *, all_open: bool = False) -> Batch:
@@ -64,11 +74,9 @@ class Shard:
                 self._whole = batch_of(self.rows, all_open=self._all_open)
             yield self._whole
             return
-        order = np.random.default_rng([seed % 2**64, epoch]).permutation(self.rows_in_all)
-        # Even batches: a last one of a few rows would end each epoch on a noisy step.
-        for batch in np.array_split(order, n_batches)[start:]:
+        for batch in deal(torch.arange(self.rows_in_all), n_batches, (seed, epoch))[start:]:
             mine = batch[batch % self.world == self.rank] // self.world
-            yield batch_of(self.rows, torch.from_numpy(mine), all_open=self._all_open)
+            yield batch_of(self.rows, mine, all_open=self._all_open)
 
 
 class Batches:

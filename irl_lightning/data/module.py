@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, Self
 
 import pandas as pd
 import torch
@@ -219,8 +219,7 @@ class PanelDataModule(DecisionData):
         panels = (replace(self.panel, group=group).select(rows) for rows in (first, ~first))
         return [self._of(panel, pd.DataFrame({"id": range(panel.n_groups)})) for panel in panels]
 
-    def reweighted(self, times: torch.Tensor | None) -> "PanelDataModule":
-        """A module of the training rows, with each id's weight multiplied by `times` [ids]."""
+    def reweighted(self, times: torch.Tensor | None) -> Self:
         panel = self.panel
         if times is not None:
             panel = replace(
@@ -228,7 +227,7 @@ class PanelDataModule(DecisionData):
             )
         return self._of(panel, self.train_ids)
 
-    def _of(self, panel: Panel, ids: pd.DataFrame) -> "PanelDataModule":
+    def _of(self, panel: Panel, ids: pd.DataFrame) -> Self:
         other = copy(self)
         other._memory = memory = Memory(panel, ids, {}, 0.0)
         other.trainer, other._stream, other.schema, other.counts = None, None, memory.schema, memory.counts

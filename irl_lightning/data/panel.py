@@ -11,26 +11,13 @@ from irl_lightning.data.schema import Schema
 
 
 @dataclass(eq=False)
-class Panel:
-    """Rows ordered by id and time. The fields shared with `Rows` mean what they do there."""
+class Panel(Rows):
+    """Rows that are ordered by id and time, and know both."""
 
     schema: Schema
-    states: Tensor
-    available: Tensor
-    index: Tensor
-    action: Tensor
-    next_index: Tensor
-    has_next: Tensor
-    continues: Tensor
-    weight: Tensor
-    held: Tensor
-    first: Tensor
     group: Tensor  # [N] id codes, 0 to n_groups - 1
     key: Tensor  # [N] a number of 0 or more for the id, which stays the same in any part of the data
     time: Tensor  # [N] float64; dates are counted in months, business days or days since 1970
-
-    def __len__(self) -> int:
-        return self.index.shape[0]
 
     @property
     def n_groups(self) -> int:
@@ -64,4 +51,4 @@ class Panel:
         mask = torch.as_tensor(mask, dtype=torch.bool)
         group = torch.unique_consecutive(self.group[mask], return_inverse=True)[1]
         rows = vars(self.as_rows().take(mask))
-        return Panel(self.schema, **rows, group=group, key=self.key[mask], time=self.time[mask])
+        return Panel(schema=self.schema, **rows, group=group, key=self.key[mask], time=self.time[mask])

@@ -33,7 +33,7 @@ class Rows:
         return self.index.shape[0]
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Rows":
-        return Rows(*(getattr(self, f.name).to(device, non_blocking=non_blocking) for f in fields(self)))
+        return Rows(*(getattr(self, f.name).to(device, non_blocking=non_blocking) for f in fields(Rows)))
 
     def take(self, rows: Any) -> "Rows":
         """The given rows (indices, a mask or a slice), with only the states that they use."""

@@ -10,13 +10,16 @@ import pandas as pd
 
 from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.estimators.neural.value_checks import leads_out
+from irl_lightning.inference.abilities import (
+    HasParameters,
+    has_anchor,
+)
 from irl_lightning.inference.halves import HALVES, disagree, needs_halves
 from irl_lightning.inference.intervals import CROSS_FIT
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.inference.states import has_images, named_states, refuse_images
 from irl_lightning.inference.support import number, outside
+from irl_lightning.refine.value_checks import leads_out
 from irl_lightning.stats.markov import LEVEL, MIN_PAIRS
 from irl_lightning.stats.rare_anchor import FEW_IN_ALL
 
@@ -97,9 +100,9 @@ def what_pins(model: Estimator) -> str:
     """What pins its reward down: "utility", "anchor", "state" or "nothing"."""
     if "pinned_by" in model.findings:
         return model.findings["pinned_by"]
-    if isinstance(model, Parametric):
+    if isinstance(model, HasParameters):
         return "utility"
-    return "nothing" if model.arguments.get("anchor_action") is None else "anchor"
+    return "anchor" if has_anchor(model) else "nothing"
 
 
 def _identification(model: Estimator, pinned_by: str, unidentified: list[str]) -> Finding:
@@ -150,7 +153,7 @@ def _anchor(model: Estimator, warnings: list[str]) -> Finding:
     else:
         why = _why_unchecked(model)
         if model.anchor is None and not has_images(model.schema):
-            why = f"not checked: {type(model).__name__} does not set `self.anchor` to that action's position."
+            why = "not checked: the `anchor_action` is not one of the actions' labels."
         return Finding("anchor", "note", f"Where the anchor is rare was {why}")
     return Finding("anchor", "warning", f"{text} {advice}")
 
@@ -206,7 +209,7 @@ def _error(model: Estimator) -> list[Finding]:
                 "taken, or leads to states that the data hardly visit. A more common anchor may help."
             )
         findings = [Finding("error", "warning", f"{text} Use mean_reward over groups of rows, or more data.")]
-    if found["lead"] < -2 * found["lead_error"]:
+    if "lead" in found and found["lead"] < -2 * found["lead_error"]:
         text = (
             f"A linear logit predicts the other half's choices better, by {-found['lead']:.2g} nats a row, "
             "so the network overfits or has not trained well. Use fewer columns, q='linear', or more data."

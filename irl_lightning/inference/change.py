@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, TypeGuard
+from typing import Any
 
 import pandas as pd
 import torch
@@ -11,13 +11,14 @@ from torch import Tensor
 
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.arguments import check_discount
-from irl_lightning.estimators.common.grid import GridEstimator
-from irl_lightning.estimators.common.parametric import Parametric
+from irl_lightning.inference.abilities import (
+    on_grid,
+)
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.inference.states import in_chunks, refuse_images
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.utility import DISCOUNT, Utility
+from irl_lightning.settings.arguments import check_discount
 
 
 class Change:
@@ -31,8 +32,14 @@ class Change:
         ban: Any = None,
         transitions: Any = None,
     ) -> None:
+        if model.schema.controls:
+            raise ValueError(
+                "A counterfactual takes discrete actions, and this model's are continuous. Train an "
+                "agent on the "
+                "changed reward, by way of RewardWrapper."
+            )
         refuse_images(model, "A counterfactual", "Train a policy on the changed reward; to_torch() gives it.")
-        if not isinstance(model, GridEstimator):
+        if not on_grid(model):
             require_rows(model, "A counterfactual")
         self.model, self.transitions, schema = model, transitions, model.schema
         self.parameters = _check_parameters(model, _mapping(parameters, "parameters", "{'RC': 5.0}"))
@@ -95,8 +102,8 @@ def _mapping(given: Any, argument: str, example: str) -> dict[Any, Any]:
     return {} if given is None else dict(given.items())
 
 
-def _has_utility(model: Estimator) -> TypeGuard[Parametric | GridEstimator]:
-    return isinstance(model, Parametric | GridEstimator) and isinstance(model.utility, Utility)
+def _has_utility(model: Estimator) -> bool:
+    return model.estimation is not None and isinstance(model.utility, Utility)
 
 
 def _check_parameters(model: Estimator, given: dict[str, Any]) -> dict[str, float]:
@@ -118,7 +125,7 @@ def _check_parameters(model: Estimator, given: dict[str, Any]) -> dict[str, floa
     return {name: float(number) for name, number in given.items()}
 
 
-def _utility(model: Parametric | GridEstimator, parameters: dict[str, float]) -> Utility:
+def _utility(model: Estimator, parameters: dict[str, float]) -> Utility:
     """Fixed parameters are built into a utility as numbers, so changing one takes a new utility."""
     fixed = {name: parameters.get(name, number) for name, number in model.utility.fixed.items()}
     if fixed == model.utility.fixed:

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators import TDCCP, IQLearn, Logit
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.grid import GridEstimator
-from irl_lightning.estimators.neural.free_form import FreeForm
+from irl_lightning.inference.abilities import (
+    HasBasis,
+    HasImpliedReward,
+    on_grid,
+)
 from irl_lightning.inference.change import Change, estimate
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
@@ -29,9 +31,9 @@ DRAWS, NUDGE = 20, 1e-4  # of the observed transitions' counts; the nudge is in 
 
 def scenario_for(model: Estimator, change: Change) -> Scenario:
     name, rows = type(model).__name__, model.observed
-    if isinstance(model, GridEstimator):
+    if on_grid(model):
         return Exact(model, change)
-    if not isinstance(model, Logit) and (rows is None or not isinstance(model, FreeForm | TDCCP)):
+    if rows is None:
         raise ValueError(
             f"This {name} keeps neither a grid of states nor observed transitions, so it cannot answer a "
             "counterfactual. Fit NFXP, TDCCP or GLADIUS."
@@ -40,7 +42,7 @@ def scenario_for(model: Estimator, change: Change) -> Scenario:
         raise ValueError(
             f"{name} has no model of the transitions, so they cannot be changed. Fit NFXP for that."
         )
-    if isinstance(model, Logit) or rows is None:
+    if rows is None or not isinstance(model, HasBasis):
         return Static(model, change)
     if model.design.critic:
         raise ValueError(
@@ -120,7 +122,7 @@ class Solver:
         doubts = self.scenario.doubts(self(estimate(self.model)))
         if not self.model.findings.get("converged"):
             doubts.append("The fit did not converge, so the counterfactual is as rough as the estimate.")
-        if isinstance(self.model, IQLearn) and self.model.anchor is None:
+        if isinstance(self.model, HasImpliedReward) and self.model.anchor is None:
             doubts.append(
                 "Without an anchor, IQLearn's reward is one of many, and so are the levels of value. Read "
                 "only the policy, the shares and the change in value, which are the same for all of them."

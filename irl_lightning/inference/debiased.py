@@ -12,12 +12,13 @@ covariances how far that could be off. Given the state, each row's errors are un
 rows of one id need no clustering.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows
 from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.states import in_chunks, q_and_reward
 from irl_lightning.refine.shrinkage import expansion
 from irl_lightning.stats.likelihood import outer
@@ -33,7 +34,7 @@ PRIOR_VARIANCE = {"neural": 1.0, "linear": 100.0, "tabular": 100.0}
 class Debiased:
     """Errors are arrays [..., 1 + k]: a mean, then loadings on k independent standard normal variables."""
 
-    def __init__(self, model: FreeForm) -> None:
+    def __init__(self, model: Any) -> None:
         assert model.observed is not None and model.anchor is not None
         self.model, self.rows, self.anchor = model, model.observed, model.anchor
         self.n_actions, self.size = (

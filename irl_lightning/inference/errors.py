@@ -3,17 +3,22 @@
 import math
 from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.structural.bayesian_irl import BayesianIRL
 
 
 def has_errors(model: Estimator) -> bool:
     return bool(model.findings.get("covariances"))
+
+
+def posterior_of(model: Any) -> Any:
+    """Return the draws [n, K] of the parameters' posterior, or None if the model has none."""
+    return model.posterior if "mixing" in model.findings else None
 
 
 def require_errors(model: Estimator, wanted: str) -> None:
@@ -49,8 +54,8 @@ def coefficients(model: Estimator, errors: str | None = None, alpha: float = 0.0
     error = np.sqrt(np.diag(covariance(model, errors)))
     estimate = pd.Series(model.findings["params"], dtype=float)
     z, reach = estimate / error, critical_value(alpha) * error
-    if isinstance(model, BayesianIRL):
-        lower, upper = np.quantile(model.posterior.cpu().numpy(), [alpha / 2, 1 - alpha / 2], axis=0)
+    if (draws := posterior_of(model)) is not None:
+        lower, upper = np.quantile(draws.cpu().numpy(), [alpha / 2, 1 - alpha / 2], axis=0)
         table = pd.DataFrame({"estimate": estimate, "std_error": error, "lower": lower, "upper": upper})
         return table.join(pd.DataFrame(model.findings["mixing"], dtype=float))
     p = z.map(lambda score: math.erfc(abs(score) / math.sqrt(2)))

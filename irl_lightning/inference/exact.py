@@ -15,7 +15,7 @@ from irl_lightning.dp import (
     long_run_shares,
     soft_fixed_point,
 )
-from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.scenario import Outcome, Scenario
 
@@ -25,7 +25,7 @@ BORROWED_SHARE = 0.05
 class Exact(Scenario):
     method = "Solved exactly on the model's grid."
 
-    def __init__(self, model: GridEstimator, change: Change) -> None:
+    def __init__(self, model: Structural, change: Change) -> None:
         self.model, self.change, self.grid = model, change, model.grid
         if change.transitions is not None:
             moves = new_transitions(model.grid, change.transitions)

@@ -67,7 +67,7 @@ def changed(model: RouteChoice, closed: Any, slowed: Mapping[str, Mapping[Any, f
         raise ValueError(
             f"slowed must give factors by column and link, as in {{'minutes': {{17: 2.0}}}}; got {slowed!r}."
         )
-    read = model.network.columns if model.descends else model.utility.columns
+    read = model.network.columns if model.uses_gradients else model.utility.columns
     usable = [name for k, name in enumerate(network.columns) if k in read and name not in network.categories]
     for name, factors in (slowed or {}).items():
         if name not in usable:

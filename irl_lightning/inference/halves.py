@@ -1,4 +1,4 @@
-"""Two more fits, each on half of the ids, and what they say about the error of the whole.
+"""Measures the error of a fit by two more, each on half of the ids.
 
 A network's error comes mostly from the features that it learned, which no formula at fixed features can see.
 Fits on disjoint ids show it. Half their mean squared difference is the variance of one of them, and the gap
@@ -16,12 +16,14 @@ from irl_lightning.data import Rows
 from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.arguments import NetworkChoice
-from irl_lightning.estimators.common.refitting import SILENT, seeded_quietly
-from irl_lightning.estimators.common.setup import other_layout
-from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.inference.errors import has_errors
+from irl_lightning.fitting.preparation import other_layout
+from irl_lightning.fitting.refitting import SILENT, seeded_quietly
+from irl_lightning.inference.abilities import (
+    has_splines,
+    is_anchored,
+)
 from irl_lightning.inference.states import has_images, in_chunks, q_and_reward
+from irl_lightning.settings.arguments import NetworkChoice
 from irl_lightning.stats.likelihood import fit_basis_logit
 
 HALVES = "halves"  # the key in a model's findings
@@ -42,15 +44,10 @@ INHERITED = (
 )
 
 
-def is_anchored(model: Estimator) -> bool:
-    """Whether its reward is of free form, and pinned down by an anchor."""
-    return isinstance(model, FreeForm) and model.anchor is not None and not has_errors(model)
-
-
 def needs_halves(model: Estimator) -> bool:
-    """Whether only fits on halves can say how far off its reward is."""
-    columns = model.findings.get("columns", model.schema.state)
-    return is_anchored(model) and not model.convex and len(columns) > FEW_COLUMNS
+    """Say whether only fits on halves can tell how far off its reward is."""
+    few = model.convex or len(model.findings.get("columns", model.schema.state)) <= FEW_COLUMNS
+    return is_anchored(model) and not (few and has_splines(model))
 
 
 def disagree(found: dict[str, Any]) -> bool:
@@ -59,7 +56,7 @@ def disagree(found: dict[str, Any]) -> bool:
 
 
 def squared_error(whole: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    """Of the whole fit's figure: a half's variance, and the squared gap from the halves' mean."""
+    """Estimate the whole fit's squared error, as a half's variance plus the squared gap from their mean."""
     return (one - other).square() / 2 + ((one + other) / 2 - whole).square()
 
 
@@ -83,7 +80,7 @@ class Halves:
 
     @cached_property
     def found(self) -> dict[str, Any]:
-        """Plain values, in the reward's units.
+        """What the halves show, as plain values in the reward's units.
 
         "error" is each action's estimated root mean squared error over the training rows. "spread" is the
         reward's standard deviation within an action, and "reward_error" and "choice_error" are the errors
@@ -92,24 +89,32 @@ class Halves:
         """
         parts = [half.rows.at_most(COMPARED_ROWS // 2) for half in self.data]
         states = torch.cat([rows.states[rows.index] for rows in parts])
+        actions = torch.cat([rows.action for rows in parts])
         weight = torch.cat([rows.weight[:, None] * rows.available[rows.index] for rows in parts])
         for model in self.models:
             weight = weight * in_chunks(model, model.knows, states)[:, None]
         weight = weight / weight.sum(0).clamp(min=1e-300)
-        answers = [self._answers(model, states) for model in self.all_models]
+        answers = [self._answers(model, states, actions) for model in self.all_models]
         (choice_variance, variance), reward = (weight * squared_error(*answers)).sum(1), answers[0][1]
         spread = (weight * (reward - (weight * reward).sum(0)).square()).sum(0)
-        free = torch.arange(len(spread)) != self.whole.anchor
+        free = torch.tensor([action != self.whole.anchor for action in range(len(spread))])
         figures = {"spread": spread, "reward_error": variance, "choice_error": choice_variance}
         return {
             "error": (free * variance.sqrt()).tolist(),
             **{name: float(square[free].mean().sqrt()) for name, square in figures.items()},
-            **self._lead(parts),
+            **({} if self.whole.schema.controls else self._lead(parts)),
             "rows": sum(half.counts["used"] for half in self.data),
         }
 
-    def _answers(self, model: Estimator, states: Tensor) -> Tensor:
-        """[2, n, A]: Q less the anchor's, and the reward."""
+    def _answers(self, model: Estimator, states: Tensor, actions: Tensor) -> Tensor:
+        """Return the log-odds and the reward [2, n, A], or [2, n, 1] at the rows' continuous actions."""
+
+        def at_actions(*part: Tensor) -> Tensor:
+            found = model.at_actions(*part)
+            return torch.stack([found["q"] - found["value"], found["reward"]], 1)
+
+        if model.schema.controls:
+            return in_chunks(model, at_actions, states, actions).T[..., None]
         q, reward = q_and_reward(model, states)
         return torch.stack([q - q[:, [self.whole.anchor]], reward])
 
@@ -131,7 +136,7 @@ class Halves:
 
 
 def _rival(model: Estimator, own: Rows, other: Rows) -> Tensor:
-    """At the `other` states, the logits of a logit on the `own` rows: linear if it has few weights."""
+    """Fit a logit on the `own` rows, linear if it has few weights, and return its logits at the `other`."""
     inputs = model.design.inputs(model.schema)
     linear = not has_images(model.schema) and (1 + inputs.size) * own.available.shape[1] <= RIVAL_WEIGHTS
     here, there = (
@@ -143,7 +148,7 @@ def _rival(model: Estimator, own: Rows, other: Rows) -> Tensor:
     )
 
 
-def _refit(whole: Estimator, half: DecisionData, seed: int, options: dict[str, Any]) -> FreeForm:
+def _refit(whole: Estimator, half: DecisionData, seed: int, options: dict[str, Any]) -> Any:
     with seeded_quietly(seed):
         model = whole.unfitted()
         for argument in model.arguments.values():
@@ -158,7 +163,6 @@ def _refit(whole: Estimator, half: DecisionData, seed: int, options: dict[str, A
                 f"The data are too few to cross-fit: a half of the ids failed. {error}"
             ) from error
     half.trainer = None
-    assert isinstance(model, FreeForm)
     return model.frozen()
 
 

@@ -10,17 +10,18 @@ from torch import Tensor
 
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.estimators.neural.value_checks import leads_out
-from irl_lightning.estimators.structural.base import Structural
-from irl_lightning.estimators.structural.bayesian_irl import BayesianIRL
+from irl_lightning.inference.abilities import (
+    has_splines,
+    is_anchored,
+    on_grid,
+)
 from irl_lightning.inference.debiased import Debiased
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
-from irl_lightning.inference.errors import covariance, critical_value, has_errors
-from irl_lightning.inference.halves import HALVES, is_anchored, needs_halves
+from irl_lightning.inference.errors import covariance, critical_value, has_errors, posterior_of
+from irl_lightning.inference.halves import HALVES, needs_halves
 from irl_lightning.inference.kept_rows import has_rows, lacks_rows
 from irl_lightning.inference.states import has_images, in_chunks
+from irl_lightning.refine.value_checks import leads_out
 
 # An error has a loading per weight of the fit, so few states at a time fill the memory.
 PIECE_STATES = 256
@@ -50,7 +51,9 @@ class Intervals:
             return None
         if has_images(model.schema) and is_anchored(model):
             return f"This {name} has no intervals yet, as its observations are images. {CROSS_FIT}"
-        if isinstance(model, FreeForm) and model.anchor is not None:
+        if is_anchored(model) and not has_splines(model):
+            return f"This {name} has no intervals yet. {CROSS_FIT}"
+        if is_anchored(model):
             if model.observed is not None:
                 return None
             if not has_rows(model):
@@ -92,13 +95,16 @@ class Intervals:
         def reward(theta: Tensor) -> Tensor:
             return in_chunks(model, at_parameters(model, theta).reward, states)
 
-        if isinstance(model, BayesianIRL):
-            draws = model.posterior
+        if (draws := posterior_of(model)) is not None:
             return _quantiles(
                 lambda theta, part: at_parameters(model, theta).reward(part), draws, states, alpha
             )
         error = self._delta(lambda theta: {"reward": reward(theta)})["reward"]
         return Band(estimate - z * error, estimate + z * error)
+
+    def reach(self, alpha: float) -> float:
+        """Return half the width of the interval for the reward of a continuous action."""
+        return critical_value(alpha) * self._checked().findings[HALVES]["reward_error"]
 
     @torch.no_grad()
     def behaviour(self, states: Tensor, available: Tensor, alpha: float) -> dict[str, Band]:
@@ -112,7 +118,7 @@ class Intervals:
         centre = figures(in_chunks(model, lambda part: model(part)[0], states))
         if not has_errors(model):
             return {} if needs_halves(model) else self._free_behaviour(states, centre, z)
-        if isinstance(model, FreeForm):  # its Q is a table over clusters, whose transitions are not kept
+        if model.anchor is not None:  # SAmQ's Q is a table over clusters, whose transitions are not kept
             return {}
         errors = self._delta(lambda theta: figures(in_chunks(model, _solved(model, theta), states)))
         return {
@@ -126,14 +132,12 @@ class Intervals:
         return self.model
 
     def _delta(self, figures: Callable[[Tensor], Figures]) -> Figures:
-        assert isinstance(self.model, Parametric)
         return standard_errors(figures, self.model.theta.cpu(), torch.tensor(covariance(self.model).values))
 
     # ---- A reward of free form
 
     @cached_property
     def _debiased(self) -> Debiased:
-        assert isinstance(self.model, FreeForm)
         return Debiased(self.model)
 
     def _reward_error(self, states: Tensor) -> Tensor:
@@ -187,6 +191,6 @@ def at_parameters(model: Estimator, theta: Tensor) -> Estimator:
 def _solved(model: Estimator, theta: Tensor) -> Callable[[Tensor], Tensor]:
     """Q as a function of the state, at other parameters."""
     view = at_parameters(model, theta)
-    if isinstance(view, Structural):
+    if on_grid(view):
         vars(view)["q_table"] = view.problem(view.grid, view.counts).solve(view.within_bounds(theta))
     return lambda states: view(states)[0]

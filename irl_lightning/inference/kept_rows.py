@@ -3,9 +3,11 @@
 import warnings
 
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.grid import GridEstimator
 from irl_lightning.estimators.mixture.mixture import Mixture
 from irl_lightning.estimators.routes.route_choice import RouteChoice
+from irl_lightning.inference.abilities import (
+    on_grid,
+)
 from irl_lightning.nets.inputs import OneHot
 
 WITHOUT_ROWS = "saved_without_rows"  # the key in `findings`
@@ -13,7 +15,7 @@ WITHOUT_ROWS = "saved_without_rows"  # the key in `findings`
 
 def without_rows(model: Estimator) -> Estimator:
     """A copy without the sample of transitions and the most visited states. It predicts the same."""
-    if isinstance(model, GridEstimator) or any(isinstance(part, OneHot) for part in model.modules()):
+    if on_grid(model) or any(isinstance(part, OneHot) for part in model.modules()):
         warnings.warn(
             f"This {type(model).__name__} is defined on a table of states, which is saved even with "
             "rows=False, along with any counts of the choices and moves there. A neural or linear model "

@@ -14,6 +14,7 @@ half's bears it out, and the standard error allows for what that leaves uncorrec
 """
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import pandas as pd
 import torch
@@ -23,8 +24,6 @@ from irl_lightning.data import Rows, Schema, suggest
 from irl_lightning.data.rows import at_next
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.estimators.neural.free_form import FreeForm
 from irl_lightning.inference.delta import standard_errors
 from irl_lightning.inference.errors import covariance, critical_value
 from irl_lightning.inference.halves import Halves, squared_error
@@ -109,7 +108,6 @@ def visits_of(pieces: Iterable[Rows]) -> Iterator[tuple[Tensor, Tensor]]:
 
 def parametric_means(model: Estimator, groups: RowGroups, visits: Visits) -> tuple[Tensor, Tensor]:
     """The means [G, A] and their errors, by the delta method."""
-    assert isinstance(model, Parametric)
     pieces = [(states[weight.any(1)], weight[weight.any(1)]) for states, weight in visits]
     mass = sum(groups(states).T @ weight for states, weight in pieces)
 
@@ -165,7 +163,7 @@ def _compare(
     return trust, squared_error(*(total[4:] / total[3].clamp(min=1e-300)))
 
 
-def _value_weights(model: FreeForm, rows: Rows, groups: RowGroups) -> Tensor:
+def _value_weights(model: Any, rows: Rows, groups: RowGroups) -> Tensor:
     """λ on the model's basis, [p, G, A]."""
     assert model.anchor is not None
     basis, visits = in_chunks(model, model.basis, rows.states), rows.counts().sum(1)
@@ -184,7 +182,7 @@ def _value_weights(model: FreeForm, rows: Rows, groups: RowGroups) -> Tensor:
     )
 
 
-def _sums(model: FreeForm, rows: Rows, groups: RowGroups, weights: Tensor, known: float) -> Tensor:
+def _sums(model: Any, rows: Rows, groups: RowGroups, weights: Tensor, known: float) -> Tensor:
     """[3, G, A]: the rows' weight, their corrected reward, and their corrections' squares.
 
     `known` is the share of rows whose outcome is observed, which stand for the others too.

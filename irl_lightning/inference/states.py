@@ -19,7 +19,9 @@ from irl_lightning.data.ingest.clock import times_on
 from irl_lightning.data.labels import listing
 from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.inference.abilities import (
+    on_grid,
+)
 from irl_lightning.nets.design import is_flat
 from irl_lightning.nets.modes import evaluating
 
@@ -128,7 +130,7 @@ def read_states(model: Estimator, states: Any) -> tuple[Tensor, Tensor]:
         row = int(unknown[0])
         which = f"Row {row if tensors else states.index[row]} ({schema.describe(encoded[row])})"
         count = f"({len(unknown)} of {len(encoded)} rows are)"
-        if isinstance(model, GridEstimator):
+        if on_grid(model):
             raise ValueError(
                 f"{which} is outside the grid of {len(model.grid):,} states on which this model was solved "
                 f"{count}. Drop such rows, or fit with transitions or bins that cover them."

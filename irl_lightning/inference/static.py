@@ -4,7 +4,7 @@ from torch import Tensor
 
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.findings import SEEN_STATES
+from irl_lightning.fitting.conclusion import SEEN_STATES
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.scenario import Outcome, Scenario
 

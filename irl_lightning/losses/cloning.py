@@ -3,14 +3,9 @@
 from torch import Tensor
 
 from irl_lightning.data.batch import Batch
-from irl_lightning.losses.terms import choice_term, mean
+from irl_lightning.losses.terms import choice_term
 
 
 def cloning_loss(logits: Tensor, batch: Batch) -> dict[str, Tensor]:
     """choice = −E[log π(a|s)], with π the softmax of logits [N, A] over the open actions."""
     return {"choice": choice_term(logits, batch)}
-
-
-def density_cloning_loss(log_policy: Tensor, batch: Batch) -> dict[str, Tensor]:
-    """The same for continuous actions, from the log density [N] of those taken."""
-    return {"choice": -mean(log_policy, batch)}

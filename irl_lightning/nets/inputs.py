@@ -49,6 +49,7 @@ class Standardise(Constants):
         rounded = torch.stack([self.code, self.mean, self.std, self.gate]).float()
         self.register_constant("single", rounded, persistent=False)
         self.size = len(source)
+        self._picks = source != list(range(len(schema.state)))
         names = (schema.state[column] for column in columns)
         self.categories = {name: schema.categories[name] for name in names if name in schema.categories}
 
@@ -65,7 +66,7 @@ class Standardise(Constants):
     def forward(self, states: Tensor) -> Tensor:
         narrow = states.dtype == torch.float32
         code, mean, std, gate = self.single if narrow else (self.code, self.mean, self.std, self.gate)
-        raw = states.index_select(1, self.source)
+        raw = states.index_select(1, self.source) if self._picks else states
         scaled = (raw - mean) / std
         if self.categories:
             scaled = torch.where(code < 0, scaled, (raw == code).to(scaled.dtype))

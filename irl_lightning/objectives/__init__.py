@@ -1,1 +1,6 @@
-"""Objectives: modules from a reward model and a batch to named terms, with the state that those need."""
+"""Objectives are modules that map a reward model and a batch to the named terms of a loss."""
+
+from irl_lightning.objectives.anchored import FittedIteration, Gladius
+from irl_lightning.objectives.base import Objective
+
+__all__ = ["FittedIteration", "Gladius", "Objective"]

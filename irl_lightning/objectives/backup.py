@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 class Backup(Constants):
-    """Call it on each batch, and `update` once for each optimiser step."""
+    """The target network and the running sums. Call it on each batch, and `update` once for each step."""
 
     # Running sums over the rows, by weight: of 1, of the target without the constant, of 1 less the
     # constant's multiple in it, and of the squared error.
@@ -48,7 +48,7 @@ class Backup(Constants):
         super().__init__()
         self.target = Target(values)
         self.register_constant("sums", torch.zeros(4))
-        self._noted: list[Tensor] = []
+        self._noted: Tensor | None = None  # the same sums over the batches since the last update
 
     def forward(self, model: RewardModel, batch: Batch, live_share: float = 0.0) -> Step:
         """With a `live_share`, that part of the level at s′ is the value network's own, with its gradient."""
@@ -67,7 +67,8 @@ class Backup(Constants):
         if self.training:
             errors = (next_value - outlook.at_actions).square()
             figures = torch.stack([torch.ones_like(lost), rest, lost, errors]).detach()
-            self._noted.append((figures * (batch.weights * rows.has_next).to(rest.dtype)).sum(1))
+            sums = (figures * (batch.weights * rows.has_next).to(rest.dtype)).sum(1)
+            self._noted = sums if self._noted is None else self._noted + sums
         variance = self.squared_error + LEAST_VARIANCE * values.unit.square()
         return Step(outlook, next_value, rows, model.actions.nearness(batch.actions), variance)
 
@@ -83,9 +84,8 @@ class Backup(Constants):
 
     def update(self, values: ValueNetwork, rate: float, all_reduce: Callable[[Tensor], Tensor]) -> None:
         """Take up the batches since the last call, and move the target network by this share of the way."""
-        if self._noted:
-            self.sums = MEMORY * self.sums + all_reduce(torch.stack(self._noted).sum(0))
-            self._noted = []
+        if self._noted is not None:
+            self.sums, self._noted = MEMORY * self.sums + all_reduce(self._noted), None
             self.target.follow(values, rate)
 
     @torch.no_grad()
@@ -97,7 +97,7 @@ class Backup(Constants):
         self.target.follow(values, 1.0)
         self.training = True
         for _ in range(2):  # the first pass finds the constant, and the second the errors about it
-            self._noted = []
+            self._noted = None
             self(model, batch)
             self.sums = torch.zeros_like(self.sums)
             self.update(values, 1.0, all_reduce)

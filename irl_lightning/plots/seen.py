@@ -8,8 +8,10 @@ from torch import Tensor
 
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.findings import SEEN_STATES
-from irl_lightning.estimators.common.grid import GridEstimator
+from irl_lightning.fitting.conclusion import SEEN_STATES
+from irl_lightning.inference.abilities import (
+    on_grid,
+)
 from irl_lightning.inference.predictions import predictions
 from irl_lightning.inference.states import has_images, in_chunks
 
@@ -110,7 +112,7 @@ class Seen:
     def available(self, states: Tensor) -> Tensor:
         """[n, A]: an action is open unless the checkpoint shows it always closed in that state."""
         model = self.model
-        if isinstance(model, GridEstimator):
+        if on_grid(model):
             return model.grid.available[model.grid.locate(model.encode(states), strict=False)]
         available = torch.ones(len(states), len(self.schema.actions), dtype=torch.bool)
         if not any(self.schema.available):
@@ -133,7 +135,7 @@ class Seen:
     def choices(self) -> Choices:
         """Observed choices beside the policy that the model had for those very rows."""
         model, limited = self.model, [name for name in self.schema.available if name]
-        if isinstance(model, GridEstimator) and model.horizon is not None:
+        if on_grid(model) and model.horizon is not None:
             states, available = (
                 t.repeat(model.horizon, 1) for t in (model.grid.states, model.grid.available)
             )
@@ -147,7 +149,7 @@ class Seen:
             states, counts, available = kept.states[visited], kept.counts()[visited], kept.available[visited]
         else:
             available = self.available(states)
-            if not isinstance(model, GridEstimator) and not set(limited) <= set(self.schema.state):
+            if not on_grid(model) and not set(limited) <= set(self.schema.state):
                 caveat = (
                     "The checkpoint does not record which actions were open, so the prediction takes all "
                     "as open, and overstates those that often were not."

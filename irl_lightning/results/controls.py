@@ -13,25 +13,19 @@ from irl_lightning.data.batch import apply
 from irl_lightning.data.controls import Controls
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.ingest.actions import read_controls
-from irl_lightning.data.tensors.arrays import as_array
+from irl_lightning.data.ingest.fields import as_array
 from irl_lightning.data.tensors.observations import as_observations
-from irl_lightning.estimators import IQLearn
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.abilities import (
+    HasImpliedReward,
+)
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.inference.states import are_tensors, as_states, in_chunks, read_periods, refuse_images
-from irl_lightning.results.result import Result, refusing
+from irl_lightning.results.result import Result
 
 ANSWERS = ("reward", "q", "policy", "value")
-DISCRETE = "{name} takes discrete actions, and this model's are continuous. "
 
 
-@refusing(
-    DISCRETE + "To gauge the error, compare fits on two halves of the ids.", "reward_interval", "cross_fit"
-)
-@refusing(DISCRETE + "Average reward(table) over the rows; that has no standard error.", "mean_reward")
-@refusing(
-    DISCRETE + "Train an agent on the changed reward, by way of RewardWrapper.", "counterfactual", "sweep"
-)
 class ControlResult(Result):
     """`reward`, `q` and `policy` answer for one action in each row, and `policy` is a density.
 
@@ -58,9 +52,18 @@ class ControlResult(Result):
 
     def implied_reward(self, states: Any, actions: Any = None) -> Any:
         """IQ-Learn's Q(s,a) − βE[V(s′)|s,a]. With an anchor, Q's level is the anchored one."""
-        if not isinstance(self.model, IQLearn):
+        if not isinstance(self.model, HasImpliedReward):
             return super().implied_reward(states)
         return self._answer("implied_reward", states, None, actions)
+
+    def reward_interval(self, states: Any, alpha: float = 0.05, *, actions: Any = None) -> pd.DataFrame:
+        """The columns lower and upper around `reward(states, actions)`. It needs `cross_fit` first.
+
+        The intervals have one width, and aim at their level on average over rows like the training ones.
+        """
+        self._check_intervals()
+        reward, reach = self.reward(states, actions), self._intervals.reach(alpha)
+        return pd.DataFrame({"lower": reward - reach, "upper": reward + reach})
 
     def _encode(self, states: Any) -> Tensor:
         return torch.cat(self._by_piece(self._as_given(states), self.model.schema.encode))

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 import yaml
 
+from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, own_entry, require
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, own_entry, require
 from irl_lightning.inference.audit import audit
+from irl_lightning.nets.design import is_flat
 from irl_lightning.places import children, replacing
 from irl_lightning.results.files import OVERWRITE_HINT
 from irl_lightning.version import __version__
@@ -91,12 +92,15 @@ def write_config(folder: Path, config: dict[str, Any]) -> None:
 
 
 def write_summary(folder: Path, model: Estimator, metrics: dict[str, float]) -> None:
+    schema = model.schema
     summary = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "estimator": type(model).__name__,
         "settings": model.settings(),
-        "state": list(model.schema.state),
+        "state": list(schema.state)
+        if is_flat(schema)
+        else [part.name or "observations" for part in schema.parts],
         "actions": model.schema.action_names,
         **{
             name: found for name, found in model.findings.items() if name != "calibration"

@@ -12,13 +12,9 @@ from irl_lightning.inference.change import Change
 from irl_lightning.inference.equilibria import GameCounterfactual
 from irl_lightning.places import locate
 from irl_lightning.results.export import choose_format
-from irl_lightning.results.result import Result, refusing
+from irl_lightning.results.result import Result
 
 
-@refusing(
-    "{name} does not apply to a game. Use params, conf_int, predict or counterfactual.",
-    *("implied_reward", "to_torch", "reward_interval", "cross_fit", "mean_reward", "sweep"),
-)
 class GameResult(Result):
     """What `fit` returns for a `DynamicGame`.
 

@@ -5,19 +5,23 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.mixture import Mixture
+from irl_lightning.inference.abilities import (
+    require_one_reward,
+)
 from irl_lightning.inference.contrast import SIDES
 from irl_lightning.inference.counterfactual import Counterfactual
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.places import locate
 from irl_lightning.results.export import choose_format
 from irl_lightning.results.files import check_file
-from irl_lightning.results.result import Result, refusing
+from irl_lightning.results.result import Result
 
 TYPE = "type"
 
@@ -63,16 +67,12 @@ class MixedCounterfactual:
         )
 
 
-@refusing("A Mixture has {name} for each type. Ask one of result.types.", "act", "to_torch", "implied_reward")
-@refusing(
-    "{name} does not apply to a Mixture, since a type's rows are not known.", "cross_fit", "mean_reward"
-)
 class MixtureResult(Result):
     """What `fit` returns for a `Mixture`. Types count from 1, largest first.
 
     `reward`, `q`, `policy`, `value` and `reward_interval` give the types' answers side by side. `predict` and
     `export` name their columns type1_..., type2_... A parameter that differs by type is called name[1],
-    name[2], ...
+    name[2], ... For tensor observations an answer is an array whose second axis is the type.
     """
 
     model: Mixture
@@ -99,6 +99,10 @@ class MixtureResult(Result):
         require_rows(self.model, "The posterior")
         index = pd.DataFrame(self.model.ids).set_index(list(self.model.ids)).index
         return pd.DataFrame(self.model.posterior.numpy(), index, self.shares.index).sort_index()
+
+    def act(self, observation: Any) -> Any:
+        """Each type has its own likeliest action, so this refuses."""
+        require_one_reward(self.model, "act")
 
     def reward_interval(self, states: Any, alpha: float = 0.05) -> pd.DataFrame:
         return self._side_by_side(each.reward_interval(states, alpha) for each in self.types)
@@ -143,8 +147,11 @@ class MixtureResult(Result):
         for result, each in zip(self.types, files, strict=True):
             result.export(each, format, states, **options)
 
-    def _side_by_side(self, answers: Iterable[Any]) -> pd.DataFrame:
-        return pd.concat(dict(enumerate(answers, 1)), axis=1, names=[TYPE])
+    def _side_by_side(self, answers: Iterable[Any]) -> Any:
+        first, *others = answers
+        if isinstance(first, np.ndarray):
+            return np.stack([first, *others], 1)
+        return pd.concat(dict(enumerate([first, *others], 1)), axis=1, names=[TYPE])
 
     def _answer(self, name: str, states: Any, period: int | str | None, actions: Any = None) -> Any:
         return self._side_by_side(each._answer(name, states, period, actions) for each in self.types)

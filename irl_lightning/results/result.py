@@ -5,21 +5,26 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from irl_lightning.checkpoints.entry import target_keys
+from irl_lightning.checkpoints.snapshots import rebuild, restore, snapshot, take_apart
 from irl_lightning.data import ReadOptions
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import apply
 from irl_lightning.data.frames import to_pandas
 from irl_lightning.data.tensors.observations import as_observations
-from irl_lightning.estimators import IQLearn
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.checkpoint import rebuild, restore, snapshot, take_apart
+from irl_lightning.inference.abilities import (
+    HasImpliedReward,
+    require_one_reward,
+    require_states,
+)
 from irl_lightning.inference.audit import Audit, audit
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.counterfactual import Counterfactual
@@ -71,41 +76,22 @@ class Result:
         folder: The run folder, or None if the fit wrote none or came from a lone checkpoint.
     """
 
-    _kinds: ClassVar[list[type["Result"]]] = []  # the subclasses for some kinds of model
-
-    def __init_subclass__(cls) -> None:
-        if "_serves" in vars(cls):
-            Result._kinds.append(cls)
-
-    @staticmethod
-    def _serves(model: Estimator) -> bool:
-        """Whether `Result(model)` is to make one of this class."""
-        return False
-
-    def __new__(
-        cls,
-        model: Any = None,
-        *,
-        config: Any = None,
-        metrics: Any = None,
-        folder: Any = None,
-        data: Any = None,
-    ) -> Any:
-        fitted = cls is Result and model is not None and model.findings  # pickle gives no model
-        return super().__new__(next((kind for kind in cls._kinds if fitted and kind._serves(model)), cls))
-
     def __init__(
         self,
-        model: Estimator,
+        model: Any = None,
         *,
         config: dict[str, Any] | None = None,
         metrics: dict[str, float] | None = None,
         folder: Path | None = None,
         data: DecisionData | None = None,
     ) -> None:
+        if not isinstance(model, Estimator):
+            raise TypeError(f"Result takes a fitted estimator, not {type(model).__name__}.")
         if not model.findings:
             raise ValueError(f"This {type(model).__name__} has not been fitted. Call irl.fit(model, data).")
-        self.model = model
+        if type(self) is Result:  # programs call `Result(model)` on every kind of model
+            self.__class__ = next((kind for kind in Result.__subclasses__() if _serves(kind, model)), Result)
+        self.model: Estimator = model
         self.folder = folder
         self._config = config or {"model": run_folder.model_config(model)}
         self._metrics = metrics or {}
@@ -168,6 +154,7 @@ class Result:
 
         A tensor observation comes in its own shape, without a first axis for the rows.
         """
+        require_states(self.model, "act")
         if self.model.schema.parts and not isinstance(observation, pd.Series):
             one = apply(lambda tensor: tensor[None], as_observations(observation, "observation"))
             return self.actions[int(self.q(one).argmax())]
@@ -200,10 +187,7 @@ class Result:
         Args:
             alpha: 0.05 gives 95% intervals.
         """
-        if self._intervals.obstacle:
-            raise ValueError(self._intervals.obstacle)
-        if self._intervals.doubt:
-            warnings.warn(self._intervals.doubt, stacklevel=2)
+        self._check_intervals()
 
         def band(part: Any) -> Tensor:
             encoded, available = read_states(self.model, part)
@@ -249,6 +233,13 @@ class Result:
         """
         return self._training.mean_reward(where, by, alpha, data)
 
+    def _check_intervals(self) -> None:
+        require_one_reward(self.model, "reward_interval")
+        if self._intervals.obstacle:
+            raise ValueError(self._intervals.obstacle)
+        if self._intervals.doubt:
+            warnings.warn(self._intervals.doubt, stacklevel=3)
+
     @cached_property
     def _intervals(self) -> Intervals:
         return Intervals(self.model)
@@ -267,7 +258,8 @@ class Result:
 
     def implied_reward(self, states: Any) -> Any:
         """IQ-Learn's Q(s,a) − βE[V(s′)|s,a], which is one of many shaped rewards."""
-        if not isinstance(model := self.model, IQLearn):
+        require_one_reward(self.model, "implied_reward")
+        if not isinstance(model := self.model, HasImpliedReward):
             name = type(model).__name__
             raise ValueError(f"{name} has no implied reward, which is IQ-Learn's. Use reward(states).")
 
@@ -283,6 +275,7 @@ class Result:
         For tensor observations, the table has those columns alone. A long table gets reward, q, policy and
         value, each of the row's own alternative.
         """
+        require_states(self.model, "predict")
         if are_tensors(self.model.schema, states):
             return pd.DataFrame(self._predictions(states, period))
         states = to_pandas(states)
@@ -296,6 +289,7 @@ class Result:
         codes, to rewards [N, A] in float64. It holds nothing of Lightning, this package or the training rows.
         With continuous actions it takes those [N, K] as a second argument, and gives [N].
         """
+        require_one_reward(self.model, "to_torch")
         warn_if_unfinished(self.model)
         return reward_module(self.model)
 
@@ -317,6 +311,7 @@ class Result:
                 observations come in memory, or in an .npz file.
             decimal: Of that file, as for `PanelDataModule`; so are `encoding` and `sheet`.
         """
+        require_states(self.model, "predict_to")
         if is_writer():
             file = locate(path)
             check_file(file, overwrite)
@@ -365,6 +360,7 @@ class Result:
             states: Where to report the policy and the value; by default, at the model's own states.
             alpha: 0.05 gives 95% intervals.
         """
+        require_one_reward(self.model, "counterfactual")
         change = Change(self.model, parameters, subsidy, ban, transitions)
         return Counterfactual(self.model, change, states, alpha)
 
@@ -383,6 +379,7 @@ class Result:
 
         The keywords are those of `counterfactual`, and hold at every value.
         """
+        require_one_reward(self.model, "sweep")
         held = {"parameters": parameters, "subsidy": subsidy, "ban": ban, "transitions": transitions}
         return sweep(self.model, parameter, values, alpha, **held)
 
@@ -412,6 +409,8 @@ class Result:
         model = self.model if rows else without_rows(self.model)
         run = {"config": self._config, "metrics": self._metrics}
         checkpoint = snapshot(model) | {run_folder.RUN_KEY: run}
+        for key in target_keys(model):  # a later fit starts the target network from the values
+            del checkpoint["state_dict"][key]
         run_folder.write_checkpoint(folder / run_folder.CHECKPOINT, checkpoint)
         run_folder.write_config(folder, self._config)
         run_folder.write_summary(folder, model, self._metrics)
@@ -497,6 +496,7 @@ class Result:
         return {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
 
     def _answer(self, name: str, states: Any, period: int | str | None, actions: Any = None) -> Any:
+        require_states(self.model, name)
         if not are_tensors(self.model.schema, states):
             states = as_states(self.model, states)
         values = self._evaluate(states, period)[name]
@@ -538,21 +538,9 @@ class Result:
         return columns
 
 
-def refusing(message: str, *names: str) -> Callable[[type[T]], type[T]]:
-    """For a kind of Result: these methods raise a ValueError, whose message may hold their {name}."""
-
-    def refusal(name: str) -> Callable[..., NoReturn]:
-        def refuse(self: Result, *args: Any, **kwargs: Any) -> NoReturn:
-            raise ValueError(message.format(name=name if name[0] != "_" else "That"))
-
-        return refuse
-
-    def decorate(kind: type[T]) -> type[T]:
-        for name in names:
-            setattr(kind, name, refusal(name))
-        return kind
-
-    return decorate
+def _serves(kind: type, model: Estimator) -> bool:
+    """Say whether a subclass of `Result` is the one that has this model's further abilities."""
+    return "_serves" in vars(kind) and kind._serves(model)  # type: ignore[attr-defined]
 
 
 def load(path: str | PathLike[str], module: nn.Module | None = None) -> Result:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor, nn
 
 from irl_lightning.data import write_table
 from irl_lightning.data.labels import listing
@@ -21,7 +22,8 @@ from irl_lightning.nets.modes import evaluating
 from irl_lightning.places import locate, replacing
 from irl_lightning.results.export import choose_format, warn_if_unfinished
 from irl_lightning.results.files import check_file, is_writer
-from irl_lightning.results.result import Result, refusing
+from irl_lightning.results.result import Result
+from irl_lightning.results.torch_module import reward_module
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,11 +31,18 @@ if TYPE_CHECKING:
 FORMATS = ("csv", "parquet", "geojson")
 
 
-@refusing(
-    "{name} does not apply to routes. Use reward, route, sample_routes, flows or log_likelihood.",
-    *("act", "q", "policy", "value", "predict", "predict_to", "implied_reward", "to_torch", "_evaluate"),
-    *("reward_interval", "cross_fit", "mean_reward", "counterfactual", "sweep"),
-)
+class TurnReward(nn.Module):
+    """A route model as the exporter takes one: a reward of a table of inputs."""
+
+    def __init__(self, model: RouteChoice) -> None:
+        super().__init__()
+        self.model, self.device = model, model.device
+        self.schema = model.network.schema if model.uses_gradients else model.schema
+
+    def reward(self, inputs: Tensor) -> Tensor:
+        return self.model.turn_rewards(inputs)[:, None]
+
+
 class RouteResult(Result):
     """What `fit` returns for a `RouteChoice`. Links and destinations go by the user's own labels.
 
@@ -48,6 +57,26 @@ class RouteResult(Result):
 
     def reward(self, context: Mapping[str, Any] | None = None) -> pd.DataFrame:  # type: ignore[override]
         """A row for each turn: link, next_link and reward. `context` may have to name a "destination"."""
+        model = self.model
+        with evaluating(model):
+            reward = model.rewards(model.roads.roads.whole.turns, *self._trip(context))
+        return model.roads.turn_table().assign(reward=reward.cpu().numpy())
+
+    def to_torch(self, context: Mapping[str, Any] | None = None) -> nn.Module:
+        """The reward as a module of plain PyTorch operations, from the inputs of N turns [N, D] to [N, 1].
+
+        The module's `columns` name the D inputs, with labels as codes. Its `inputs` hold those of every turn
+        in this `context`, in the order of `reward(context)`.
+        """
+        warn_if_unfinished(self.model)
+        inputs = self.model.turn_inputs(self.model.roads.roads.whole.turns, *self._trip(context))
+        module: Any = reward_module(reward := TurnReward(self.model))
+        module.register_buffer("inputs", inputs.cpu())
+        module.columns = [name.strip() for name in reward.schema.state]
+        return module
+
+    def _trip(self, context: Mapping[str, Any] | None) -> tuple[np.ndarray, int]:
+        """Return the encoded context and the destination of the trip that the user describes."""
         model, goal, given = self.model, 0, self._given(context, DESTINATION * self.model.by_destination)
         if model.by_destination:
             if DESTINATION not in given:
@@ -55,9 +84,7 @@ class RouteResult(Result):
                     f"This reward depends on the destination. Give context={{'{DESTINATION}': ...}}."
                 )
             goal = model.roads.targets.require(given[DESTINATION], lambda _: "`context`", "a destination")[0]
-        with evaluating(model):
-            reward = model.rewards(model.roads.roads.whole.turns, flows.read_context(model, given)[0], goal)
-        return model.roads.turn_table().assign(reward=reward.cpu().numpy())
+        return flows.read_context(model, given)[0], goal
 
     def route(self, origin: Any, destination: Any, context: Mapping[str, Any] | None = None) -> list[Any]:
         """The links of the likeliest route, from the link `origin` on."""

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from irl_lightning.data.counts import in_words
-from irl_lightning.data.schema import Part
+from irl_lightning.data.tensor_layout import Part
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import audit
 from irl_lightning.inference.errors import coefficients, criteria, has_errors

@@ -10,7 +10,6 @@ from torch import Tensor, fx, nn
 from torch.export import ExportedProgram
 
 from irl_lightning.data import Schema
-from irl_lightning.estimators.base import Estimator
 from irl_lightning.nets.modes import evaluating
 
 # Torch 2.6 cannot trace a dimension that has no upper bound.
@@ -23,7 +22,7 @@ class Reward(nn.Module):
     With continuous actions, from the states and the actions side by side [n, D + K] to rewards [n, 1].
     """
 
-    def __init__(self, model: Estimator) -> None:
+    def __init__(self, model: Any) -> None:
         super().__init__()
         self.model = model
 
@@ -34,13 +33,13 @@ class Reward(nn.Module):
         return self.model.reward(states)
 
 
-def example_states(model: Estimator) -> Tensor:
+def example_states(model: Any) -> Tensor:
     # An example of one row would fix the batch size at one.
     width = len(model.schema.state) + len(model.schema.controls or ())
     return torch.zeros(3, width, dtype=torch.float64, device=model.device)
 
 
-def reward_module(model: Estimator) -> nn.Module:
+def reward_module(model: Any) -> nn.Module:
     """A module from raw observations to rewards, with copies of only the tensors that the reward reads."""
     program, graph = _trace(model), fx.Graph()
     stored = {**program.state_dict, **program.constants}
@@ -76,7 +75,7 @@ def reward_module(model: Estimator) -> nn.Module:
     return fx.GraphModule(tensors | dict(program.graph_module.named_children()), graph, "Reward").eval()
 
 
-def _trace(model: Estimator) -> ExportedProgram:
+def _trace(model: Any) -> ExportedProgram:
     try:
         # A trace that fails prints its whole graph.
         with evaluating(model), torch.enable_grad(), warnings.catch_warnings(), redirect_stderr(StringIO()):

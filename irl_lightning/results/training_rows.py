@@ -11,9 +11,13 @@ from torch import Tensor
 
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.setup import other_layout
+from irl_lightning.fitting.preparation import other_layout
+from irl_lightning.inference.abilities import (
+    is_anchored,
+    require_one_reward,
+)
 from irl_lightning.inference.errors import critical_value, has_errors
-from irl_lightning.inference.halves import HALVES, Halves, disagree, is_anchored
+from irl_lightning.inference.halves import HALVES, Halves, disagree
 from irl_lightning.inference.means import RowGroups, debiased_means, parametric_means, visits_of
 
 
@@ -50,6 +54,7 @@ class Training:
 
     def halves(self, given: DecisionData | None) -> Halves:
         """The fits on each half of the ids. What they show goes into the model's findings."""
+        require_one_reward(self.model, "cross_fit")
         if not is_anchored(self.model):
             raise ValueError(
                 f"This {type(self.model).__name__} has no reward of free form that an anchor pins down, so "
@@ -66,6 +71,12 @@ class Training:
         self, where: str | None, by: str | list[str] | None, alpha: float, given: DecisionData | None
     ) -> pd.DataFrame:
         model = self.model
+        require_one_reward(model, "mean_reward")
+        if model.schema.controls:
+            raise ValueError(
+                "mean_reward takes discrete actions, and this model's are continuous. Average reward(table) "
+                "over the rows; that has no standard error."
+            )
         if not (is_anchored(model) or has_errors(model)):
             raise ValueError(
                 f"This {type(model).__name__} has no mean reward with errors. That takes a reward that is "

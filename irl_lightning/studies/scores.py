@@ -11,8 +11,9 @@ from irl_lightning.callbacks.truth import Truth
 from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import FiniteMDP
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.estimators.neural.free_form import FreeForm
+from irl_lightning.inference.abilities import (
+    HasImpliedReward,
+)
 from irl_lightning.metrics import best_shaping
 from irl_lightning.studies.answers import Answers
 from irl_lightning.studies.cells import Cells
@@ -127,7 +128,7 @@ def truth_errors(model: Estimator, truth: Truth) -> dict[str, float]:
 def count_parameters(model: Estimator) -> int:
     """The utility's free parameters, or for a reward of free form the weights that were trained."""
     named = len(model.findings.get("params", {}))
-    # A free-form method may name parameters too, but only as a summary of its reward.
-    if named and (isinstance(model, Parametric) or not isinstance(model, FreeForm)):
+    # IQ-Learn may name parameters too, but only as a summary of its reward.
+    if named and not isinstance(model, HasImpliedReward):
         return named
-    return sum(p.numel() for name, p in model.named_parameters() if p.requires_grad and name != "clock")
+    return sum(each.numel() for each in model.trainable())

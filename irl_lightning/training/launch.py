@@ -10,8 +10,8 @@ import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
-from irl_lightning.estimators.common.devices import check_strategy
-from irl_lightning.estimators.common.quiet import quiet
+from irl_lightning.fitting.devices import check_strategy
+from irl_lightning.fitting.quiet import quiet
 from irl_lightning.training import slurm, watchdog
 
 TRAINER_DEFAULTS: dict[str, Any] = {

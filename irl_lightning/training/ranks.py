@@ -11,7 +11,7 @@ from uuid import uuid4
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 
-from irl_lightning.estimators.common.quiet import quiet
+from irl_lightning.fitting.quiet import quiet
 from irl_lightning.training import watchdog
 from irl_lightning.training.faults import Faults, silenced
 from irl_lightning.training.identity import difference

@@ -27,6 +27,7 @@ from irl_lightning.training.pace import Pace
 from irl_lightning.training.signals import Signals, Stopped
 
 SECONDS_BETWEEN_CHECKPOINTS = 30.0
+SAVING_SHARE = 0.04  # of the time: a checkpoint that is slow to write is written less often
 OTHERS_LAST = "last-callback"
 
 
@@ -51,7 +52,7 @@ class Recorder(Checkpoint):
         self._earlier = run_files(folder)
         self._obsolete = partial_files(folder) if resume else self._earlier
         self._begun = self._ended = False
-        self._saved_at = monotonic()
+        self._saved_at, self._wait = monotonic(), SECONDS_BETWEEN_CHECKPOINTS
         self._pace = Pace()
         self._stage = ""
 
@@ -118,7 +119,7 @@ class Recorder(Checkpoint):
             # Ended by the estimator, and not by one of the Trainer's limits.
             "finished": self._ended and model.finished,
             # A gradient fit lasts as long as a limit says, so a higher one gives it more to do.
-            "extends": model.descends and not model.schedule.line_search,
+            "extends": model.uses_gradients and not model.schedule.line_search,
         }
 
     def abandon(self) -> None:
@@ -143,7 +144,7 @@ class Recorder(Checkpoint):
     def _pause(self, trainer: Trainer) -> None:
         if not self.checkpoints:
             return
-        due = monotonic() - self._saved_at > SECONDS_BETWEEN_CHECKPOINTS
+        due = monotonic() - self._saved_at > self._wait
         due, signum = self._pace.step(trainer, due, self._signals.received)
         if due or signum:
             self._save(trainer)
@@ -163,9 +164,10 @@ class Recorder(Checkpoint):
 
     def _save(self, trainer: Trainer) -> None:
         # Trainer.save_checkpoint would go through the temporary folder, and skip its barrier on an error.
-        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+        started, checkpoint = monotonic(), trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
         _write(trainer, lambda: write_checkpoint(self.folder / CHECKPOINT, checkpoint))
         self._saved_at = monotonic()
+        self._wait = max(SECONDS_BETWEEN_CHECKPOINTS, (self._saved_at - started) / SAVING_SHARE)
 
 
 def _write(trainer: Trainer, write: Callable[[], None]) -> None:

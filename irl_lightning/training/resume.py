@@ -9,10 +9,10 @@ from typing import Any
 import yaml
 from torch import Tensor
 
+from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, require
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batches import Cursor
-from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, require
-from irl_lightning.estimators.common.schedule import Position
+from irl_lightning.fitting.schedule import Position
 from irl_lightning.results.folder import CHECKPOINT, CONFIG, RUN_KEY, read_checkpoint
 from irl_lightning.training import slurm
 from irl_lightning.training.identity import difference, identity

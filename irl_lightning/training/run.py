@@ -19,8 +19,8 @@ from irl_lightning.callbacks.figures import Figures
 from irl_lightning.callbacks.progress import Progress
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.devices import has_workers
-from irl_lightning.estimators.common.quiet import quiet
+from irl_lightning.fitting.devices import check_devices, has_workers
+from irl_lightning.fitting.quiet import quiet
 from irl_lightning.places import children, locate
 from irl_lightning.results import Result, load
 from irl_lightning.results.files import is_writer
@@ -94,7 +94,7 @@ def fit(
                     recorder = Recorder(folder, config, signals, checkpoints=checkpoints, resume=resume)
                 thin = "log_every_n_steps" not in trainer_kwargs
                 trainer = _build_trainer(options, recorder, seed, thin=thin)
-                model.check_devices(trainer)
+                check_devices(model, trainer)
             _train(trainer, given, data, config, position, signals)
         except BaseException as error:
             if recorder and is_writer():

@@ -195,7 +195,7 @@ def test_a_monitor_sees_the_mean_of_an_epoch(name):
 def test_speed_counts_rows(monkeypatch):
     notebook, seconds = Notebook(), iter(range(1000))
     clock = type("Clock", (), {"perf_counter": staticmethod(lambda: next(seconds))})
-    monkeypatch.setattr("irl_lightning.estimators.common.curves.time", clock)
+    monkeypatch.setattr("irl_lightning.fitting.curves.time", clock)
     kit.plain_fit(make("BehaviorCloning"), logger=notebook, log_every_n_steps=1, max_steps=4)
     assert list(notebook.curves["speed/rows_per_second"].values()) == [kit.BATCH] * 4
 

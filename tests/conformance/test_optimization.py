@@ -236,7 +236,7 @@ def test_a_limit_is_the_length_of_the_fit(name, run, limit, steps):
 def test_a_thousand_epochs_is_a_limit_like_any_other():
     class Peek(Callback):
         def on_train_batch_end(self, trainer, model, *_):
-            self.planned, trainer.should_stop = model.planned_steps, True
+            self.planned, trainer.should_stop = model.schedule.planned_steps, True
 
     for run in (kit.fit, kit.plain_fit):
         run(make("BehaviorCloning"), max_epochs=1000, callbacks=[asked := Peek()])

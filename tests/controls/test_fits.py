@@ -72,9 +72,9 @@ def test_exports_hold_the_actions(result, tmp_path):
 
 
 def test_what_has_no_meaning_is_refused_by_name(result):
-    for name in ("reward_interval", "cross_fit", "mean_reward", "counterfactual", "sweep"):
-        with pytest.raises(ValueError, match=f"{name} takes discrete actions"):
-            getattr(result, name)()
+    for ask in (result.mean_reward, result.counterfactual, lambda: result.sweep("b", [0, 1])):
+        with pytest.raises(ValueError, match="takes discrete actions"):
+            ask()
     refused = {
         "Logit takes discrete": irl.Logit(utility="b * x1", parameters={"b": 0}),
         "q='linear' takes discrete": irl.DeepPQR(**ANCHOR, q="linear"),

@@ -90,8 +90,8 @@ def test_the_state_only_reward_is_the_mean_over_the_policy():
 
 
 def test_what_cannot_be_honoured_is_refused():
-    with pytest.raises(ValueError, match="anchor_action does not go with `env`"):
-        irl.IQLearn(discount=0.9, env=Line, anchor_action=0)
+    with pytest.raises(ValueError, match="proportional does not go with `env`"):
+        irl.IQLearn(discount=0.9, env=Line, anchor_action=0, proportional=True)
     with pytest.raises(ValueError, match="no use for `non_expert`"):
         fit(irl.BehaviorCloning(), irl.TransitionDataModule(EXPERT, non_expert=EXPERT))
     environments = {

@@ -45,7 +45,7 @@ def test_dones_at_a_time_limit_are_not_terminal():
     ("given", "options", "message"),
     [
         (arrays(terminals=None), {}, "lack `terminals`"),
-        (arrays(actions=None, action=[0] * 8), {}, "Did you mean 'action'"),
+        (arrays(actions=None, action=[0] * 8), {}, "If it means `actions`"),
         (arrays(actions=[0, 1]), {}, r"`actions` has shape \(2,\)"),
         (arrays(actions=np.eye(8)), {}, "one value per transition"),
         (arrays(next_observations=np.zeros((8, 3))), {}, "must match `observations`"),

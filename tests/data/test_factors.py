@@ -13,7 +13,7 @@ from irl_lightning.data import (
 )
 from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import Kronecker
-from irl_lightning.estimators.common.arguments import plain
+from irl_lightning.settings.arguments import plain
 from tests.data.test_grid import dense, grid_of, moves, through_a_file
 from tests.estimators.problems import fit
 

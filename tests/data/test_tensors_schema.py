@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from irl_lightning.data.schema import Part, Schema
+from irl_lightning.data.schema import Schema
+from irl_lightning.data.tensor_layout import Part, cell_names
 
 IMAGES = np.arange(48, dtype=np.uint8).reshape(2, 2, 3, 4) * 5
 PICTURE = Part(None, (2, 3, 4), True)
@@ -12,7 +13,7 @@ PAIR = (Part("view", (2, 3, 4), True), Part("speed", (), False))
 
 
 def schema(*parts, mean=100.0):
-    cells = tuple(cell for part in parts for cell in part.cells)
+    cells = cell_names(parts)
     return Schema(
         cells, {}, (0, 1), "actions", (None, None), (mean,) * len(cells), (1.0,) * len(cells), "", parts
     )

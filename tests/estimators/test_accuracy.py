@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks import buses, firm_entry, noise, shapes, shared
-from benchmarks.machines import Machines
+from benchmarks import shared
+from benchmarks.papers import buses, firm_entry, noise, shapes
+from benchmarks.papers.machines import Machines
 
 import irl_lightning as irl
 from irl_lightning.stats.exogenous import find_last_action

@@ -8,9 +8,9 @@ from torch import nn
 
 import irl_lightning as irl
 from irl_lightning.dp import Dense, policy_value
-from irl_lightning.estimators.common.pinning import hidden_potentials
 from irl_lightning.estimators.planning.airl import discriminator_logit, discriminator_loss
 from irl_lightning.estimators.planning.max_causal_entropy import entropy_dual, net_starts
+from irl_lightning.finite.pinning import hidden_potentials
 from tests.estimators.problems import UTILITY, Population, bus_data, bus_frame, fit
 
 both = pytest.mark.parametrize("estimator", [irl.MaxCausalEntropy, irl.AIRL])
@@ -142,7 +142,7 @@ def test_it_warns_when_it_leans_on_moves_that_the_data_never_show():
 
 
 def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
-    monkeypatch.setattr("irl_lightning.estimators.planning.base.MAX_ROUNDS", 1)
+    monkeypatch.setattr("irl_lightning.finite.reward_search.MAX_ROUNDS", 1)
     assert not fit(irl.AIRL(discount=0.95), bus_data()).converged
 
 

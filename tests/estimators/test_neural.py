@@ -153,7 +153,7 @@ def test_gladius_stays_stable_on_images():
 def test_values_that_run_away_stop_the_run():
     class Runaway(lightning.Callback):
         def on_train_batch_start(self, trainer, model, *_):
-            model.value_network.body.bias.data[-2:] = 1e5  # each action's EV
+            model.reward_model.values.body.bias.data[-2:] = 1e5  # each action's EV
 
     with pytest.raises(DivergenceError, match="the values' squared error"):
         fit(CORE["DeepPQR"](), bus_data(), callbacks=[Runaway()])

@@ -1,12 +1,14 @@
 """What a free-form fit assumes: few directions among many columns, and nothing about a column's zero."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import irl_lightning as irl
-from irl_lightning.estimators.common.schedule import ALL_ROWS, Schedule
+from irl_lightning.fitting.schedule import ALL_ROWS, Schedule
 from irl_lightning.nets.priors import few_directions
 from irl_lightning.recipe import RECIPE
 
@@ -30,7 +32,7 @@ def test_the_held_out_score_chooses_the_strength(best):
     schedule = Schedule(weights, manual=False, line_search=False, size=1e4, fades=True)
     schedule.begin(25, least=0, limit=None)
     while schedule.position.stage != ALL_ROWS:
-        schedule.step(lambda: abs(schedule.position.steps / 25 - 1 - best), lambda: None)
+        schedule.step(Mock(score=lambda: abs(schedule.position.steps / 25 - 1 - best)))
     assert schedule.position.strength == pytest.approx(FIRST_STRENGTH * FADING**best)
 
 

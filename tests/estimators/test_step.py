@@ -183,6 +183,26 @@ def test_a_compiled_estimator_fits_as_a_plain_one_does():
     assert results[1].loglik == pytest.approx(results[0].loglik, rel=1e-5)
 
 
+@pytest.mark.slow
+def test_every_step_runs_compiled_and_the_result_stays_as_it_was(monkeypatch):
+    def backend(graph, inputs):
+        def run(*inputs):
+            compiled_steps.add(model.global_step)
+            return graph(*inputs)
+
+        return run
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch._dynamo.config, "fail_on_recompile_limit_hit", True)
+    (model, data), compiled_steps = problem("GLADIUS", "table"), set()
+    result = fit(compiled := torch.compile(model, backend=backend), data, max_steps=200)
+    assert compiled_steps >= set(range(200))
+    states = data.schema.decode(data.rows.states[:5])
+    before = result.reward(states)
+    fit(compiled, data, max_steps=20)
+    assert result.reward(states).equals(before)
+
+
 @pytest.mark.parametrize("api", ["older", "newer"])
 def test_tf32_serves_the_steps_and_never_the_closed_forms(api, monkeypatch):
     matmul, seen, trunk = torch.backends.cuda.matmul, set(), nn.Sequential(nn.Linear(1, 8), nn.Tanh())

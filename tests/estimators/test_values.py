@@ -1,6 +1,7 @@
 """The value network: that it is right about the future, and that the fit says so only if it is."""
 
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from lightning.pytorch.callbacks import EarlyStopping
 from scipy.special import logsumexp
 
 import irl_lightning as irl
-from irl_lightning.estimators.common.schedule import COOLING, DONE, VALUES, Schedule
+from irl_lightning.fitting.schedule import COOLING, DONE, VALUES, Schedule
 from irl_lightning.recipe import RECIPE
+from irl_lightning.refine.refinement import Refinement
 from irl_lightning.stats import bellman
 from irl_lightning.stats.anchor_chain import effective_rows
 from tests.conformance import kit
@@ -77,7 +79,7 @@ def test_a_future_term_that_is_flattened_by_a_fifth_fails_both_that_test_and_the
         def on_train_batch_end(self, trainer, model, *_):
             position = model.schedule.position
             if position.stage == COOLING and position.steps == position.end - 1:
-                model.value_network.unit = 0.8 * model.value_network.unit
+                model.reward_model.values.unit = 0.8 * model.reward_model.values.unit
 
     frame, _, future = wearing()
     result = fit(
@@ -90,14 +92,14 @@ def test_a_future_term_that_is_flattened_by_a_fifth_fails_both_that_test_and_the
 
 
 def test_a_refinement_that_spoils_the_values_is_dropped(monkeypatch):
-    shrink = irl.DeepPQR._shrink
+    shrink = Refinement._shrink
 
-    def wild(model):
-        details = shrink(model)
-        model.ev_weights = 0.7 * model.ev_weights
+    def wild(refinement, *args, **kwargs):
+        details = shrink(refinement, *args, **kwargs)
+        refinement.model.closed_form.ev_weights *= 0.7
         return details
 
-    monkeypatch.setattr(irl.DeepPQR, "_shrink", wild)
+    monkeypatch.setattr(Refinement, "_shrink", wild)
     frame, _, future = wearing()
     result = fit(irl.DeepPQR(discount=0.99, anchor_action=0), data(frame))
     assert "held-out Bellman error" in result.model.findings["details"]["Refinement"]
@@ -127,7 +129,7 @@ def test_an_action_that_always_ends_has_a_q_equal_to_its_reward():
 def test_ends_that_the_fit_has_missed_are_named():
     class Forget(Callback):
         def on_train_batch_start(self, trainer, model, *_):
-            model.value_network.start_survival(torch.full((3,), 50.0))
+            model.reward_model.values.start_survival(torch.full((3,), 50.0))
 
     model = irl.DeepPQR(discount=0.99, anchor_action=0, shrink=False)
     result = fit(model, data(wearing(0.99, 0.04)[0]), callbacks=[Forget()], max_steps=30)
@@ -151,7 +153,7 @@ class Moves(Callback):
 
     @staticmethod
     def weights(model):
-        return {"policy": kit.weights(model.network), "values": kit.weights(model.value_network)}
+        return {"policy": kit.weights(model.network), "values": kit.weights(model.reward_model.values)}
 
 
 @pytest.mark.parametrize(
@@ -176,14 +178,15 @@ def test_the_checks_are_logged_and_the_recipe_is_recorded(monkeypatch):
 
 @pytest.mark.parametrize(("settles_at", "length"), [(0, 15), (32, 35), (1000, 100)])
 def test_the_values_train_until_their_check_says_that_they_have_settled(settles_at, length):
-    schedule = Schedule(
-        [torch.nn.Parameter(torch.zeros(1))], manual=False, line_search=False, size=1e4, backup_steps=2
-    )
+    schedule = Schedule([torch.nn.Parameter(torch.zeros(1))], manual=False, line_search=False, size=1e4)
+    schedule.backup_steps = 2
     schedule.begin(25, least=0, limit=None)
     position, stages = schedule.position, []
     while position.stage != DONE:
         stages.append(position.stage)
-        schedule.step(lambda: 1.0, lambda: None, lambda: None, lambda: stages.count(VALUES) >= 2 * settles_at)
+        schedule.step(
+            Mock(score=lambda: 1.0, values_have_settled=lambda: stages.count(VALUES) >= 2 * settles_at)
+        )
     assert (stages.count(VALUES), stages.count(COOLING)) == (2 * length, 2 * RECIPE.cooling_backups)
     assert position.values_settled == (settles_at < 100)
 
@@ -209,3 +212,14 @@ def test_an_anchor_that_drifts_out_of_the_data_rests_on_few_rows():
         effective_rows(here, there, ones, ones, 0.99) for there in (0.6 * here + 0.8 * noise, here + 0.5)
     )
     assert stays > 300 and drifts < 20
+
+
+def test_a_larger_batch_does_not_pass_over_the_rows_more_often():
+    def passes(batch_size):
+        model = irl.GLADIUS(discount=env.discount, anchor_action=0)
+        fit(model, rows := irl.PanelDataModule(table, **env.columns, batch_size=batch_size), max_steps=1)
+        return model.schedule.fewest_last_steps / rows.n_batches
+
+    env = irl.envs.large_problem("dense", 0)
+    table = env.simulate(100, 40)
+    assert 0 < passes(2000) == pytest.approx(passes(200), rel=0.1)

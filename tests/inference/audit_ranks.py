@@ -5,10 +5,10 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-from benchmarks.audit import COLUMNS, simulate
+from benchmarks.inference.audit import COLUMNS, simulate
 
 import irl_lightning as irl
-from irl_lightning.estimators.common import survey
+from irl_lightning.fitting import survey
 from tests.estimators.problems import fit
 
 

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from benchmarks.audit import COLUMNS, MARKOV, linear_logit, simulate
+from benchmarks.inference.audit import COLUMNS, MARKOV, linear_logit, simulate
 
 import irl_lightning as irl
 from irl_lightning.cli import main
-from irl_lightning.estimators.common import survey
+from irl_lightning.fitting import survey
 from irl_lightning.inference.errors import coefficients
 from irl_lightning.stats.rare_anchor import thin_regions
 from tests.estimators.problems import ANCHOR, UTILITY, Workshop, bus_data, bus_frame, fit, streamed
@@ -256,7 +256,7 @@ def test_an_estimator_that_declares_no_anchor_is_told_so():
     result = irl.load(FIXTURES / "GLADIUS")
     assert "older than" in finding(result, "anchor").text
     result.model.anchor = None
-    assert "does not set `self.anchor`" in finding(result, "anchor").text
+    assert "is not one of the actions' labels" in finding(result, "anchor").text
 
 
 def test_every_summary_holds_the_audit(clean, tmp_path):

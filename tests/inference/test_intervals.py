@@ -89,7 +89,7 @@ def test_a_kept_sample_gives_the_width_of_all_the_rows(monkeypatch):
     frame["mileage"] += np.random.default_rng(0).uniform(-0.3, 0.3, len(frame))
     model = {"q": "linear"} | ANCHOR
     whole = half_width(fit(irl.DeepPQR(**model), bus_data(frame)), STATES)["keep"]
-    monkeypatch.setattr("irl_lightning.estimators.common.model.OBSERVED_ROWS", 2500)
+    monkeypatch.setattr("irl_lightning.fitting.preparation.OBSERVED_ROWS", 2500)
     sampled = fit(irl.DeepPQR(**model), bus_data(frame))
     assert sampled.model.observed_share == pytest.approx(0.25, abs=0.01)
     np.testing.assert_allclose(half_width(sampled, STATES)["keep"], whole, rtol=0.3)

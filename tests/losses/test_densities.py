@@ -1,5 +1,8 @@
 """The losses of continuous actions and of mixed rows have the values and gradients of their formulas."""
 
+import warnings
+from functools import cache
+
 import pytest
 import torch
 
@@ -13,8 +16,7 @@ BETA, W = 0.8, torch.tensor([1.0, 2, 3, 4], dtype=torch.float64)
 KNOWN = torch.tensor([1.0, 1, 0, 1], dtype=torch.float64)  # the last row is terminal
 
 
-@pytest.fixture
-def rows():
+def four_rows():
     zeros = torch.zeros(4, 2)
     batch = irl.Batch.of(
         observations=zeros, actions=zeros, next_observations=zeros, terminals=[0, 0, 1, 1], weights=W
@@ -23,8 +25,7 @@ def rows():
     return batch
 
 
-@pytest.fixture
-def x():
+def numbers():
     return torch.randn(5, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
 
 
@@ -39,17 +40,35 @@ def assert_same(terms, expected, x):
     )
 
 
-@pytest.mark.filterwarnings("ignore")
+@cache
+def fitted(name, **settings):
+    """An estimator after three steps, and its rows."""
+    env = irl.envs.LinearQuadratic(n_states=2)
+    model = getattr(irl, name)(discount=BETA, q=irl.nets.MLP([4]), lr=0.1, **settings)
+    data = irl.PanelDataModule(env.simulate(40, 4), **env.columns)
+    with warnings.catch_warnings(action="ignore"):
+        irl.fit(model, data, max_steps=3, precision="64-true", barebones=True)
+    return model, batch_of(data.rows)
+
+
+def test_iq_learn_with_a_reward_of_the_state_alone():
+    model, rows = fitted("IQLearn", state_only=True, scale=1.3, alpha=0.6)
+    network, objective = model.reward_model, model.objective
+    now, then = (network.policy(each) for each in (rows.observations, rows.next_observations))
+    log_p = network.actions.density.log_prob(now, rows.actions)
+    reward = now[:, -1] + log_p - BETA * then[:, -1] * rows.continues
+    answers = network.at_actions(rows.observations, rows.actions)
+    misfit = (answers["state_reward"] - answers["reward"].detach()) / 1.3
+    errors = reward**2 / (4 * 0.6 / 1.3) + misfit**2 / 2
+    value = objective.expectation_terms(objective.backup(network, rows), rows)["value"]
+    assert_same(model.loss(rows), (rows.has_next * errors - log_p).mean() + value, model.trainable())
+
+
 @pytest.mark.parametrize("name", ["GLADIUS", "DeepPQR"])
 def test_the_anchored_objectives(name):
-    env, anchor = irl.envs.LinearQuadratic(n_states=2), torch.tensor([[0.3, -0.2]], dtype=torch.float64)
-    settings = {"anchor_action": anchor[0].tolist(), "anchor_reward": 0.4, "q": irl.nets.MLP([4]), "lr": 0.1}
-    model, data = (
-        getattr(irl, name)(discount=BETA, **settings),
-        irl.PanelDataModule(env.simulate(40, 4), **env.columns),
-    )
-    irl.fit(model, data, max_steps=3, precision="64-true", barebones=True)
-    rows, backup, density = batch_of(data.rows), model.value_objective.backup, model.network.density
+    anchor = torch.tensor([[0.3, -0.2]], dtype=torch.float64)
+    model, rows = fitted(name, anchor_action=(0.3, -0.2), anchor_reward=0.4)
+    backup, density = model.objective.backup, model.reward_model.actions.density
 
     def read(network, states):
         """The level, EV at the anchor, and EV at the actions taken."""
@@ -59,28 +78,30 @@ def test_the_anchored_objectives(name):
         return (network.unit * each for each in (outputs[:, 2].detach() + outputs[:, 0], ev, ev + gap))
 
     away, share = (rows.actions - anchor) / density.std, RECIPE.live_share * (name == "GLADIUS")
-    level, at_anchor, ev = read(model.value_network, rows.observations)
+    level, at_anchor, ev = read(model.reward_model.values, rows.observations)
     own, slow = (
-        next(read(each, rows.next_observations)) for each in (model.value_network, backup.target.copy)
+        next(read(each, rows.next_observations)) for each in (model.reward_model.values, backup.target.copy)
     )
     flow = 0.4 - density.log_prob(model.network(rows.next_observations), anchor).detach()
     later = flow + BETA * (backup.constant + share * own + (1 - share) * slow) - backup.constant
     moved = later + (at_anchor - ev).detach()
     squares = (moved - level) ** 2 - (name == "GLADIUS") * (moved - at_anchor.detach()) ** 2
     errors = BETA**2 * (-0.5 * away.square().mean(1)).exp() * squares + (ev - later.detach()) ** 2
-    variance = backup.squared_error + LEAST_VARIANCE * model.value_network.unit**2
-    choices = -model.network.log_policy(rows.observations, rows.actions)
+    variance = backup.squared_error + LEAST_VARIANCE * model.reward_model.values.unit**2
+    choices = -density.log_prob(model.network(rows.observations), rows.actions)
     expected = (choices + rows.has_next * errors / 2 / variance).mean()
     assert_same(model.loss(rows), expected, model.trainable())
 
 
-def test_iq_learn(rows, x):
+def test_iq_learn():
+    rows, x = four_rows(), numbers()
     log_p, value, later = x[:3]
     expected = W @ (-log_p + KNOWN * (value + log_p - BETA * later) ** 2 / (4 * 0.6)) / 10
     assert_same(density_iq_learn_loss(*x[:3], rows, discount=BETA, alpha=0.6), expected, x)
 
 
-def test_iq_learn_on_mixed_rows(rows, x):
+def test_iq_learn_on_mixed_rows():
+    rows, x = four_rows(), numbers()
     q, value, later = x[:3]
     r, start = q - BETA * later, value - BETA * later
     squares = r[0] ** 2 + 2 * r[1] ** 2 + 4 * (1 - BETA) * r[3] ** 2

@@ -73,13 +73,13 @@ def _fitted(key):
 
 def fitted(key):
     model = _fitted(key).train()
-    if hasattr(model, "value_network"):
-        backup = model.value_objective.backup
+    if getattr(model, "reward_model", None) and model.reward_model.values:
+        backup = model.objective.backup
         backup.sums, backup._noted = (
             torch.tensor([2, 0.5 * CONSTANT, 0.5, 2 * SQUARE], dtype=torch.float64),
-            [],
+            None,
         )
-        model.value_network.unit = backup.target.copy.unit = torch.tensor(UNIT, dtype=torch.float64)
+        model.reward_model.values.unit = backup.target.copy.unit = torch.tensor(UNIT, dtype=torch.float64)
     return model
 
 
@@ -95,10 +95,14 @@ def outlook(network, states):
 
 
 def values(model):
-    rows, target = batch(), model.value_objective.backup.target.copy
-    level, ev, going_on = outlook(model.value_network, rows.observations)
+    rows, target = batch(), model.objective.backup.target.copy
+    level, ev, going_on = outlook(model.reward_model.values, rows.observations)
     target_level, _, next_going_on = outlook(target, rows.next_observations)
-    inputs = {"level": level, "ev": ev, "next_level": outlook(model.value_network, rows.next_observations)[0]}
+    inputs = {
+        "level": level,
+        "ev": ev,
+        "next_level": outlook(model.reward_model.values, rows.next_observations)[0],
+    }
     ends = {} if going_on is None else {"going_on": going_on, "next_going_on": next_going_on}
     return logits(model) | inputs | {"target_level": target_level} | ends
 
@@ -172,10 +176,10 @@ def test_deep_pqr(key):
 @pytest.mark.parametrize("key", ["pqr", "pqr, ends"])
 def test_the_constant_centres_the_targets_of_a_steps_batches(key):
     model = fitted(key)
-    backup, before = model.value_objective.backup, model.value_objective.backup.sums
+    backup, before = model.objective.backup, model.objective.backup.sums
     model.loss(batch(ROWS[:3])), model.loss(batch(ROWS[3:]))
     step = backup.eval()(model.reward_model, batch())
-    backup.update(model.value_network, 0.0, lambda sums: sums)
+    backup.update(model.reward_model.values, 0.0, lambda sums: sums)
     backup.sums, weights = backup.sums - MEMORY * before, batch().weights * step.rows.has_next
     squares = (step.next_value - step.outlook.at_actions).square()
     assert backup.squared_error.item() == pytest.approx((weights @ squares / weights.sum()).item())
@@ -185,10 +189,10 @@ def test_the_constant_centres_the_targets_of_a_steps_batches(key):
 
 def test_the_target_network_moves_by_one_backup_in_so_many_steps():
     model = deepcopy(fitted("pqr"))
-    backup, live = model.value_objective.backup, model.value_network.body.bias
+    backup, live = model.objective.backup, model.reward_model.values.body.bias
     gap = (live - backup.target.copy.body.bias).detach()
     model.loss(batch())
-    backup.update(model.value_network, 0.25, lambda sums: sums)
+    backup.update(model.reward_model.values, 0.25, lambda sums: sums)
     torch.testing.assert_close(live - backup.target.copy.body.bias, 0.75 * gap)
 
 

@@ -10,7 +10,7 @@ import pytest
 from lightning import Callback
 
 import irl_lightning as irl
-from irl_lightning.estimators.common.schedule import ALL_ROWS, SEARCH
+from irl_lightning.fitting.schedule import ALL_ROWS, SEARCH
 from irl_lightning.training import recorder
 from tests.training.problem import ANCHOR, assert_same_fit, checkpoint, data, die
 from tests.training.processes import TIMEOUT, fork
@@ -45,7 +45,7 @@ class Killer(Callback):
 
 
 def victim(rank, name, moment):
-    recorder.SECONDS_BETWEEN_CHECKPOINTS = -1
+    recorder.SECONDS_BETWEEN_CHECKPOINTS, recorder.SAVING_SHARE = -1, float("inf")
     fit(name, Killer(moment), out="run", resume=True)
 
 

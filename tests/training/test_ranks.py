@@ -121,7 +121,7 @@ def test_bad_input_on_any_rank_is_one_line(extras, message):
 
 
 def out_of_room(rank):
-    recorder.SECONDS_BETWEEN_CHECKPOINTS = -1
+    recorder.SECONDS_BETWEEN_CHECKPOINTS, recorder.SAVING_SHARE = -1, float("inf")
     fill = Before(3, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)))
     with pytest.raises(OSError, match="no room") as caught:
         fit(fill, **ENDLESS)

@@ -159,6 +159,7 @@ def test_a_full_disk_is_named_and_spares_the_checkpoint(name, step, logger, monk
     before = files()
     if name == "last.ckpt":
         monkeypatch.setattr("irl_lightning.training.recorder.SECONDS_BETWEEN_CHECKPOINTS", -1)
+        monkeypatch.setattr("irl_lightning.training.recorder.SAVING_SHARE", float("inf"))
     room = len(before[LAST]) // 2 if name == "last.ckpt" else 10
     with pytest.raises(OSError, match=f"no room to write .*{name}.*Free") as caught, ExitStack() as stack:
         fill = Before(step, lambda: stack.enter_context(files_of_at_most(room)))

@@ -9,6 +9,7 @@ from lightning import Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 import irl_lightning as irl
+from irl_lightning.fitting.devices import check_devices
 from irl_lightning.training.launch import bare_trainer
 from tests.training.problem import TABLE, Before, assert_same_fit, checkpoint, data, model, send
 from tests.training.processes import run, run_nodes
@@ -47,7 +48,7 @@ def test_one_task_starts_a_process_for_each_device(job, step):
 
 def test_a_plain_trainer_with_too_few_tasks_is_refused(job):
     with pytest.raises(ValueError, match="asks for 2 devices, but its launcher runs 1"):
-        model().check_devices(Trainer(accelerator="cpu", devices=2, **SILENT))
+        check_devices(model(), Trainer(accelerator="cpu", devices=2, **SILENT))
 
 
 def test_another_jobs_requeue_is_never_resumed(job):

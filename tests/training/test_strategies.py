@@ -13,7 +13,7 @@ from lightning.pytorch.strategies import FSDPStrategy
 from torch import nn
 
 import irl_lightning as irl
-from irl_lightning.estimators.common.devices import check_strategy
+from irl_lightning.fitting.devices import check_strategy
 from tests.estimators.problems import UTILITY
 from tests.training.problem import TABLE, Before, assert_same_fit, checkpoint, data, model, send
 from tests.training.processes import finish, free_port, run, run_nodes, started
@@ -153,7 +153,7 @@ def test_workers_hand_the_whole_fit_back(prelude, options):
 @slow
 def test_two_nodes_under_torchrun_resume_after_a_kill_to_the_uninterrupted_result():
     body = """
-recorder.SECONDS_BETWEEN_CHECKPOINTS = -1
+recorder.SECONDS_BETWEEN_CHECKPOINTS, recorder.SAVING_SHARE = -1, float("inf")
 irl.training.pace.MOST_STEPS_BETWEEN_AGREEMENTS = 1
 from tests.training.test_strategies import neural
 neural(Before(None if Path("run").exists() else 5, die, rank=1), out="run", resume=True, logger=False)

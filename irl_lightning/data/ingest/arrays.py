@@ -1,6 +1,5 @@
 """Transition arrays, as reinforcement learning libraries store them."""
 
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
@@ -13,21 +12,18 @@ import torch
 
 from irl_lightning.data import columns
 from irl_lightning.data.controls import are_vectors, refuse_one_hot
+from irl_lightning.data.ingest import names
 from irl_lightning.data.ingest.actions import find_controls, listed_positions, read_actions, read_controls
+from irl_lightning.data.ingest.fields import as_array, column, read_fields, require_names
 from irl_lightning.data.ingest.ids import read_ids
 from irl_lightning.data.ingest.tables import read_states, unscaled_schema
-from irl_lightning.data.labels import Label, listing, suggest
+from irl_lightning.data.labels import Label
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import distinct
 from irl_lightning.data.schema import with_controls
 
-_REQUIRED = ("observations", "actions", "next_observations")
-_PER_ROW = ("actions", "terminals", "dones", "timeouts", "episode_ids", "weights")
 
-
-def read_npz(
-    path: Path, is_used: Callable[[str], bool] = (_REQUIRED + _PER_ROW).__contains__
-) -> dict[str, Any]:
+def read_npz(path: Path, is_used: Callable[[str], bool] = names.is_used) -> dict[str, Any]:
     """The arrays of an .npz file. Those that are not used are listed, but not read."""
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the path.")
@@ -50,8 +46,10 @@ def panel_from_arrays(given: Mapping[str, Any], layout: Mapping[str, Any]) -> tu
     state = layout["state"] or [f"x{d}" for d in range(width)]
     if len(state) != width:
         raise ValueError(f"`state` has {len(state)} names, but `observations` has {width} columns.")
-    table = pd.DataFrame({name: arrays[name].reshape(n, -1)[:, 0] for name in _PER_ROW if name in arrays})
-    where, vectors = columns.by_index(table), arrays["actions"].reshape(n, -1)
+    ends, _, weights, episodes, _ = read_fields(arrays, n)
+    vectors = arrays["actions"]
+    table = pd.DataFrame({"actions": vectors[:, 0], "episode_ids": episodes})
+    where = columns.by_index(table)
     if vectors.shape[1] > 1 and not layout["action_bounds"]:
         refuse_one_hot(vectors)
         layout = {**layout, "action_bounds": [None, None]}
@@ -65,9 +63,7 @@ def panel_from_arrays(given: Mapping[str, Any], layout: Mapping[str, Any]) -> tu
         )
     else:
         chosen, actions = read_actions(table["actions"], where)
-    weights = columns.weights(table["weights"], where) if "weights" in table else np.ones(n)
-    group, ids = read_ids(table, where, ["episode_ids"]) if "episode_ids" in table else (None, None)
-    ends = read_terminals(table, group)
+    group, ids = (None, None) if episodes is None else read_ids(table, where, ["episode_ids"])
 
     # What follows a terminal row is never used, and is often a placeholder such as NaN.
     successors = np.where(ends[:, None], arrays["observations"], arrays["next_observations"])
@@ -108,53 +104,28 @@ def panel_from_arrays(given: Mapping[str, Any], layout: Mapping[str, Any]) -> tu
     return panel, ids
 
 
-def _checked(given: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    arrays = {
-        name: value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
-        for name, value in given.items()
-        if name in _REQUIRED + _PER_ROW and value is not None
-    }
-    for name in (*_REQUIRED, "dones" if "dones" in arrays else "terminals"):
-        if name not in arrays:
-            hint = suggest(name, set(given) - {*_REQUIRED, *_PER_ROW})
-            raise ValueError(
-                f"The transition arrays lack `{name}`; they have {listing(arrays) or 'none'}. They need "
-                f"`observations`, `actions`, `next_observations` and `terminals`.{hint}"
-            )
-    n = len(np.atleast_1d(arrays["observations"]))
+def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arrays under our names, with the observations and the actions as tables [n, columns]."""
+    arrays = {name: given[name] for name in names.NAMES if given.get(name) is not None}
+    if not (
+        {"observations", "actions", "next_observations"} <= arrays.keys()
+        and {"terminals", "dones"} & arrays.keys()
+    ):
+        arrays = names.under_our_names(given)  # beside a full set of our names, other entries are left unread
+    require_names(arrays, given, "next_observations")
+    n = len(np.atleast_1d(as_array(arrays["observations"], "observations")))
     if n == 0:
         raise ValueError("`observations` has no rows.")
-    for name, array in arrays.items():
-        per_row = name in _PER_ROW and not (name == "actions" and are_vectors(array))
-        if array.ndim not in (1, 2) or len(array) != n or array.size == 0 or (per_row and array.size != n):
-            expected = f"({n},), one value per transition" if per_row else f"({n}, columns)"
-            raise ValueError(f"`{name}` has shape {array.shape}; it must have shape {expected}.")
-        arrays[name] = array.reshape(n) if per_row else array.reshape(n, -1)
+    for name in ("observations", "actions", "next_observations"):
+        array = as_array(arrays[name], name)
+        if name == "actions" and not are_vectors(array):
+            array = column(array, name, n)
+        if array.ndim not in (1, 2) or len(array) != n or array.size == 0:
+            raise ValueError(f"`{name}` has shape {array.shape}; it must have shape ({n}, columns).")
+        arrays[name] = array.reshape(n, -1)
     if arrays["next_observations"].shape != arrays["observations"].shape:
         raise ValueError(
             f"`next_observations` has shape {arrays['next_observations'].shape}; "
             f"it must match `observations`, {arrays['observations'].shape}."
         )
     return arrays
-
-
-def read_terminals(table: pd.DataFrame, group: np.ndarray | None) -> np.ndarray:
-    """Which rows end in a terminal state, from `terminals`, or else from `dones` less the time limits."""
-    where = columns.by_index(table)
-    if "terminals" in table:
-        return columns.flags(table["terminals"], where)
-    dones = columns.flags(table["dones"], where)
-    if "timeouts" in table:
-        return dones & ~columns.flags(table["timeouts"], where)
-    episode = np.cumsum(dones) - dones if group is None else group
-    lengths = np.bincount(episode)
-    longest = lengths.max()
-    # Several episodes of the same greatest length show a time limit; one alone may be chance.
-    if dones.any() and (lengths == longest).sum() == 1:
-        warnings.warn(
-            f"`dones` does not tell terminal states from time limits. The longest episode ({longest} steps) "
-            "is taken to be cut by a time limit, and any shorter one to end in a terminal state. "
-            "Give `terminals` or `timeouts` to say otherwise.",
-            stacklevel=2,
-        )
-    return dones & (lengths[episode] < longest)

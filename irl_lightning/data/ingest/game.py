@@ -87,7 +87,7 @@ def load_game(layout: dict[str, Any], load: Callable[[dict[str, Any]], Loaded]) 
     kept, group = torch.unique_consecutive(market[rows], return_inverse=True)
     opens = (group[:: len(players.labels)].diff(prepend=torch.tensor([-1])) > 0)[:, None].expand_as(order)
     game = Panel(
-        schema,
+        schema=schema,
         states=both[representative],
         available=torch.ones(len(representative), len(schema.actions), dtype=torch.bool),
         index=position[: len(rows)],

@@ -15,10 +15,11 @@ from irl_lightning.data.ingest.arrays import panel_from_arrays, read_npz
 from irl_lightning.data.ingest.dates import check_format
 from irl_lightning.data.ingest.game import load_game
 from irl_lightning.data.ingest.layout import check_layout, named_columns, unstreamable, used_columns
+from irl_lightning.data.ingest.minari import read_minari
 from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.ingest.tables import panel_from_table
 from irl_lightning.data.ingest.weights import as_sample
-from irl_lightning.data.io.episodes import find_minari, read_minari
+from irl_lightning.data.io.episodes import find_minari
 from irl_lightning.data.io.files import ReadOptions, find_files, is_parquet, read_tables
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows

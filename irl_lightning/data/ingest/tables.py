@@ -37,7 +37,8 @@ from irl_lightning.data.ingest.weights import warn_unless_counts
 from irl_lightning.data.labels import Label, find_label, suggest
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import distinct
-from irl_lightning.data.schema import Schema, action_index, read_availability, with_controls
+from irl_lightning.data.schema import Schema, action_index, with_controls
+from irl_lightning.data.table_layout import read_availability
 
 LABEL_ADVICE = " If the column holds labels, list it in `categorical`."
 

@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 
 from irl_lightning.data.base import DecisionData, Split, check_splitting
-from irl_lightning.data.batch import Batch
-from irl_lightning.data.batches import Batches, Shard, batch_of
+from irl_lightning.data.batches import Batches, Shard, deal
 from irl_lightning.data.ingest.memory import Memory
 from irl_lightning.data.ingest.sources import plain_path
 from irl_lightning.data.ingest.tables import read_states, unscaled_schema
 from irl_lightning.data.moments import Moments
 from irl_lightning.data.panel import Panel
+from irl_lightning.data.routes.batch import TripBatch
 from irl_lightning.data.routes.network import read_destinations, read_network
 from irl_lightning.data.routes.trips import read_trips
 from irl_lightning.data.rows import Rows
@@ -29,9 +29,8 @@ TURN = "turn"  # the one label in the schema's `actions`
 class RouteDataModule(DecisionData):
     """Trips and the network that they were driven on, read and checked on construction.
 
-    Its schema has the columns of a turn, then the trips' `context`. A row of a batch is a whole trip: its
-    observation is the trip's position in `trips`. Trips to one destination stay in one batch, and on one
-    device.
+    Its schema has the columns of a turn, then the trips' `context`. Its batches are of whole trips. Trips
+    to one destination stay in one batch, and on one device.
 
     Args:
         trips: A table or its file, with a row for each link driven.
@@ -183,16 +182,15 @@ class RouteDataModule(DecisionData):
     def val_pieces(self) -> Iterator[Rows]:
         return iter([] if self.shard.val_rows is None else [self.shard.val_rows])
 
-    def train_batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Batch]:
-        rows, place = (
-            self.shard.rows,
-            np.random.default_rng([seed % 2**64, epoch]).permutation(self.n_destinations),
-        )
-        batch = (place * n_batches // self.n_destinations)[self._group[trip_numbers(rows)]]
-        return (
-            batch_of(rows, torch.from_numpy(np.flatnonzero(batch == k)), all_open=True)
-            for k in range(start, n_batches)
-        )
+    def batch_of(self, rows: Rows) -> TripBatch:
+        numbers = trip_numbers(rows)
+        return TripBatch(self.trips.take(numbers), torch.from_numpy(numbers)[:, None], rows.weight, rows.held)
+
+    def train_batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Any]:
+        rows = self.shard.rows
+        group = torch.from_numpy(self._group[trip_numbers(rows)])
+        for destinations in deal(torch.arange(self.n_destinations), n_batches, (seed, epoch))[start:]:
+            yield self.batch_of(rows.take(torch.isin(group, destinations)))
 
     def ordered_batches(self, split: Split) -> Batches:
         """One batch, since a model goes through it a few destinations at a time."""
@@ -202,7 +200,7 @@ class RouteDataModule(DecisionData):
         elif split != "predict" and self.shard.val_rows is not None:
             rows = self.shard.val_rows
         count = int(split != "held" or bool(self.rows.held.any()))
-        return Batches(lambda: iter([batch_of(rows, all_open=True)] * count), lambda: count)
+        return Batches(lambda: iter([self.batch_of(rows)] * count), lambda: count)
 
 
 def trip_numbers(rows: Rows) -> np.ndarray:
@@ -214,7 +212,7 @@ def _panel_of_trips(n: int) -> Panel:
     """A row for each trip, whose state is its position, so that trips are split as ids are."""
     number, ones, true = torch.arange(n), torch.ones(n, dtype=torch.float64), torch.ones(n, dtype=torch.bool)
     return Panel(
-        unscaled_schema(["trip"], {}, (TURN,), TURN, {}),
+        schema=unscaled_schema(["trip"], {}, (TURN,), TURN, {}),
         states=number.double()[:, None],
         available=true[:, None],
         index=number,

@@ -5,9 +5,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from irl_lightning.data.ingest.tables import check_choices, repeated_rows
-from irl_lightning.data.schema import Schema, require_an_action
+from irl_lightning.data.schema import Schema
 from irl_lightning.data.stream.buckets import Bucket
 from irl_lightning.data.stream.encoder import Encoder
+from irl_lightning.data.table_layout import require_an_action
 
 # Preparing a bucket takes several times its size in memory.
 MAX_ID_BYTES = 96 * 2**20

@@ -102,7 +102,7 @@ class Format:
     def panel(self, records: np.ndarray, schema: Schema, time: np.ndarray | None = None) -> Panel:
         """From records in order of id."""
         return Panel(
-            schema,
+            schema=schema,
             **vars(self.indexed_rows(records)),
             group=torch.from_numpy(np.cumsum(records["opens"]) - 1),
             key=torch.from_numpy(records["key"].copy()),

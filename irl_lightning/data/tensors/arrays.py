@@ -4,18 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from irl_lightning.data import columns
 from irl_lightning.data.batch import Observations, apply
 from irl_lightning.data.controls import Controls, are_vectors, refuse_one_hot
-from irl_lightning.data.ingest.arrays import read_terminals
+from irl_lightning.data.ingest.fields import as_array, codes, column, read_fields, require_names
+from irl_lightning.data.ingest.names import under_our_names
 from irl_lightning.data.ingest.splits import MIN_IDS_TO_HOLD
-from irl_lightning.data.labels import Label, listing
+from irl_lightning.data.labels import Label
 from irl_lightning.data.tensors.disk import rows_equal, store
-from irl_lightning.data.tensors.names import under_our_names
 from irl_lightning.data.tensors.observations import (
     as_observations,
     as_tensor,
@@ -42,9 +40,7 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
         arrays = {**arrays, "observations": apply(lambda tensor: tensor[: stored.n_rows], stored.frames)}
     frames = _observations(arrays, "observations", n)
     require_finite(frames, "observations")
-    episodes = _column(arrays["episode_ids"], "episode_ids", n) if "episode_ids" in arrays else None
-    group = None if episodes is None or not whole else _codes(episodes, "episode_ids")[0]
-    terminal, ended = _ends(arrays, n, group)
+    terminal, ended, weights, episodes, group = read_fields(arrays, n, whole=whole)
     rows = torch.arange(n)
 
     if "next_observations" in arrays:
@@ -79,7 +75,7 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
         actions=actions,
         continues=has_next & torch.from_numpy(~terminal),
         has_next=has_next,
-        weights=_weights(arrays, n),
+        weights=torch.tensor(weights),
         episodes=episodes,
         available=available,
         next_available=next_available,
@@ -99,34 +95,12 @@ def read_actions(value: Any) -> tuple[tuple[Label, ...], Tensor]:
             f"`actions` has shape {array.shape}; it must have shape (n,), one value per transition. Turn "
             "one-hot or multi-part actions into one label each, or give continuous ones as floats."
         )
-    codes, labels = _codes(_column(array, "actions", len(array)), "actions")
-    return tuple(labels), torch.from_numpy(codes)
-
-
-def as_array(value: Any, name: str) -> np.ndarray:
-    if isinstance(value, Tensor):
-        return (value.float() if value.dtype == torch.bfloat16 else value).detach().cpu().numpy()
-    if isinstance(value, Mapping):
-        raise ValueError(f"`{name}` is a dict or a group. It must be one array, with a row per transition.")
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"The rows of `{name}` differ in shape. Give one array.") from None
-    if array.dtype.kind in "cV":
-        raise ValueError(f"`{name}` holds {array.dtype} values. Convert it to real numbers or to text.")
-    if array.dtype.kind == "S" or (array.dtype.kind == "O" and array.size and type(array.flat[0]) is bytes):
-        return np.char.decode(array.astype("S"), "utf-8", "replace")  # as HDF5 stores text
-    return array.astype(array.dtype.newbyteorder("="), copy=False) if array.dtype.kind in "iuf" else array
+    positions, labels = codes(column(array, "actions", len(array)), "actions")
+    return tuple(labels), torch.from_numpy(positions)
 
 
 def _require_names(arrays: Mapping[str, Any], given: Mapping[Any, Any], whole: bool) -> None:
-    needed = ["observations", "actions", *([] if whole else ["next_observations"])]
-    for name in (*needed, "dones" if "dones" in arrays else "terminals"):
-        if name not in arrays:
-            raise ValueError(
-                f"The transitions lack `{name}`; they have {listing(given) or 'nothing'}. They need "
-                f"{', '.join(f'`{each}`' for each in needed)} and `terminals`."
-            )
+    require_names(arrays, given, *([] if whole else ["next_observations"]))
     if not whole and not {"terminals", "timeouts"} & arrays.keys():
         raise ValueError(
             "`dones` does not tell terminal states from time limits. Give `terminals`, or add `timeouts`."
@@ -135,41 +109,6 @@ def _require_names(arrays: Mapping[str, Any], given: Mapping[Any, Any], whole: b
         raise ValueError("`next_available` is given without `available`. Give both.")
     if {"available", "next_observations"} <= arrays.keys() and "next_available" not in arrays:
         raise ValueError("With `next_observations`, `available` needs `next_available` beside it. Give both.")
-
-
-def _row(position: int) -> str:
-    return f"row {position}"
-
-
-def _column(value: Any, name: str, n: int) -> np.ndarray:
-    array = as_array(value, name)
-    if array.shape not in ((n,), (n, 1)):
-        raise ValueError(
-            f"`{name}` has shape {array.shape}; it must have shape ({n},), one value per transition."
-        )
-    return array.reshape(n).astype(np.float32) if array.dtype == np.float16 else array.reshape(n)
-
-
-def _codes(array: np.ndarray, name: str) -> tuple[np.ndarray, list[Label]]:
-    if array.dtype.kind in "iu":
-        labels, codes = np.unique(array, return_inverse=True)
-        return codes, labels.tolist()
-    return columns.factorise(pd.Series(array, name=name), _row)
-
-
-def _flags(value: Any, name: str, n: int) -> np.ndarray:
-    array = _column(value, name, n)
-    if array.dtype.kind in "biuf" and ((array == 0) | (array == 1)).all():
-        return array.astype(bool)
-    return columns.flags(pd.Series(array, name=name), _row)
-
-
-def _weights(arrays: Mapping[str, Any], n: int) -> Tensor:
-    if "weights" not in arrays:
-        return torch.ones(n, dtype=torch.float64)
-    return torch.tensor(
-        columns.weights(pd.Series(_column(arrays["weights"], "weights", n), name="weights"), _row)
-    )
 
 
 def _mask(arrays: Mapping[str, Any], name: str, n: int) -> Tensor | None:
@@ -181,15 +120,6 @@ def _mask(arrays: Mapping[str, Any], name: str, n: int) -> Tensor | None:
     if not ((mask == 0) | (mask == 1)).all():
         raise ValueError(f"`{name}` must hold 0 and 1, or true and false.")
     return mask.bool()
-
-
-def _ends(arrays: Mapping[str, Any], n: int, group: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows end in a terminal state, and which end an episode in any way."""
-    flags = {
-        name: _flags(arrays[name], name, n) for name in ("terminals", "dones", "timeouts") if name in arrays
-    }
-    terminal = flags["terminals"] if "terminals" in flags else read_terminals(pd.DataFrame(flags), group)
-    return terminal, np.logical_or.reduce(list(flags.values()))
 
 
 def _observations(arrays: Mapping[str, Any], name: str, n: int) -> Observations:

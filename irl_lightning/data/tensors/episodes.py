@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from irl_lightning.data.batch import Observations, apply
-from irl_lightning.data.tensors.arrays import as_array, describe_layout, read_actions
+from irl_lightning.data.ingest.fields import as_array
+from irl_lightning.data.ingest.names import is_time_limit
+from irl_lightning.data.tensors.arrays import describe_layout, read_actions
 from irl_lightning.data.tensors.disk import Frames
-from irl_lightning.data.tensors.names import is_time_limit
 from irl_lightning.data.tensors.observations import as_observations, named, require_finite
 from irl_lightning.data.tensors.transitions import TransitionArrays
 

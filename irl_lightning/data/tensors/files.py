@@ -7,11 +7,11 @@ from typing import Any
 from zipfile import BadZipFile, ZipFile
 
 from irl_lightning.data.ingest.arrays import read_npz
+from irl_lightning.data.ingest.names import ALIASES, is_used
 from irl_lightning.data.io.episodes import find_minari, minari_bounds, minari_episodes, open_minari
 from irl_lightning.data.tensors.archive import Member
 from irl_lightning.data.tensors.arrays import read_arrays
 from irl_lightning.data.tensors.episodes import read_episodes
-from irl_lightning.data.tensors.names import ALIASES, is_used
 from irl_lightning.data.tensors.transitions import TransitionArrays
 from irl_lightning.places import downloaded, is_place, locate
 

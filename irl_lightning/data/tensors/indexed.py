@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
 from irl_lightning.data.batch import Batch
+from irl_lightning.data.batches import deal
 from irl_lightning.data.ingest.splits import count_held
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.schema import Schema
 from irl_lightning.data.tensors.inventory import Inventory
 from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded
 from irl_lightning.data.tensors.panels import table_rows, to_panel
-from irl_lightning.data.tensors.source import Place, Shuffle, Source, cut_between_ids, even_sizes
+from irl_lightning.data.tensors.source import Place, Shuffle, Source, cut_between_ids
 from irl_lightning.data.tensors.transitions import TransitionArrays, concatenate
 
 
@@ -52,12 +54,11 @@ class Indexed(Source):
         self, n_batches: int, place: Place, shuffle: Shuffle | None = None, start: int = 0
     ) -> Iterator[Batch]:
         if shuffle is None:
-            return self._parts(torch.arange(len(self)), n_batches, place, (0,), start)
-        order = np.random.default_rng(shuffle).permutation(self._used.numpy())
-        return self._parts(torch.from_numpy(order), n_batches, place, shuffle, start)
+            return self._parts(deal(torch.arange(len(self)), n_batches), place, (0,), start)
+        return self._parts(deal(self._used, n_batches, shuffle), place, shuffle, start)
 
     def held_batches(self, n_batches: int, place: Place) -> Iterator[Batch]:
-        return self._parts(self.held, n_batches, place, (0,), 0)
+        return self._parts(deal(self.held, n_batches), place, (0,), 0)
 
     def panels(self, place: Place) -> Iterator[Panel]:
         (rank, world), ids = place, self.inventory.ids
@@ -80,13 +81,10 @@ class Indexed(Source):
         return to_panel(self.schema, batch, ids.group[rows], ids.time[rows])
 
     def _parts(
-        self, rows: Tensor, n_batches: int, place: Place, key: tuple[int, ...], start: int
+        self, batches: Sequence[Tensor], place: Place, key: tuple[int, ...], start: int
     ) -> Iterator[Batch]:
         rank, world = place
-        selections: Sequence[Tensor] = rows.split(even_sizes(len(rows), n_batches))[start:]
-        if world > 1:
-            selections = [selection[rank::world] for selection in selections]
-        return self._marked(selections, (*key, rank), start)
+        return self._marked([rows[rank::world] for rows in batches[start:]], (*key, rank), start)
 
     def _marked(self, selections: Sequence[Tensor], key: tuple[int, ...], start: int = 0) -> Iterator[Batch]:
         for rows, batch in zip(selections, self._read(selections, key, start), strict=True):
@@ -108,6 +106,10 @@ class InMemory(Indexed):
 
     def subset(self, rows: Tensor) -> "InMemory":
         return InMemory(self._given.select(rows))
+
+    def reweighted(self, times: Tensor | float) -> "InMemory":
+        """A source of the same rows, with their weights multiplied by `times` [N]."""
+        return InMemory(replace(self._given, weights=self._given.weights * times))
 
     def _read(self, selections: Sequence[Tensor], key: tuple[int, ...], start: int = 0) -> Iterator[Batch]:
         return map(self._numbered.take, selections)

@@ -1,5 +1,6 @@
 """What one pass over the transitions finds: their layout, actions, episodes and moments."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from irl_lightning.data.ingest.splits import hash_ranks
 from irl_lightning.data.labels import Label
 from irl_lightning.data.moments import Moments
 from irl_lightning.data.schema import Schema, with_controls
+from irl_lightning.data.tensor_layout import cell_names
 from irl_lightning.data.tensors.arrays import describe_layout
 from irl_lightning.data.tensors.observations import CHUNK_CELLS, named
 from irl_lightning.data.tensors.transitions import TransitionArrays, availability_columns
@@ -111,9 +113,9 @@ class Inventory:
             )
         if not self.action_size:
             check_actions("actions", self.labels, len(self.weights))
-        cells = tuple(cell for part in self.parts for cell in part.cells)
-        if len(set(cells)) < len(cells):
-            repeated = pd.Index(cells)[pd.Index(cells).duplicated()][0]
+        cells = cell_names(self.parts)
+        if len(self.parts) > 1 and len(set(cells)) < len(cells):
+            repeated = next(name for name, count in Counter(cells).items() if count > 1)
             raise ValueError(f"Two keys of `observations` both have a cell called {repeated!r}. Rename one.")
         is_open = [True] * len(self.labels)
         if self.always_open is not None:

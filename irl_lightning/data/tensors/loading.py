@@ -10,8 +10,8 @@ import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
+from irl_lightning.data.ingest.names import is_used
 from irl_lightning.data.tensors.arrays import read_arrays
-from irl_lightning.data.tensors.names import is_used
 from irl_lightning.data.tensors.source import blamed_on
 from irl_lightning.data.tensors.transitions import TransitionArrays
 

@@ -144,6 +144,24 @@ class TransitionDataModule(DecisionData):
             half._bind()
         return halves
 
+    def reweighted(self, times: torch.Tensor | None) -> Self:
+        if not isinstance(train := self._train, InMemory) or train.inventory.ids.labels is None:
+            raise ValueError(
+                "A Mixture must know which rows share a type. Pass the transitions as arrays, with "
+                "`episode_ids`."
+            )
+        other = copy(self)
+        other.trainer, other.has_non_expert = None, False
+        other._sources = {
+            "train": train.reweighted(1.0 if times is None else times[train.inventory.ids.group])
+        }
+        other._bind()
+        return other
+
+    @property
+    def train_ids(self) -> pd.DataFrame:
+        return self._train.inventory.ids.to_frame()
+
     # ---- Flat states, for closed forms and audits
 
     @property

@@ -7,11 +7,11 @@ import pandas as pd
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from irl_lightning.data.frames import to_pandas
+from irl_lightning.data.ingest.names import ALIASES, NAMES
 from irl_lightning.data.tensors.arrays import read_arrays
 from irl_lightning.data.tensors.episodes import read_episodes
 from irl_lightning.data.tensors.files import is_stored, read_stored
 from irl_lightning.data.tensors.indexed import InMemory, MapStyle
-from irl_lightning.data.tensors.names import ALIASES, NAMES
 from irl_lightning.data.tensors.source import Source
 from irl_lightning.data.tensors.streamed import Streamed
 from irl_lightning.data.tensors.transitions import TransitionArrays

@@ -9,7 +9,8 @@ from torch import Tensor
 from irl_lightning.data.batch import Batch, Observations
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import distinct
-from irl_lightning.data.schema import Part, Schema
+from irl_lightning.data.schema import Schema
+from irl_lightning.data.tensor_layout import Part
 from irl_lightning.data.tensors.observations import named
 
 TABLE_CELLS = 4_000_000

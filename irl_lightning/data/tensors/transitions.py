@@ -10,7 +10,8 @@ from torch import Tensor
 
 from irl_lightning.data.batch import Batch, Observations, apply
 from irl_lightning.data.labels import Label, find_label, listing
-from irl_lightning.data.schema import Part, Schema
+from irl_lightning.data.schema import Schema
+from irl_lightning.data.tensor_layout import Part
 from irl_lightning.data.tensors.observations import named
 
 

@@ -12,22 +12,23 @@ from irl_lightning.data.ingest.game import action_values, player_states
 from irl_lightning.data.ingest.splits import halve
 from irl_lightning.data.rows import distinct
 from irl_lightning.dp.games import MOST_VALUES, Game, Policies
-from irl_lightning.estimators.common.arguments import NetworkChoice, check_option
-from irl_lightning.estimators.common.first_stage import FirstStage
-from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
+from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.games.forward import Forward, SimulatedMoments
 from irl_lightning.estimators.games.iterations import Iterate, iterate
 from irl_lightning.estimators.games.markets import count_moves, given_moves, locate_markets
 from irl_lightning.estimators.games.payoffs import at, terms, with_rivals
 from irl_lightning.losses import cloning_loss
 from irl_lightning.nets.utility import Utility
+from irl_lightning.parametric.estimation import Estimation, Inference, UtilityForm
+from irl_lightning.parametric.first_stage import FirstStage
+from irl_lightning.settings.arguments import NetworkChoice, check_option
 from irl_lightning.stats.covariance import SANDWICH, Diagnosis, ScoreSums, diagnose
 from irl_lightning.stats.likelihood import Maximum, contrasts, scores
 
 ITERATIONS, PATHS, FOLDS, PIECE_STATES = 100, 2, 5, 4096
 
 
-class DynamicGame(Parametric):
+class DynamicGame(Estimator):
     """Players who move at once, and look ahead. It trains on a `PanelDataModule` with a `player` column.
 
     Args:
@@ -47,7 +48,8 @@ class DynamicGame(Parametric):
         draws: How many times the bootstrap resamples the markets.
     """
 
-    data_kind, tabulates, distributes, linear_only = "game", False, False, True
+    data_kind, tabulates, distributes = "game", False, False
+    instead = "a game. Use params, conf_int, predict or counterfactual."
     transient: ClassVar[tuple[str, ...]] = ("_found",)
     markets: Tensor  # [X, d]: the distinct values of the market's state
     moves: Tensor  # [X, X]
@@ -86,7 +88,7 @@ class DynamicGame(Parametric):
         for name, count in (("iterations", self.iterations), ("paths", self.paths)):
             if not isinstance(count, int) or count < 1:
                 raise ValueError(f"{name} must be a whole number of 1 or more; got {count!r}.")
-        self.set_parameters(UtilityForm(utility, parameters, fixed), errors, draws)
+        self.estimation = Estimation(UtilityForm(utility, parameters, fixed), errors, draws, linear_only=True)
         self.method, self.first_kind, self.given_moves = method, NetworkChoice(first_stage), None
         if isinstance(transitions, str):
             check_option("transitions", transitions, ["frequency"])
@@ -96,18 +98,15 @@ class DynamicGame(Parametric):
 
     # ---- Building
 
-    def make_utility(self) -> Utility:
-        return self.form.make(with_rivals(self.schema))
-
     def build(self) -> None:
-        super().build()
+        self.estimation.build(self, with_rivals(self.schema))
         assert self.schema.players is not None
         self.n_players = len(self.schema.players.labels)
         self.first_stage = FirstStage(self.first_kind.value, self.schema, self.design)
         self.register_empty("markets", "moves", "first_weights", "values", "visits")
 
     @property
-    def descends(self) -> bool:
+    def uses_gradients(self) -> bool:
         return self.first_stage.network is not None
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
@@ -116,7 +115,7 @@ class DynamicGame(Parametric):
         return cloning_loss(self.first_stage.network(self.schema.flatten(batch.observations)), batch)
 
     def prepare(self, rows: Rows) -> None:
-        super().prepare(rows)
+        self.estimation.reset(self)
         self.first_stage.prepare(rows)
         self.first_weights = self.values = self.visits = torch.zeros(0, dtype=torch.float64)
         own = self.data.panel.states[:, : -self.n_players - 2]
@@ -192,8 +191,11 @@ class DynamicGame(Parametric):
     def solve(self) -> None:
         device = self.device
         self.cpu()  # all that follows is small, in float64, or drawn at random
-        super().solve()
+        self.estimation.solve(self)
         self.to(device)
+
+    def describe(self) -> dict[str, Any]:
+        return self.estimation.describe(self)
 
     def estimate(self, times: Tensor | None = None) -> Maximum:
         panel = self.data.panel
@@ -237,7 +239,7 @@ class DynamicGame(Parametric):
 
     def infer(self) -> Inference:
         panel, found, warnings = self.data.panel, self._found, []
-        self._details |= {"Method": self.method.upper(), "Players": self.n_players}
+        self.estimation.details |= {"Method": self.method.upper(), "Players": self.n_players}
         rows = torch.arange(len(panel))
         counts = panel.weight[:, None] * nn.functional.one_hot(panel.action, len(self.schema.actions))
         if isinstance(found, SimulatedMoments):

@@ -18,7 +18,7 @@ from irl_lightning.stats.likelihood import fit_basis_logit
 from irl_lightning.stats.mixtures import LogitMixture
 
 MOST_ROUNDS, STILL = 5, 0.01  # the mean change of an id's posterior
-NEGLIGIBLE = 0.01  # an id with less of a chance is left out of a type's rows
+NEGLIGIBLE = 0.01  # an id with less of a chance, beside the likeliest id's, is left out of a type's rows
 START_CELLS, START_WEIGHTS = 4_000_000, 120  # rows × actions × weights, and the weights of one type
 PRIOR_STD = 1.0  # of those weights
 
@@ -85,7 +85,7 @@ class FreeTypes:
         heights = [float(rough.height(end)) for end in ends]
         posterior = rough.joint(ends[heights.index(max(heights))]).softmax(1)
         for _ in range(MOST_ROUNDS):
-            members = [self.refit(each * (each > NEGLIGIBLE) * (weights > 0)) for each in posterior.T]
+            members = [self.refit(_without_negligible(each * (weights > 0))) for each in posterior.T]
             share_weights = self._share_weights(posterior)
             joint = (features @ share_weights.T).log_softmax(1) + self.population.fits(members)
             moved, posterior = weights @ (joint.softmax(1) - posterior).abs().sum(1) / 2, joint.softmax(1)
@@ -94,3 +94,8 @@ class FreeTypes:
         order = (weights @ (features @ share_weights.T).softmax(1)).argsort(descending=True, stable=True)
         converged = still and all(member.findings["converged"] for member in members)
         return Found([members[k] for k in order], joint[:, order], share_weights[order], heights, converged)
+
+
+def _without_negligible(chances: Tensor) -> Tensor:
+    """Zero the small chances [ids] of one type. A type that all but vanishes keeps its likeliest ids."""
+    return chances * (chances > NEGLIGIBLE * chances.max())

@@ -8,18 +8,17 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from irl_lightning.data import Panel, PanelDataModule, Rows, suggest
-from irl_lightning.data.base import DecisionData
+from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, reading_checkpoint
+from irl_lightning.checkpoints.snapshots import restore, snapshot
+from irl_lightning.data import Panel, Rows, suggest
 from irl_lightning.data.labels import plain_label
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.common.arguments import NetworkChoice, check_option, store
-from irl_lightning.estimators.common.checkpoint import restore, snapshot
-from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, reading_checkpoint
-from irl_lightning.estimators.common.parametric import Parametric
-from irl_lightning.estimators.common.refitting import fit_within
 from irl_lightning.estimators.mixture.free_form import FreeTypes
 from irl_lightning.estimators.mixture.parametric import NamedTypes
 from irl_lightning.estimators.mixture.population import Found, Population
+from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.fitting.refitting import fit_within
+from irl_lightning.settings.arguments import NetworkChoice, check_option, store
 
 NAMED = ("Logit", "NFXP", "CCP", "TDCCP")
 NAMED_STARTS, FREE_STARTS = 20, 5
@@ -28,11 +27,11 @@ SMALL_TYPE = 10  # ids
 
 
 class Mixture(Estimator):
-    """Another estimator, for each of several hidden types. It trains on a `PanelDataModule` with `id`.
+    """Another estimator, for each of several hidden types. The data must say which rows share an id.
 
     Args:
-        estimator: A Logit, NFXP, CCP or TDCCP, or a GLADIUS, DeepPQR, IQLearn or BehaviorCloning. In a
-            config, its `class_path` and `init_args`.
+        estimator: A Logit, NFXP, CCP or TDCCP, or a GLADIUS, DeepPQR, IQLearn, BehaviorCloning or
+            your own `NeuralEstimator`. In a config, its `class_path` and `init_args`.
         types: How many there are, or a list of numbers to choose from.
         by_type: The parameters that differ by type. By default all do, but for an estimated discount.
         shares_by: State columns, on whose values in an id's first row its chances of each type depend.
@@ -42,6 +41,7 @@ class Mixture(Estimator):
     """
 
     distributes, tabulates, undiscounted = False, False, True
+    instead = "a Mixture, which has a reward for each type. Ask one of result.types."
     transient: ClassVar[tuple[str, ...]] = ("_found",)
     posterior: Tensor  # [ids, types]
     shares: Tensor  # [types]
@@ -59,7 +59,7 @@ class Mixture(Estimator):
         inner = _as_estimator(estimator)
         self.arguments["estimator"] = {"class_path": type(inner).__name__, "init_args": inner.settings()}
         super().__init__(inner.discount, inner.scale)
-        self.inner, self.named = NetworkChoice(inner), isinstance(inner, Parametric)
+        self.inner, self.named = NetworkChoice(inner), inner.estimation is not None
         starts = (NAMED_STARTS if self.named else FREE_STARTS) if starts is None else starts
         self.counts = [types] if isinstance(types, int) else list(types)
         if not self.counts or not all(isinstance(each, int) and each > 0 for each in (*self.counts, starts)):
@@ -87,35 +87,30 @@ class Mixture(Estimator):
     def unfitted(self, **changes: Any) -> Self:
         return super().unfitted(**{"estimator": self.inner.value} | changes)
 
-    @property
-    def table(self) -> PanelDataModule:
-        if not isinstance(self.data, PanelDataModule):
-            raise ValueError("A Mixture takes a PanelDataModule, whose `id` says which rows share a type.")
-        return self.data
-
     def build(self) -> None:
         self.register_empty("posterior", "shares")
 
     def prepare(self, rows: Rows) -> None:
-        if self.table.counts["ids"] < max(self.counts) * 2:
+        if self.data.counts["ids"] < max(self.counts) * 2:
             raise ValueError(
-                f"The data have {self.table.counts['ids']} ids, too few for {max(self.counts)} types."
+                f"The data have {self.data.counts['ids']} ids, too few for {max(self.counts)} types."
             )
         self._found: dict[str, Any] = {}
 
-    def check_timing(self, data: DecisionData) -> None:
-        """The estimator within makes its own check."""
+    @property
+    def looks_ahead(self) -> bool:
+        return False  # the estimator within makes its own check
 
     # ---- The fit
 
     def _fit(self, times: Tensor | None = None) -> Estimator:
-        """The estimator within, fitted with each id's weight multiplied by `times`. It keeps its data."""
-        model, data = self.inner.value.unfitted(), self.table.reweighted(times)
+        """Fit the estimator within, with each id's weight multiplied by `times`. It keeps its data."""
+        model, data = self.inner.value.unfitted(), self.data.reweighted(times)
         model.pooled = self.named
         return fit_within(model, data, self.data.shuffle_seed)
 
     def _searcher(self, pooled: Estimator, population: Population) -> NamedTypes | FreeTypes:
-        if not isinstance(pooled, Parametric):
+        if not self.named:
             return FreeTypes(pooled, lambda times: self._fit(times).frozen(), population)
         names = pooled.utility.names
         by_type = [name for name in names if name != "discount"] if self.by_type is None else self.by_type
@@ -152,7 +147,7 @@ class Mixture(Estimator):
     def _adopt(
         self, found: Found, population: Population, pooled: Estimator, scores: dict[int, float]
     ) -> None:
-        weights, ids = population.weights, self.table.train_ids
+        weights, ids = population.weights, self.data.train_ids
         self.members, self.posterior, self._share_weights = (
             found.members,
             found.joint.softmax(1),
@@ -202,7 +197,7 @@ class Mixture(Estimator):
         return dict(self._found)
 
     def _of_ids(self, panel: Panel) -> Tensor:
-        """The log-likelihood of other ids. With a finite horizon, each row counts as of the first period."""
+        """Return the log-likelihood of other ids. With a horizon, each row counts as of the first period."""
         others = Population.of(panel, self.shares_by or [])
         fits = others.fits(self.members)
         return others.weights @ ((others.features @ self._share_weights.T).log_softmax(1) + fits).logsumexp(1)
@@ -213,7 +208,7 @@ class Mixture(Estimator):
         return self._of_ids(held) / held.weight.sum()
 
     def figures(self, batch: Any) -> dict[str, Tensor]:
-        """None: a type holds for a whole id, and a batch has single rows."""
+        """Return no figures, since a type holds for a whole id and a batch has single rows."""
         return {}
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -238,17 +233,21 @@ class Mixture(Estimator):
 
 
 def _as_estimator(given: Any) -> Estimator:
-    name = (
-        str(given.get("class_path")).rpartition(".")[2] if isinstance(given, dict) else type(given).__name__
-    )
-    kinds = tuple(Estimator.classes[each] for each in (*NAMED, *FREE))
-    if isinstance(given, dict) and name in (*NAMED, *FREE):
+    """Make or check the estimator within. A user's own is taken if it is a `NeuralEstimator`."""
+    named = isinstance(given, dict)
+    name = str(given.get("class_path")).rpartition(".")[2] if named else type(given).__name__
+    kind = Estimator.classes.get(name, object) if named else type(given)
+    free = issubclass(kind, NeuralEstimator) and not hasattr(kind, "infer")
+    if not (free or issubclass(kind, tuple(Estimator.classes[each] for each in NAMED))):
+        raise ValueError(
+            f"A Mixture takes one of {', '.join((*NAMED, *FREE))}, or a NeuralEstimator of your own; got "
+            f"{name}."
+        )
+    if named:
         try:
-            given = Estimator.classes[name](**given.get("init_args", {}))
+            given = kind(**given.get("init_args", {}))
         except TypeError as error:
             raise ValueError(f"The estimator's init_args do not fit {name}: {error}") from None
-    if not isinstance(given, kinds):
-        raise ValueError(f"A Mixture takes one of {', '.join((*NAMED, *FREE))}; got {name}.")
     for key, argument in given.arguments.items():
         if NetworkChoice(argument).is_users and "opaque" in store(key, argument)["content"]:
             raise ValueError(
@@ -259,7 +258,7 @@ def _as_estimator(given: Any) -> Estimator:
 
 
 def _bic(found: Found, population: Population) -> float:
-    """The ids are the independent observations."""
+    """Return the Bayesian information criterion, with the number of ids as the sample size."""
     weights = population.weights
     return float(-2 * weights @ found.joint.logsumexp(1)) + len(found.findings["params"]) * math.log(
         len(weights)
@@ -267,7 +266,7 @@ def _bic(found: Found, population: Population) -> float:
 
 
 def _fewest_as_good(fits: dict[int, Tensor], held: Tensor) -> int:
-    """The fewest types whose score on the held-out ids is within a standard error of the best."""
+    """Return the fewest types whose score on the held-out ids is within a standard error of the best."""
     best = max(fits.values(), key=lambda each: float(held @ each))
 
     def is_as_good(count: int) -> bool:

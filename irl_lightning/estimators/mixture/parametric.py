@@ -12,9 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irl_lightning.estimators.common.findings import most_visited
-from irl_lightning.estimators.common.parametric import Parametric
 from irl_lightning.estimators.mixture.population import SAME_NATS, Found, Population, by_share
+from irl_lightning.fitting.conclusion import most_visited
 from irl_lightning.stats.covariance import (
     NOT_PINNED,
     PINNED,
@@ -38,7 +37,7 @@ class NamedTypes:
         own: Which parameters [K] differ by type.
     """
 
-    def __init__(self, pooled: Parametric, own: Tensor, population: Population) -> None:
+    def __init__(self, pooled: Any, own: Tensor, population: Population) -> None:
         self.pooled, self.own, self.population = pooled, own, population
         self.two_step = getattr(pooled, "first_stage", None) is not None
 
@@ -57,7 +56,8 @@ class NamedTypes:
 
         def project(vector: Tensor) -> Tensor:
             return vector.index_put(
-                (places,), torch.stack(list(map(self.pooled.within_bounds, vector[places])))
+                (places,),
+                torch.stack(list(map(getattr(self.pooled, "within_bounds", torch.clone), vector[places]))),
             )
 
         return replace(mixture, project=project)
@@ -160,7 +160,7 @@ class NamedTypes:
         ]
         return [names[place] for place in sorted(names)] + odds
 
-    def _member(self, theta: Tensor, chances: Tensor, findings: dict[str, Any], fits: Tensor) -> Parametric:
+    def _member(self, theta: Tensor, chances: Tensor, findings: dict[str, Any], fits: Tensor) -> Any:
         """The pooled estimator as one type's. `fits` [ids] are the ids' log-likelihoods under it."""
         pooled, panel = self.pooled, self.population.panel
         member, times = pooled.frozen(), chances[panel.group]

@@ -2,16 +2,11 @@
 
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from irl_lightning.data.batch import Batch
-from irl_lightning.dp import log_policy
-from irl_lightning.estimators.common.arguments import NetworkArgument
-from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.estimators.neural.base import NeuralEstimator
-from irl_lightning.losses.cloning import cloning_loss, density_cloning_loss
-from irl_lightning.nets.control import PolicyNetwork
+from irl_lightning.models.policy import PolicyModel
+from irl_lightning.objectives import Objective
+from irl_lightning.settings.arguments import NetworkArgument
+from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 
 
 class BehaviorCloning(NeuralEstimator):
@@ -29,7 +24,7 @@ class BehaviorCloning(NeuralEstimator):
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
     """
 
-    has_reward, takes_controls = False, True
+    has_reward = False
 
     def __init__(
         self,
@@ -47,19 +42,8 @@ class BehaviorCloning(NeuralEstimator):
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
 
-    def loss(self, batch: Batch) -> dict[str, Tensor]:
-        if isinstance(self.network, PolicyNetwork):
-            return density_cloning_loss(self.network.log_policy(batch.observations, batch.actions), batch)
-        return cloning_loss(self.network(batch.observations), batch)
-
-    def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        q = self.scale * log_policy(self.network(states))
-        return q, q
-
-    def at_actions(self, states: Tensor, actions: Tensor) -> dict[str, Tensor]:
-        assert isinstance(self.network, PolicyNetwork)
-        fit = self.network.log_policy(states, actions)
-        return self.in_units(fit, q=fit, reward=fit, value=torch.zeros_like(fit))
+    def make_objective(self, model: PolicyModel) -> Objective:
+        return Objective(model)
 
     def describe(self) -> dict[str, Any]:
         return {

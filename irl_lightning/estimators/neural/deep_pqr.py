@@ -1,15 +1,14 @@
-"""Deep PQR: Geng, Nassif, Manzanares, Reppen and Sircar (2020).
+"""Deep PQR: Geng, Nassif, Manzanares, Reppen and Sircar (2020). Its objective is `FittedIteration`."""
 
-Its objective, `objectives.values.FittedIteration`, is the one that an anchored `FreeForm` has by default.
-"""
+from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.fitting.anchors import AnchorArgument
+from irl_lightning.models import RewardModel
+from irl_lightning.objectives import FittedIteration, Objective
+from irl_lightning.settings.arguments import NetworkArgument
+from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 
-from irl_lightning.estimators.common.arguments import NetworkArgument
-from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
-from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.estimators.neural.values import AnchorArgument
 
-
-class DeepPQR(FreeForm):
+class DeepPQR(NeuralEstimator):
     """A reward of free form, from one action whose reward is known: the policy, then Q, then the reward.
 
     Args:
@@ -48,8 +47,7 @@ class DeepPQR(FreeForm):
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
-        if anchor_action is None:
-            raise ValueError(
-                f"{type(self).__name__} needs an anchor_action: the action whose reward you know."
-            )
+        self.set_anchor(anchor_action, anchor_reward, shrink=shrink, proportional=proportional)
+
+    def make_objective(self, model: RewardModel) -> Objective:
+        return FittedIteration(model)

@@ -1,16 +1,14 @@
-"""GLADIUS: Kang, Yoganarasimhan and Jain (2025). The objective is `objectives.values.Gladius`."""
+"""GLADIUS: Kang, Yoganarasimhan and Jain (2025). The objective is `objectives.Gladius`."""
 
-from torch import nn
-
-from irl_lightning.estimators.common.arguments import NetworkArgument, check_positive
-from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
-from irl_lightning.estimators.neural.free_form import FreeForm
-from irl_lightning.estimators.neural.values import AnchorArgument
-from irl_lightning.models.reward import RewardModel
-from irl_lightning.objectives.values import Gladius
+from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.fitting.anchors import AnchorArgument
+from irl_lightning.models import RewardModel
+from irl_lightning.objectives import Gladius, Objective
+from irl_lightning.settings.arguments import NetworkArgument, check_positive
+from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 
 
-class GLADIUS(FreeForm):
+class GLADIUS(NeuralEstimator):
     """A reward of free form, from one action whose reward is known.
 
     Args:
@@ -51,10 +49,8 @@ class GLADIUS(FreeForm):
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
+        self.set_anchor(anchor_action, anchor_reward, shrink=shrink, proportional=proportional)
         self.bellman_weight = check_positive("bellman_weight", bellman_weight)
-        if anchor_action is None:
-            raise ValueError("GLADIUS needs an anchor_action: the action whose reward you know.")
 
-    def make_objective(self, model: RewardModel) -> nn.Module:
+    def make_objective(self, model: RewardModel) -> Objective:
         return Gladius(model, self.bellman_weight)

@@ -1,42 +1,45 @@
 """IQ-Learn: Garg, Chakraborty, Cundy, Song and Ermon (2021). The objectives are in `losses/iq_learn.py`."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from irl_lightning.data import Grid, Rows, build_grid
+from irl_lightning.data import Rows, Schema, build_grid
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import Batch
-from irl_lightning.data.rows import at_next
 from irl_lightning.data.transitions.agreement import disagreement
-from irl_lightning.dp import soft_value
 from irl_lightning.dp.limits import check_dense
-from irl_lightning.estimators.common.arguments import (
-    NetworkArgument,
-    UtilityArgument,
-    check_option,
-    check_positive,
-)
-from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
-from irl_lightning.estimators.common.parametric import UtilityForm
-from irl_lightning.estimators.neural.controls import ControlLearner
-from irl_lightning.estimators.neural.critic import CriticLearner
-from irl_lightning.estimators.neural.values import AnchorArgument
-from irl_lightning.losses import iq_learn_loss, next_value, simple_iq_learn_loss
-from irl_lightning.losses.iq_learn import density_iq_learn_loss
-from irl_lightning.losses.terms import regression_term
-from irl_lightning.nets.tables import QTable, UtilityQ
-from irl_lightning.nets.utility import Utility
-from irl_lightning.refine.last_layers import Pieces
+from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.fitting.anchors import AnchorArgument
+from irl_lightning.fitting.exploration import Exploration
+from irl_lightning.fitting.preparation import keep_observed
+from irl_lightning.fitting.schedule import Schedule
+from irl_lightning.models.critic import ActorCritic, DiscreteCritic
+from irl_lightning.models.policy import PolicyModel
+from irl_lightning.nets.design import Design, design_inputs
+from irl_lightning.nets.tables import UtilityQ
+from irl_lightning.objectives import Objective
+from irl_lightning.objectives.iq_learn import DensityInverseSoftQ, InverseSoftQ
+from irl_lightning.objectives.online import OnlineActorCritic, OnlineInverseSoftQ, largest_q
+from irl_lightning.parametric.estimation import UtilityForm
+from irl_lightning.refine.implied import ImpliedRefinement
+from irl_lightning.settings.arguments import NetworkArgument, UtilityArgument, check_option, check_positive
+from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.stats.likelihood import outer, solve_information
-from irl_lightning.stats.projection import check_projection, identity_like, known_rows
+from irl_lightning.stats.projection import check_projection, check_transitions, known_rows
 
 ALPHA_PER_ROW = 50.0  # the penalty then weighs as much as a normal prior of s.d. 10 on the reward
 Q_BOUND = 30.0  # in units of σ
 
+# The defaults of the critic, which learns from other rows too when there is no anchor.
+STEPS, BATCH_ROWS, RATE, DECAY, HIDDEN = 5_000, 128, 1e-3, 0.01, [128, 128]
+Q_UNIT = 0.1  # of the largest Q that the penalty allows, halved: what an output of 1 stands for
 
-class IQLearn(CriticLearner):
+
+class IQLearn(NeuralEstimator):
     """A policy and one of the rewards that explain it; with an anchor, the anchored reward.
 
     Args:
@@ -45,7 +48,7 @@ class IQLearn(CriticLearner):
             `nets.CNN`, or your own module that gives features.
         objective: "chi2" or "simple".
         alpha: α of the chi2 objective. By default it grows with the rows, so that the penalty fades.
-            With `env` or non-expert transitions it is σ, or 10σ for continuous actions.
+            With `env` or non-expert transitions, and no anchor, it is σ, or 10σ for continuous actions.
         anchor_action: An action whose reward is known. Without one the reward is the implied reward.
         anchor_reward: Its reward: a number, or an expression in the state columns.
         utility: An expression per action, linear in `parameters`, on which the reward is projected.
@@ -63,12 +66,16 @@ class IQLearn(CriticLearner):
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
         env: Learn online as well, in a Gymnasium environment: its id, a function that makes it, or the
-            environment itself, single or vectorised. Its rewards are never read.
+            environment itself, single or vectorised. Its rewards are never read. With an anchor, its
+            transitions train the value network, and the policy is fitted to the expert's choices alone.
         state_only: Give the reward of the state alone: the implied reward's mean over the policy's actions.
     """
 
-    transient: ClassVar[tuple[str, ...]] = ("_grid", "_known")
-    implied_weights: Tensor  # [p, A]: the implied reward is raw Q + basis @ implied_weights
+    takes_non_expert = True
+    transient: ClassVar[tuple[str, ...]] = ("_exploration", "_known")
+    objective: Any
+    _exploration: Exploration | None = None
+    _known: Rows | None = None  # every known move, weighted by its chance
 
     def __init__(
         self,
@@ -96,7 +103,7 @@ class IQLearn(CriticLearner):
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink, proportional)
+        self.set_anchor(anchor_action, anchor_reward, shrink=shrink, proportional=proportional, optional=True)
         self.form = None if utility is None else UtilityForm(utility, parameters)
         self.transitions = transitions
         check_option("objective", objective, ["chi2", "simple"])
@@ -114,276 +121,240 @@ class IQLearn(CriticLearner):
                 "An anchor gives each action its own reward. Leave out anchor_action or state_only."
             )
         if env is not None:
-            self.check_mixing("`env`")
+            self._refuse("`env`", **{f"q={self.kind!r}": self.convex}, proportional=proportional)
 
     def _refuse(self, reason: str, **others: bool) -> None:
-        """The settings that only the expert's own discrete choices can honour."""
+        """Refuse the settings that only the expert's own discrete choices can honour."""
         given = {"utility": self.form is not None, "transitions": self.transitions is not None}
         for name, is_set in (given | {"objective='simple'": self.simple} | others).items():
             if is_set:
                 raise ValueError(f"{name} does not go with {reason}. Leave it out.")
 
-    def check_mixing(self, argument: str) -> None:
-        self._refuse(
-            argument, anchor_action=self.anchor_action is not None, **{f"q={self.kind!r}": self.convex}
-        )
-
-    @property
-    def _closed_forms(self) -> bool:
-        """Whether it has the expert's discrete choices alone, for which there are closed forms."""
-        return not (self.mixed or self.schema.controls)
-
-    def build(self) -> None:
-        self.register_empty("implied_weights")
-        self.utility: Utility | None = None
-        if self.schema.controls:
-            self._refuse("continuous actions")
-        if self.mixed:
-            self.build_critic()
-            return
-        super().build()
-        self.utility = None if self.form is None else self.form.make(self.schema)
-        if self.utility is not None and not self.utility.linear:
-            raise ValueError("IQLearn needs a utility that is linear in its parameters; NFXP takes others.")
-        if self.utility is not None and self.kind == "linear":
-            self.network = UtilityQ(self.schema, self.utility)  # type: ignore[assignment]
-
-    def prepare(self, rows: Rows) -> None:
-        self._grid: Grid | None = None
-        self._covered: dict[str, float] = {}
-        if not self._closed_forms:
-            return self.prepare_critic(rows) if self.mixed else super().prepare(rows)
-        if self.transitions is not None:
-            self._grid = build_grid(self.transitions, self.schema, rows)
-            self.cautions += disagreement(self.transitions, self._grid, rows)
-        if self.state_only and any(self.schema.available):
-            raise ValueError(
-                "state_only averages over all the actions, and some are not always open. Leave it out."
-            )
-        if self.utility is not None:
-            self.utility.check(rows.states, rows.available)
-        if isinstance(self.network, QTable):
-            self.network.prepare(rows, at_frequencies=False)
-        if isinstance(self.network, UtilityQ):
-            self.network.prepare(rows)
-        super().prepare(rows)
-        if self._grid is not None:
-            self._known = known_rows(self._grid, rows)
-            if isinstance(self.network, QTable):  # it needs a row for each state of the grid
-                self.network.prepare(rows, at_frequencies=False, cover=self._known)
-            self.fixed.prepare(self._known)
-            size = self.known_basis(rows.states[:1]).shape[1]
-            check_projection(self._known, size, exact=self.tabular)
-            moves = max(len(self._known), self._grid.available.numel())
-            remedy = "Leave transitions out, to use the observed next states."
-            check_dense("The basis on the known moves", {"moves": moves, "features": size}, remedy)
-        self._covered = self._coverage(rows)
-        mass = rows.weight.sum()
-        self._shares = float(rows.weight @ rows.has_next.double() / mass), float(rows.first.sum() / mass)
-
     @property
     def streams(self) -> bool:
         return super().streams and (self.transitions is None or not self.data.sampled)
 
-    def begin(self) -> None:
-        if self.mixed:
-            return self.begin_critic()
-        if self._grid is not None:
-            self._grid = replace(
-                self._grid,
-                states=self._grid.states.to(self.device),
-                available=self._grid.available.to(self.device),
-                transitions=self._grid.transitions.to(self.device),
+    @property
+    def refines(self) -> bool:
+        offline = self.transitions is None and self._exploration is None
+        return offline and self.anchor is not None and super().refines
+
+    # ---- Setting up
+
+    def check_data(self, data: DecisionData) -> None:
+        explores = self.env is not None or data.has_non_expert
+        if data.has_non_expert:
+            proportional = self.arguments.get("proportional", False)
+            self._refuse("`non_expert`", **{f"q={self.kind!r}": self.convex}, proportional=proportional)
+        if data.schema.controls:
+            self._refuse("continuous actions")
+        self._exploration = Exploration(self, self.env) if explores else None
+        if self.findings and self.design.critic != (explores and self.anchor_action is None):
+            warnings.warn(
+                "IQLearn has other networks with `env` or `non_expert`, so it starts anew.", stacklevel=2
             )
-        self.register_empty("implied_weights")
-        super().begin()
+            self.findings, self.warm = {}, False
+
+    def own_schema(self, schema: Schema) -> Schema:
+        collector = self._exploration and self._exploration.collector
+        return collector.bound(schema) if collector else schema
+
+    def plan(self, rows: Rows) -> Design:
+        if self._exploration is None or self.anchor_action is not None:
+            return super().plan(rows)
+        # Nothing is screened: a column that the expert keeps still may be what tells others from it.
+        return replace(
+            design_inputs(self.q.value, self.schema), critic=True, hidden=HIDDEN, activation="silu"
+        )
+
+    def _online_alpha(self) -> float:
+        kind = OnlineActorCritic if self.schema.controls else OnlineInverseSoftQ
+        return self.alpha / self.scale if self.alpha else kind.default_alpha
+
+    def make_model(self) -> PolicyModel:
+        self.utility = None if self.form is None else self.form.make(self.schema)
+        if self.design.critic:
+            kind, alpha = ActorCritic if self.schema.controls else DiscreteCritic, self._online_alpha()
+            q_unit = Q_UNIT * largest_q(alpha, self.discount) / 2
+            return kind(self.schema, self.q.value, self.design, self.scale, q_unit, alpha)
+        model: Any = super().make_model()
+        if self.simple and not self.convex:  # that objective is linear in the level of Q
+            model.bound = Q_BOUND
+        if self.utility is not None and not self.utility.linear:
+            raise ValueError("IQLearn needs a utility that is linear in its parameters; NFXP takes others.")
+        if self.utility is not None and self.kind == "linear":
+            model.policy = UtilityQ(self.schema, self.utility)
+        return model
+
+    def make_objective(self, model: PolicyModel) -> Objective:
+        objective: Any
+        if self.design.critic:
+            online = OnlineActorCritic if self.schema.controls else OnlineInverseSoftQ
+            objective = online(model, self.discount, self._online_alpha())
+        else:
+            # The default penalty is too faint to wait for, and bears mostly on the level of Q.
+            offline = DensityInverseSoftQ if self.schema.controls else InverseSoftQ
+            objective = offline(model, simple=self.simple, scores_penalty=self.alpha is not None)
+        objective.state_only = self.state_only
+        return objective
+
+    def prepare(self, rows: Rows) -> None:
+        if self._exploration is not None:
+            self.own_schema(self.schema)  # the environment of a fit that goes on must suit it too
+            if self.schema.controls:
+                self.schema.controls.check(rows.action.numpy(), lambda _: "one of the expert's rows")
+        if self.design.critic:
+            check_transitions(rows)
+            self.has_prior = False
+            return keep_observed(self, rows)
+        if self.state_only and any(self.schema.available):
+            raise ValueError(
+                "state_only averages over all the actions, and some are not always open. Leave it out."
+            )
+        grid = None if self.transitions is None else build_grid(self.transitions, self.schema, rows)
+        self._known = None if grid is None else known_rows(grid, rows)
+        if self.utility is not None:
+            self.utility.check(rows.states, rows.available)
+        if self.tabular:
+            self.network.prepare(rows, at_frequencies=False)
+        elif isinstance(self.network, UtilityQ):
+            self.network.prepare(rows)
+        super().prepare(rows)
+        if grid is not None and self._known is not None:
+            self.cautions += disagreement(self.transitions, grid, rows)
+            self._prepare_known(rows, self._known, grid.available.numel())
+        counts, available = (
+            (rows.counts(), rows.available) if grid is None else (grid.counts(rows), grid.available)
+        )
+        self._coverage = {
+            "State coverage": float((counts.sum(1) > 0).double().mean()),
+            "State-action coverage": float((counts > 0).sum() / available.sum()),
+        }
+        mass, objective = rows.weight.sum(), self.objective
+        objective.shares = float(rows.weight @ rows.has_next.double() / mass), float(rows.first.sum() / mass)
+        objective.alpha = (
+            self.alpha / self.scale if self.alpha else ALPHA_PER_ROW * self.mass_in_all * self.rescale
+        )
+        objective.grid = grid
+
+    def _prepare_known(self, rows: Rows, known: Rows, n_pairs: int) -> None:
+        """Extend the table and the basis to every state of the known transitions."""
+        if self.tabular:
+            self.network.prepare(rows, at_frequencies=False, cover=known)
+        self.reward_model.closed_form.fixed.prepare(known)
+        size = self.reward_model.known_basis(rows.states[:1]).shape[1]
+        check_projection(known, size, exact=self.tabular)
+        remedy = "Leave transitions out, to use the observed next states."
+        check_dense(
+            "The basis on the known moves", {"moves": max(len(known), n_pairs), "features": size}, remedy
+        )
+
+    def make_schedule(self) -> Schedule:
+        schedule = super().make_schedule()
+        if self.design.critic:  # its loss on held-out rows says nothing of how good it is
+            schedule.fixed_steps, schedule.holds_out = STEPS, False
+        return schedule
+
+    def default_rates(self) -> tuple[float, float]:
+        return (RATE, DECAY) if self.design.critic else super().default_rates()
+
+    def default_batch_rows(self, data: DecisionData, line_search: bool) -> int | None:
+        return BATCH_ROWS if self.design.critic else super().default_batch_rows(data, line_search)
+
+    def make_refinement(self) -> ImpliedRefinement:
+        # Only a closed form can take expectations with known transitions, or find the level that Q should
+        # have.
+        unanchored = self.anchor is None and (self.convex or super().refines)
+        return ImpliedRefinement(
+            self.reward_model,
+            self.fit_rows(),
+            shrinks=self.refines,
+            known=self._known,
+            replaces_values=self._known is not None or unanchored,
+            free_level=not (self.simple or self.kind == "linear"),
+        )
 
     # ---- Training
 
-    def to_logits(self, outputs: Tensor) -> Tensor:
-        # The simple objective is linear in the level of Q, so a network would raise it for ever.
-        q = super().to_logits(outputs)
-        return Q_BOUND * torch.tanh(q / Q_BOUND) if self.simple and self.kind == "neural" else q
+    def start_training(self) -> None:
+        self._move_grid(self.device)
+        if self.reward_model.closed_form is not None:
+            self.reward_model.closed_form.register_empty("implied_weights")
+        super().start_training()
+        if self._exploration is not None:
+            self._exploration.start()
 
-    def policy_terms(self, batch: Batch) -> dict[str, Tensor]:
-        """IQ-Learn's objective. The value network then turns its Q into a reward, as deep PQR would."""
-        if not self._closed_forms:
-            return self.critic_loss(batch) if self.mixed else self._density_terms(batch)
-        q, next_q = map(self.to_logits, self.both_ends(batch))
-        return self._objective(q, next_value(next_q, batch), batch)
+    def _move_grid(self, device: Any) -> None:
+        if (grid := getattr(self.objective, "grid", None)) is not None:
+            moved = {name: getattr(grid, name).to(device) for name in ("states", "available", "transitions")}
+            self.objective.grid = replace(grid, **moved)
 
-    def value_terms(self, batch: Batch) -> dict[str, Tensor]:
-        terms = super().value_terms(batch)
-        if self.state_only and self.schema.controls:
-            found = ControlLearner.at_actions(self, batch.observations, batch.actions)
-            fitted, reward = (found[name] / self.scale for name in ("state_reward", "reward"))
-            terms["state_reward"] = regression_term(fitted, reward, batch)
-        return terms
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        super().on_train_batch_start(batch, batch_idx)
+        if self._exploration is not None:
+            self._exploration.collect()
 
-    def _objective(self, q: Tensor, later: Tensor, batch: Batch) -> dict[str, Tensor]:
-        shares = self._shares
-        if (grid := self._grid) is not None:
-            value = soft_value(self.raw_q(grid.states) / self.scale, grid.available, 1.0)
-            position = grid.locate(self.schema.flatten(batch.observations))
-            later = grid.transitions.expect(value)[position, batch.actions] * (
-                batch.continues | ~batch.has_next
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        mixed = self._exploration.mix(batch) if self._exploration and self.training else None
+        return self.objective(self.reward_model, batch, mixed, **self._networks_in_loss())
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        if self.design.critic:
+            self.objective.update(self.reward_model)
+        super().on_before_optimizer_step(optimizer)
+
+    def solve(self) -> None:
+        if not self.design.critic:
+            super().solve()
+
+    def teardown(self, stage: str) -> None:
+        if self._exploration is not None:
+            self._exploration.close()
+        self._exploration = None
+        self._move_grid("cpu")
+        super().teardown(stage)
+
+    def describe(self) -> dict[str, Any]:
+        findings = super().describe()
+        if self.anchor_action is None:
+            findings["identification"] = (
+                "Nothing pins the reward down: the implied reward is one of many that explain the choices "
+                "equally well, and it is unreliable away from the data. An anchor_action would identify it."
             )
-            batch, shares = replace(batch, has_next=torch.ones_like(batch.has_next)), (1.0, shares[1])
-        if self.simple:
-            return simple_iq_learn_loss(q, later, batch, discount=self.discount, shares=shares)
-        return iq_learn_loss(q, later, batch, discount=self.discount, alpha=self._fading_alpha)
-
-    @property
-    def _fading_alpha(self) -> float:
-        return self.alpha / self.scale if self.alpha else ALPHA_PER_ROW * self.mass_in_all * self.rescale
-
-    def _density_terms(self, batch: Batch) -> dict[str, Tensor]:
-        """Q is V + log π, so V is exact, and needs no actor."""
-        (outputs, next_outputs), controls = self.both_ends(batch), self.controls
-        return density_iq_learn_loss(
-            controls.log_policy(outputs, batch.actions, None),
-            controls.own_value(outputs, None),
-            controls.own_value(next_outputs, None) * batch.continues,
-            batch,
-            discount=self.discount,
-            alpha=self._fading_alpha,
+        findings["details"] = self._found["details"] | (
+            self._exploration.details() if self._exploration else {}
         )
+        if not (self.design.critic or self.schema.controls):
+            findings["details"] |= self._coverage
+        if self.utility is not None:
+            findings["params"] = dict(zip(self.utility.names, self._project().tolist(), strict=True))
+        return findings
 
-    def score(self, terms: dict[str, Tensor]) -> Tensor:
-        if self.simple:
-            return terms["reward"] + terms["start"]
-        # The default penalty is too faint to wait for, and bears mostly on the level of Q.
-        return super().score(terms) + (0 if self.alpha is None else terms["chi2"])
-
-    # ---- Closed forms
-
-    @property
-    def refines(self) -> bool:
-        return self._closed_forms and super().refines and self.anchor is not None and self.transitions is None
-
-    def flow(self, rows: Rows) -> Tensor:
-        if self.anchor is None:
-            return soft_value(self.raw_q(rows.states), rows.available, self.scale)
-        return super().flow(rows)
-
-    def model_rows(self) -> Rows:
-        if self._grid is None:
-            return super().model_rows()
-        return self._known.shard(self.global_rank, self.trainer.world_size).to(self.device)
-
-    def solve_expectations(self, pieces: Pieces | None) -> None:
-        if self.anchor is not None:
-            super().solve_expectations(pieces if self._grid is None else None)
-        level, ev_weights = self._solve_implied()
-        if self.anchor is None:
-            self.q_weights, self.ev_weights = level[:, None].repeat(1, self.n_actions), ev_weights
-
-    def refine(self) -> None:
-        if not self._closed_forms:
-            return None if self.mixed else super().refine()
-        # Only a closed form can take expectations with known transitions.
-        if self._grid is not None or (self.anchor is None and super().refines):
-            self.solve_expectations(None)
-            if not self.convex:
-                self._details = {"Refinement": "the expected value's last layer, in closed form"}
-        elif self.anchor is not None or self.convex:
-            super().refine()
-            if not self.implied_weights.numel():
-                self._solve_implied()
-
-    def _solve_implied(self) -> tuple[Tensor, Tensor]:
-        """The weights of the level [p] that the objective would give Q, and of that Q's EV [p, A]."""
-        layers = self.last_layers()
-        q = self.raw_q(layers.rows.states)
-        level = self._best_level(q)
-        value = soft_value(q, layers.rows.available, self.scale) + layers.basis @ level
-        layers.projection.tune(value)
-        ev_weights = layers.expect(value)
-        self.implied_weights = level[:, None] - self.discount * ev_weights
-        return level, ev_weights
-
-    def _best_level(self, q: Tensor) -> Tensor:
-        """The function of the state that, added to Q, minimises E[r²].
-
-        It leaves the policy alone, so only the faint penalty pulls on it, and descent would not find it.
-        """
-        layers = self.last_layers()
-        basis, rows, projection = layers.basis, layers.rows, layers.projection
-        if self.simple or self.kind == "linear":
-            return basis.new_zeros(basis.shape[1])
-        value = soft_value(q, rows.available, self.scale)
-        reward = q[rows.index, rows.action] - self.discount * at_next(value, rows)
-        if self._grid is None:
-            slopes = basis[rows.index] - self.discount * at_next(basis, rows)
-        else:  # the square is of the expectation, not of each successor's term
-            expected = projection.expect(torch.cat([value[:, None], basis], 1))
-            expected = (basis @ expected)[rows.action, rows.index]
-            reward = q[rows.index, rows.action] - self.discount * expected[:, 0]
-            slopes = basis[rows.index] - self.discount * expected[:, 1:]
-        share = rows.weight * rows.has_next / self.all_reduce(rows.weight.sum())
-        gram = self.all_reduce(outer(share, slopes))
-        ridge = (1e-12 if projection.exact else 1e-6) * identity_like(gram)
-        ridge[0, 0] = 0.0
-        return -torch.linalg.solve(gram + ridge, self.all_reduce(slopes.T @ (share * reward)))
+    def _project(self) -> Tensor:
+        """Return the least squares fit of the reward on the utility's features, over the expert's rows."""
+        rows = self.monitor_rows
+        counts, (offset, features) = rows.counts(), self.utility.linearise(rows.states)
+        moment = ((counts * (self(rows.states)[1] - offset))[..., None] * features).sum((0, 1))
+        return solve_information(self.all_reduce(outer(counts, features)), self.all_reduce(moment))
 
     # ---- Prediction
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        q, reward = self._by_action(states)
+        q, reward = self.reward_model(states)
         if self.state_only:
             reward = ((q / self.scale).softmax(1) * reward).sum(1, keepdim=True).expand_as(reward)
         return q, reward
 
-    def _by_action(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        return self.critic_tables(states) if self.mixed else super().forward(states)
-
-    def logits(self, states: Tensor) -> Tensor:
-        return self.raw_q(states) if self.mixed else super().logits(states)
-
     def at_actions(self, states: Tensor, actions: Tensor) -> dict[str, Tensor]:
-        found = self.critic_at(states, actions) if self.mixed else super().at_actions(states, actions)
+        found = self.reward_model.at_actions(states, actions)
         found["implied_reward"], of_state = found["reward"], found.pop("state_reward")
         return found | {"reward": of_state} if self.state_only else found
 
     def implied_reward(self, states: Tensor) -> Tensor:
-        """Q − βEV of the objective's own Q, anchor or none."""
-        if not self.implied_weights.numel():
-            if self.anchor is not None:
-                raise ValueError("The implied reward is solved when a fit ends. Let this one run to its end.")
-            return self._by_action(states)[1]
-        return self.raw_q(states) + self.basis(states) @ self.implied_weights
-
-    def describe(self) -> dict[str, Any]:
-        findings: dict[str, Any] = {
-            "identification": (
-                "Nothing pins the reward down: the implied reward is one of many that explain the choices "
-                "equally well, and it is unreliable away from the data. An anchor_action would identify it."
-            )
-        }
-        if self.mixed:
-            return findings | {"details": self.describe_critic()}
-        if self.anchor_action is not None:
-            findings = super().describe()
-        findings["details"] = findings.get("details", self._details) | self._covered
-        if self.utility is not None:
-            findings["params"] = dict(
-                zip(self.utility.names, self._project(self.utility).tolist(), strict=True)
-            )
-        return findings
-
-    def _project(self, utility: Utility) -> Tensor:
-        """Least squares of the reward on the utility's features, over the expert's rows."""
-        rows = self.watched
-        counts, (offset, features) = rows.counts(), utility.linearise(rows.states)
-        moment = ((counts * (self(rows.states)[1] - offset))[..., None] * features).sum((0, 1))
-        return solve_information(self.all_reduce(outer(counts, features)), self.all_reduce(moment))
-
-    def _coverage(self, rows: Rows) -> dict[str, float]:
-        grid = self._grid
-        counts, available = (
-            (rows.counts(), rows.available) if grid is None else (grid.counts(rows), grid.available)
-        )
-        return {
-            "State coverage": float((counts.sum(1) > 0).double().mean()),
-            "State-action coverage": float((counts > 0).sum() / available.sum()),
-        }
+        """Return Q − βEV of the objective's own Q, whether or not there is an anchor."""
+        model, solved = self.reward_model, self.reward_model.closed_form
+        if solved is not None and solved.implied_weights.numel():
+            return model.own_logits(states) + model.basis(states) @ solved.implied_weights
+        if self.anchor is not None:
+            raise ValueError("The implied reward is solved when a fit ends. Let this one run to its end.")
+        return model(states)[1]

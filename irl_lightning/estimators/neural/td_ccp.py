@@ -9,7 +9,7 @@ and θ maximises the likelihood of π ∝ exp((hᵀθ + g)/σ). The next action 
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -18,22 +18,24 @@ from irl_lightning.data import Panel, Rows
 from irl_lightning.data.batch import Batch, Observations
 from irl_lightning.data.rows import at_next
 from irl_lightning.dp import log_policy
-from irl_lightning.estimators.common.arguments import (
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.preparation import keep_observed
+from irl_lightning.losses import cloning_loss, td_ccp_loss
+from irl_lightning.nets.basis import Splines
+from irl_lightning.nets.design import Design, design_inputs, is_flat
+from irl_lightning.nets.inputs import OneHot
+from irl_lightning.nets.modes import evaluating, without_autocast
+from irl_lightning.nets.network import Network
+from irl_lightning.parametric.estimation import Estimation, Inference, Tangent, UtilityForm
+from irl_lightning.parametric.first_stage import FirstStage, LogPolicy, check_first_stage
+from irl_lightning.recipe import RECIPE
+from irl_lightning.settings.arguments import (
     NetworkArgument,
     NetworkChoice,
     UtilityArgument,
     check_option,
 )
-from irl_lightning.estimators.common.first_stage import FirstStage, LogPolicy, check_first_stage
-from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
-from irl_lightning.estimators.common.parametric import Inference, Parametric, Tangent, UtilityForm
-from irl_lightning.losses import cloning_loss, td_ccp_loss
-from irl_lightning.nets.basis import Splines
-from irl_lightning.nets.design import Design, design_inputs, is_flat
-from irl_lightning.nets.inputs import OneHot
-from irl_lightning.nets.modes import evaluating
-from irl_lightning.nets.network import Network
-from irl_lightning.recipe import RECIPE
+from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.stats.covariance import Diagnosis, ScoreSums, diagnose
 from irl_lightning.stats.exogenous import LastAction, find_last_action
 from irl_lightning.stats.likelihood import Maximum, log_likelihood, outer
@@ -44,7 +46,7 @@ FOLDS = 5
 CLEARLY_BETTER = 10.0  # nats
 
 
-class TDCCP(Parametric):
+class TDCCP(Estimator):
     """The parameters of a linear utility, on continuous or discrete states.
 
     Args:
@@ -72,7 +74,6 @@ class TDCCP(Parametric):
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
     """
 
-    linear_only = True
     transient: ClassVar[tuple[str, ...]] = ("_policy", "_flows")
     _dropped = False  # the network's features are left out of the fixed point
     record_columns: Tensor  # of a `LastAction`, if the state has one
@@ -104,7 +105,7 @@ class TDCCP(Parametric):
         lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
         super().__init__(discount, scale)
-        self.set_parameters(UtilityForm(utility, parameters, fixed), errors, draws)
+        self.estimation = Estimation(UtilityForm(utility, parameters, fixed), errors, draws, linear_only=True)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.avi, self.robust, self.detect_exogenous = method == "avi", robust, detect_exogenous
         self.first_kind, self.encoder = NetworkChoice(first_stage), NetworkChoice(network)
@@ -133,12 +134,12 @@ class TDCCP(Parametric):
     @property
     def streams(self) -> bool:
         if not self.data.sampled:
-            return self.errors != "bootstrap"
+            return self.estimation.errors != "bootstrap"
         tables = self.tabular or self.first_kind.value == "frequency"
-        return not tables and self.errors in (None, "corrected")
+        return not tables and self.estimation.errors in (None, "corrected")
 
     @property
-    def descends(self) -> bool:
+    def uses_gradients(self) -> bool:
         return self.network is not None or self.first_stage.network is not None
 
     def plan(self, rows: Rows) -> Design:
@@ -148,7 +149,7 @@ class TDCCP(Parametric):
         return design_inputs(own[0] if own else "neural", self.schema) if self.avi else Design()
 
     def build(self) -> None:
-        super().build()
+        self.estimation.build(self)
         default = "frequency" if self.tabular else "logit" if self.design.linear is None else "network"
         kind, encoder = self.first_kind.value, self.encoder.value
         self.first_stage = FirstStage(default if kind is None else kind, self.schema, self.design)
@@ -165,9 +166,9 @@ class TDCCP(Parametric):
         )
 
     def prepare(self, rows: Rows) -> None:
-        super().prepare(rows)
+        self.estimation.reset(self)
         check_transitions(rows)
-        self.keep_observed(rows)
+        keep_observed(self, rows)
         self.utility.check(rows.states, rows.available)
         self.first_stage.prepare(rows)
         self.record_columns = self.record_columns[:0]
@@ -175,7 +176,7 @@ class TDCCP(Parametric):
         if record := find_last_action(rows, self.schema, self.rescale) if wanted else None:
             self.record_columns, self.record_values = record.columns, record.values
             others = [name for i, name in enumerate(self.schema.state) if i not in record.columns]
-            self._details["Found not to depend on actions"] = ", ".join(others)
+            self.estimation.details["Found not to depend on actions"] = ", ".join(others)
         self.fixed.prepare(replace(rows, states=self._market(rows.states)))
         features = self._utility(self._market(rows.states))[..., :-1].flatten(1)
         spread = features.std(0, correction=0)
@@ -251,14 +252,14 @@ class TDCCP(Parametric):
         lr, decay = super().default_rates()
         return (lr if is_flat(self.schema) else RECIPE.tensor_rate), decay
 
-    def begin(self) -> None:
+    def start_training(self) -> None:
         """Until training ends, the model answers without the network's features, which are still moving."""
         self._policy, self._dropped = None, False
-        self._details.pop("The network's features", None)
+        self.estimation.details.pop("The network's features", None)
         self._flows: tuple[Observations, Tensor, Tensor] | None = None
-        if not self.descends:
+        if not self.uses_gradients:
             return
-        terms = self.terms(self.watched, self._first_policy(self.watched), learned=False)
+        terms = self.terms(self.monitor_rows, self._first_policy(self.monitor_rows), learned=False)
         weights, fit, _ = terms.fixed_point(self.rescale, self.all_reduce, self.tabular)
         self.future_weights = torch.zeros_like(self.future_weights)
         self.future_weights[:, : weights.shape[1]], self.theta = weights, fit.theta
@@ -272,10 +273,10 @@ class TDCCP(Parametric):
         if self.first_stage.network is None:
             self._policy = self._first_policy(self.rows)
 
-    def refresh(self) -> None:
+    def refresh_predictions(self) -> None:
         """A validation, and the checkpoint that it chooses, should speak of the network as it now is."""
-        if self.descends and self.trainer.validating:
-            terms = self.terms(self.watched, self._first_policy(self.watched))
+        if self.uses_gradients and self.trainer.validating:
+            terms = self.terms(self.monitor_rows, self._first_policy(self.monitor_rows))
             self.future_weights, fit, _ = terms.fixed_point(self.rescale, self.all_reduce, self.tabular)
             self.theta = fit.theta
 
@@ -313,7 +314,7 @@ class TDCCP(Parametric):
         states, available = self.schema.flatten(observations), batch.next_available
         if available is None:
             available = states.new_ones(len(states), len(self.schema.actions), dtype=torch.bool)
-        with self.full_precision():
+        with without_autocast(self.device):
             if first is None:
                 assert self._policy is not None
                 log_p = self._policy(states, available)
@@ -349,9 +350,13 @@ class TDCCP(Parametric):
             tried.append((float(nats) - CLEARLY_BETTER * dropped, dropped, weights, fit))
         _, self._dropped, self.future_weights, fit = max(tried, key=lambda each: each[0])
         if self._dropped:
-            self._details["The network's features"] = "left out; the choices are explained better without"
-        self.adopt(fit)
-        self.conclude()
+            self.estimation.details["The network's features"] = (
+                "left out; the choices are explained better without"
+            )
+        self.estimation.solve(self, fit)
+
+    def describe(self) -> dict[str, Any]:
+        return self.estimation.describe(self)
 
     def _fit_on(self, times: Tensor | None) -> tuple[Tensor, Maximum]:
         rows = self.data.shard.panel.collapse(times).to(self.device)
@@ -370,8 +375,8 @@ class TDCCP(Parametric):
         return Tangent.of(q @ with_one(theta), q[..., :-1], available, self.scale)
 
     def settle(self, theta: Tensor, times: Tensor) -> None:
-        super().settle(theta, times)
-        self.future_weights = self._fit_on(times)[0]
+        keep_observed(self, self.data.panel.collapse(times))
+        self.theta, self.future_weights = theta, self._fit_on(times)[0]
 
     def infer(self) -> Inference:
         terms = self.terms(self.rows)
@@ -381,8 +386,8 @@ class TDCCP(Parametric):
         # Errors in h and g barely move the robust moment, so with it a sample's serve for all of a stream.
         if self.robust or self.data.sampled:
             return Inference(diagnosis, {"corrected": self._robust_stage(diagnosis)})
-        if self.errors != "bootstrap":
-            self._details["Standard errors"] = "naive; robust=True allows for the first stages"
+        if self.estimation.errors != "bootstrap":
+            self.estimation.details["Standard errors"] = "naive; robust=True allows for the first stages"
         hessian = self.all_reduce(outer(counts.sum(1, keepdim=True) * policy, score))
         sums = ScoreSums.zero(self.theta)
         for panel in self.data.panels():
@@ -435,9 +440,9 @@ class TDCCP(Parametric):
             step = bread @ self.all_reduce(moment)
             distance = abs(float(step @ slope @ step))  # in squared standard errors
             theta = self.theta + step * min(1.0, reach / (distance + 1e-300) ** 0.5)
-            self.adopt(Maximum(theta, distance < tolerance, iteration))
+            self.estimation.adopt(self, Maximum(theta, distance < tolerance, iteration))
             if distance < tolerance:
                 break
         if self.data.sampled:
-            self._details["Rows behind h and g"] = len(self.data.panel)
+            self.estimation.details["Rows behind h and g"] = len(self.data.panel)
         return sums.over_ranks(self.all_reduce).clustered(bread)

@@ -16,9 +16,10 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from irl_lightning.data import Rows
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.problem import PolicyEvaluation
-from irl_lightning.estimators.planning.base import Objective, RewardSearch
+from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.problem import PolicyEvaluation
+from irl_lightning.finite.reward_search import RewardLoss, RewardSearch
+from irl_lightning.settings.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
 
 
 def discriminator_logit(
@@ -38,7 +39,7 @@ def discriminator_loss(logit: Tensor, expert: Tensor, generator: Tensor) -> Tens
     return (expert * softplus(-logit) + generator * softplus(logit)).sum()
 
 
-class AIRL(RewardSearch):
+class AIRL(Structural):
     """Adversarial IRL with an exact generator, on a finite state space.
 
     Args:
@@ -67,13 +68,15 @@ class AIRL(RewardSearch):
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(discount, utility, parameters, transitions, fixed, bins, scale, reward, state_only)
+        super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
+        self.estimation = RewardSearch(utility, parameters, fixed, reward, state_only)
+        self.free_form, self.state_only = NetworkChoice(reward), state_only
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)
         self._correction = torch.zeros_like(self.counts[:, 0], requires_grad=True)
 
-    def objective(self, current: PolicyEvaluation) -> tuple[Objective, list[Tensor]]:
+    def round_loss(self, current: PolicyEvaluation) -> tuple[RewardLoss, list[Tensor]]:
         problem, resolvent = current.problem, current.resolvent
         visits = problem.counts.sum(1)
         generator = visits[:, None] * current.policy

@@ -12,9 +12,10 @@ utility the estimate is NFXP's.
 from torch import Tensor, nn
 
 from irl_lightning.dp import Transitions, soft_fixed_point
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.problem import PolicyEvaluation
-from irl_lightning.estimators.planning.base import Objective, RewardSearch
+from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.problem import PolicyEvaluation
+from irl_lightning.finite.reward_search import RewardLoss, RewardSearch
+from irl_lightning.settings.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
 
 
 def net_starts(counts: Tensor, transitions: Transitions, discount: float) -> Tensor:
@@ -31,7 +32,7 @@ def entropy_dual(reward: Tensor, value: Tensor, counts: Tensor, starts: Tensor) 
     return (counts * reward).sum() - starts @ value
 
 
-class MaxCausalEntropy(RewardSearch):
+class MaxCausalEntropy(Structural):
     """Matches the expert's discounted feature counts, on a finite state space.
 
     Args:
@@ -60,9 +61,11 @@ class MaxCausalEntropy(RewardSearch):
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(discount, utility, parameters, transitions, fixed, bins, scale, reward, state_only)
+        super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
+        self.estimation = RewardSearch(utility, parameters, fixed, reward, state_only)
+        self.free_form, self.state_only = NetworkChoice(reward), state_only
 
-    def objective(self, current: PolicyEvaluation) -> tuple[Objective, list[Tensor]]:
+    def round_loss(self, current: PolicyEvaluation) -> tuple[RewardLoss, list[Tensor]]:
         problem, moves = current.problem, self.grid.transitions
         starts = net_starts(problem.counts, moves, self.discount)
 

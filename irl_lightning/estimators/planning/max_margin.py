@@ -20,10 +20,10 @@ import torch
 from scipy.optimize import linprog, nnls
 from torch import Tensor
 
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.problem import Problem
-from irl_lightning.estimators.common.rivals import best_policy, expert_policy, occupancy
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.problem import Problem
+from irl_lightning.finite.rival_policies import best_policy, expert_policy, occupancy
+from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.covariance import NOT_PINNED, confounding, diagnose
 from irl_lightning.stats.likelihood import Maximum
 
@@ -189,7 +189,7 @@ class MaxMargin(Structural):
         self.mixture = visits / visits.sum(1, keepdim=True)
         self.theta, length = likeliest(problem, [(axes @ w)[:size] for w in found.directions])
         self.q_table = problem.solve(self.theta)
-        self._details = {"Policies compared": len(found.directions) + 1, "Margin": found.margin}
+        self.estimation.details = {"Policies compared": len(found.directions) + 1, "Margin": found.margin}
         confounded = diagnose(slopes[..., :size], uniform, expert, available).confounded
         unseen = float(expert[~self.counts.any(1)].sum() / expert.sum())
         self._found = self._judge(problem, confounded, float(length.theta[0]), unseen)
@@ -197,8 +197,8 @@ class MaxMargin(Structural):
 
     def _judge(self, problem: Problem, confounded: Tensor, length: float, unseen: float) -> dict[str, Any]:
         optimal = problem.under(problem.log_policy(self.q_table))
-        warnings = self._unobserved(optimal)
-        findings = {"details": self._details, "warnings": warnings}
+        warnings = self.check_moves(optimal)
+        findings = {"details": self.estimation.details, "warnings": warnings}
         if confounded.any():
             findings["pinned_by"], findings["identification"] = "nothing", NOT_PINNED
             warnings.append(confounding(self.utility.names, confounded, "other values give the same margin"))

@@ -14,21 +14,22 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, reading_checkpoint
 from irl_lightning.data import Rows, suggest
 from irl_lightning.data.base import DecisionData
-from irl_lightning.data.batch import Batch
 from irl_lightning.data.labels import listing
+from irl_lightning.data.routes.batch import TripBatch
 from irl_lightning.data.routes.module import TURN, RouteDataModule, trip_numbers
 from irl_lightning.data.routes.network import RoadNetwork
 from irl_lightning.data.routes.trips import Trips
-from irl_lightning.estimators.common.arguments import NetworkArgument, NetworkChoice, check_option
-from irl_lightning.estimators.common.file_format import CHECKPOINT_KEY, reading_checkpoint
-from irl_lightning.estimators.common.optimizers import OptimizerArgument, SchedulerArgument
-from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
+from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.routes.newton import TripLikelihood
 from irl_lightning.estimators.routes.planner import FIRST_MARGIN, Block, Planner
 from irl_lightning.losses.routes import route_loss, trip_log_likelihoods
 from irl_lightning.nets.turns import TurnNetwork
+from irl_lightning.parametric.estimation import Estimation, Inference, UtilityForm
+from irl_lightning.settings.arguments import NetworkArgument, NetworkChoice, check_option
+from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.stats.covariance import ScoreSums, diagnose_from
 from irl_lightning.stats.likelihood import Maximum
 
@@ -43,7 +44,7 @@ UNPINNED = (
 )
 
 
-class RouteChoice(Parametric):
+class RouteChoice(Estimator):
     """The reward of each turn, from trips on a road network. It trains on a `RouteDataModule`.
 
     Args:
@@ -65,7 +66,7 @@ class RouteChoice(Parametric):
     """
 
     data_kind, tabulates, undiscounted = "routes", False, True
-    error_kinds = ("hessian", "bhhh", "cluster", "bootstrap")
+    instead = "routes. Use reward, route, sample_routes, flows or log_likelihood."
     transient: ClassVar[tuple[str, ...]] = ("_likelihood", "_design", "_linear")
     roads: RoadNetwork
     margin: Tensor  # the planner's
@@ -109,13 +110,18 @@ class RouteChoice(Parametric):
             check_option("reward", reward, ["neural"], module=True)
         if horizon is not None and (not isinstance(horizon, int) or horizon < 1):
             raise ValueError(f"horizon must be a whole number of turns, 1 or more; got {horizon!r}.")
-        self.set_parameters(UtilityForm({TURN: utility or 0.0}, parameters, fixed), errors, draws)
+        self.estimation = Estimation(
+            UtilityForm({TURN: utility or 0.0}, parameters, fixed),
+            errors,
+            draws,
+            kinds=("hessian", "bhhh", "cluster", "bootstrap"),
+        )
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.encoder, self.lookahead = NetworkChoice(reward), horizon
         self.features = [features] if isinstance(features, str) else features
 
     @property
-    def descends(self) -> bool:
+    def uses_gradients(self) -> bool:
         return self.encoder.value is not None
 
     @property
@@ -125,23 +131,23 @@ class RouteChoice(Parametric):
 
     # ---- Building
 
-    def meet(self, data: DecisionData, seed: int) -> None:
-        if isinstance(data, RouteDataModule):
-            if "roads" in vars(self) and not self.roads.same_roads(data.network):
-                self.findings, self.warm = {}, False
-            self.roads = data.network
-        super().meet(data, seed)
+    def check_data(self, data: DecisionData) -> None:
+        if "roads" in vars(self) and not self.roads.same_roads(self.routes.network):
+            self.findings, self.warm = {}, False
+        self.roads = self.routes.network
 
     def build(self) -> None:
         names, size = self.schema.state, len(self.roads.columns)
-        asked = (self.features or ()) if self.descends else re.findall(r"\w+", self.arguments["utility"])
+        asked = (
+            (self.features or ()) if self.uses_gradients else re.findall(r"\w+", self.arguments["utility"])
+        )
         for name in set(asked) & set(self.roads.unusable):
             raise ValueError(f"The network's column {name!r} cannot be used. {self.roads.unusable[name]}")
         self.register_constant("margin", torch.tensor(FIRST_MARGIN))
         self.register_empty("taken", "example")
         self._linear: tuple[np.ndarray, np.ndarray] | None = None
         self.by_destination = DESTINATION in (self.features or ())
-        if self.descends:
+        if self.uses_gradients:
             wanted = [
                 name for name in (names if self.features is None else self.features) if name != DESTINATION
             ]
@@ -153,7 +159,7 @@ class RouteChoice(Parametric):
             read = sorted({names.index(name) for name in wanted})
             self.network = TurnNetwork(self.schema, self.roads, read, self.by_destination, self.encoder.value)
         else:
-            super().build()
+            self.estimation.build(self)
             read = list(self.utility.columns)
         self.context = [column - size for column in read if column >= size]
 
@@ -167,26 +173,25 @@ class RouteChoice(Parametric):
             self.context,
             self.by_destination,
             int(self.margin),
-            self.descends,
+            self.uses_gradients,
         )
 
     def prepare(self, rows: Rows) -> None:
-        self._details: dict[str, Any] = {}
         trips, self._linear = self.routes.trips.take(trip_numbers(rows)), None
         self.taken = torch.from_numpy(np.bincount(trips.turns, minlength=len(self.roads.roads.tail))).double()
         self.example = torch.from_numpy(np.append(trips.destination[0], trips.context[0]))
-        self.has_prior = self.descends
+        self.has_prior = self.uses_gradients
         if short := int((np.diff(trips.starts) == 0).sum()):
             self.cautions.append(
                 f"{short} trips have a single link, and so no turn. Check the trips' labels."
             )
-        if self.descends and self.features is None and self.roads.unusable:
+        if self.uses_gradients and self.features is None and self.roads.unusable:
             self.cautions.append(
                 f"The reward does not read {listing(self.roads.unusable)}, for missing values or too many "
                 "labels. Mend those columns, or name the `features`."
             )
-        if not self.descends:
-            super().prepare(rows)
+        if not self.uses_gradients:
+            self.estimation.reset(self)
             states = torch.from_numpy(self.roads.columns_of(self.roads.roads.whole.turns, trips.context[0]))
             self.utility.check(states, torch.ones(len(states), 1, dtype=torch.bool))
 
@@ -198,23 +203,39 @@ class RouteChoice(Parametric):
 
     # ---- Rewards, and the likelihood
 
+    def turn_inputs(
+        self, turns: np.ndarray, context: np.ndarray, destination: int, roads: RoadNetwork | None = None
+    ) -> Tensor:
+        """Return what the reward reads of some turns [n, D], for one trip's context and destination."""
+        roads = roads or self.roads
+        if self.uses_gradients:
+            return self.network.states(roads, turns, context, destination)
+        return torch.from_numpy(roads.columns_of(turns, context)).to(self.device)
+
+    def turn_rewards(self, inputs: Tensor) -> Tensor:
+        """Return the rewards [n] of turns with these inputs."""
+        if not self.uses_gradients:
+            return self.utility(inputs, self.theta)[:, 0]
+        reward = self.network(inputs)[:, 0]
+        return reward if self.lookahead is None else -nn.functional.softplus(-reward, SHARPNESS)
+
     def rewards(
         self, turns: np.ndarray, context: np.ndarray, destination: int, roads: RoadNetwork | None = None
     ) -> Tensor:
-        """Of some turns, for one trip's context and destination."""
-        roads = roads or self.roads
-        if not self.descends:
-            return self.utility(
-                torch.from_numpy(roads.columns_of(turns, context)).to(self.device), self.theta
-            )[:, 0]
-        pieces = self.network.states(roads, turns, context, destination).split(PIECE_TURNS)
+        """Return the rewards of some turns, for one trip's context and destination."""
+        inputs = self.turn_inputs(turns, context, destination, roads)
+        if not self.uses_gradients:
+            return self.turn_rewards(inputs)
+        pieces = inputs.split(PIECE_TURNS)
         frugal = torch.is_grad_enabled() and (len(pieces) > 1 or self.planner().regional)
-        outputs = [
-            checkpoint(self.network, each, use_reentrant=False) if frugal else self.network(each)
-            for each in pieces
-        ]
-        reward = torch.cat(outputs)[:, 0]
-        return reward if self.lookahead is None else -nn.functional.softplus(-reward, SHARPNESS)
+        return torch.cat(
+            [
+                checkpoint(self.turn_rewards, each, use_reentrant=False)
+                if frugal
+                else self.turn_rewards(each)
+                for each in pieces
+            ]
+        )
 
     def blocks(self, trips: Trips) -> Iterator[Block]:
         return self.planner().blocks(trips, self.rewards)
@@ -227,13 +248,12 @@ class RouteChoice(Parametric):
             found = found.index_put((torch.from_numpy(block.rows).to(self.device),), own)
         return found
 
-    def _of_batch(self, batch: Batch) -> Tensor:
+    def _of_batch(self, batch: TripBatch) -> Tensor:
         if not self.roads.same_roads(self.routes.network):
             raise ValueError("These trips are on another network than this RouteChoice was fitted on.")
-        assert isinstance(batch.observations, Tensor)
-        return self.of_trips(self.routes.trips.take(batch.observations[:, 0].long().cpu().numpy()))
+        return self.of_trips(batch.trips)
 
-    def loss(self, batch: Batch) -> dict[str, Tensor]:
+    def loss(self, batch: Any) -> dict[str, Tensor]:
         return route_loss(self._of_batch(batch), batch)
 
     def penalty(self) -> Tensor | None:
@@ -242,7 +262,7 @@ class RouteChoice(Parametric):
         squares = torch.stack([each.square().sum() for each in self.network.feed.parameters()]).sum()
         return self.schedule.position.strength * 0.5 * squares / EMBEDDING_STD**2
 
-    def figures(self, batch: Batch) -> dict[str, Tensor]:
+    def figures(self, batch: Any) -> dict[str, Tensor]:
         loss = self.loss(batch)["choice"]
         return {"log_likelihood": -loss, "loss": loss}
 
@@ -254,7 +274,7 @@ class RouteChoice(Parametric):
         return self.of_trips(self.routes.trips.take(trip_numbers(rows)))
 
     def mean_log_likelihood(self, pieces: Iterable[Rows]) -> Tensor:
-        if not self.descends and pieces == [self.rows]:  # another pass could take minutes
+        if not self.uses_gradients and pieces == [self.rows]:  # another pass could take minutes
             return self._likelihood.last.log_likelihood.to(self.device) / self.mass
         return super().mean_log_likelihood(pieces)
 
@@ -262,7 +282,7 @@ class RouteChoice(Parametric):
 
     def _trip_likelihood(self, tangent: Any, times: Tensor | None = None) -> TripLikelihood:
         rows = self.data.shard.rows
-        weights = (rows.weight if times is None else rows.weight * times) - rows.held * self.descends
+        weights = (rows.weight if times is None else rows.weight * times) - rows.held * self.uses_gradients
         planner = replace(self.planner(), lowers=False, by_destination=False)
         trips = self.routes.trips.take(trip_numbers(rows))
         return TripLikelihood(
@@ -303,10 +323,10 @@ class RouteChoice(Parametric):
         covariances = sums.sandwiches(diagnosis, found.information)
         return Inference(diagnosis, {"hessian": covariances["hessian"]} | covariances)
 
-    def begin(self) -> None:
-        if not self.descends:
+    def start_training(self) -> None:
+        if not self.uses_gradients:
             return
-        self.watched = self.rows.take(self._few(self.rows))
+        self.monitor_rows = self.rows.take(self._few(self.rows))
         if self.warm or self.trainer.global_step:
             return
         network = self.network
@@ -337,12 +357,14 @@ class RouteChoice(Parametric):
         return torch.from_numpy(np.isin(destinations[trip_numbers(rows)], some)).to(self.device)
 
     def solve(self) -> None:
-        if not self.descends:
-            super().solve()
+        if not self.uses_gradients:
+            self.estimation.solve(self)
 
     def describe(self) -> dict[str, Any]:
         found: dict[str, Any] = (
-            super().describe() if not self.descends else {"identification": UNPINNED, "pinned_by": "nothing"}
+            self.estimation.describe(self)
+            if not self.uses_gradients
+            else {"identification": UNPINNED, "pinned_by": "nothing"}
         )
         details = {
             "Links": len(self.roads.links),

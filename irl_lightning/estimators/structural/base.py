@@ -1,4 +1,4 @@
-"""Named parameters of a finite model: their counts, bootstrap draws and standard errors."""
+"""The base of the estimators that solve a finite model exactly: its grid, its counts and its predictions."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -8,18 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from irl_lightning.data import Panel, Rows
+from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY
+from irl_lightning.data import Factors, Grid, Panel, Rows, build_grid
 from irl_lightning.data.batch import Batch
+from irl_lightning.data.transitions.agreement import disagreement
 from irl_lightning.data.transitions.influence import influence
-from irl_lightning.dp import soft_value
+from irl_lightning.dp import Periods, soft_value
 from irl_lightning.dp.limits import check_horizon
-from irl_lightning.estimators.common.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.first_stage import FirstStage, check_first_stage
-from irl_lightning.estimators.common.grid import BinsArgument, GridEstimator
-from irl_lightning.estimators.common.parametric import Inference, Parametric, Tangent, UtilityForm
-from irl_lightning.estimators.common.problem import MOST_DISCOUNT, PolicyEvaluation, Problem, within_bounds
+from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.structural.discount import doubts, profile
+from irl_lightning.finite.grids import BinsArgument, borrowed_moves, check_ends
+from irl_lightning.finite.problem import MOST_DISCOUNT, PolicyEvaluation, Problem, within_bounds
+from irl_lightning.fitting.cautions import question_continuous
 from irl_lightning.losses import cloning_loss
+from irl_lightning.nets.bins import Bins
+from irl_lightning.nets.utility import Utility
+from irl_lightning.parametric.estimation import Estimation, Inference, Tangent, UtilityForm
+from irl_lightning.parametric.first_stage import FirstStage, check_first_stage
+from irl_lightning.settings.arguments import NetworkChoice, TransitionsArgument
 from irl_lightning.stats.covariance import clustered, diagnose, sandwiches
 from irl_lightning.stats.likelihood import Maximum, contrasts, scores
 
@@ -31,7 +37,7 @@ def likelihood_inference(
     position: Tensor,
     moves: Callable[[Tensor], Tensor],
 ) -> Inference:
-    """The covariances of maximum likelihood, for a panel whose rows lie at the states `position` [N].
+    """Return the covariances of maximum likelihood, for a panel whose rows lie at the states `position` [N].
 
     `moves(score)` is how each row moves the summed score through the estimated transitions.
     """
@@ -44,17 +50,24 @@ def likelihood_inference(
     return Inference(diagnosis, covariances)
 
 
-class Structural(Parametric, GridEstimator):
+class Structural(Estimator):
     """A subclass writes `maximise`. Q is then the exact solution at θ̂, and the errors are the likelihood's.
 
     The errors hold for every method here that is as efficient as maximum likelihood: at the true policy, a
     small error in the policy or the value that a method plugs in has no effect on Q.
     """
 
+    distributes = False
+    linear_only = False  # whether it refuses a utility that is not linear in its parameters
+    grid: Grid
+    q_table: Tensor  # [S, A], or [T·S, A] with a horizon
+    counts: Tensor  # like q_table
+    start_counts: Tensor  # [S]: where the ids begin
+
     def __init__(
         self,
         discount: float,
-        utility: UtilityArgument,
+        utility: Any,
         parameters: dict[str, float] | None = None,
         transitions: TransitionsArgument = "frequency",
         fixed: dict[str, float] | None = None,
@@ -67,17 +80,14 @@ class Structural(Parametric, GridEstimator):
         horizon: int | None = None,
         estimate_discount: bool = False,
     ) -> None:
-        super().__init__(discount, scale, transitions, bins, horizon)
-        self.estimate_discount = estimate_discount
+        super().__init__(discount, scale, horizon)
+        self.transitions, self.cells, self.estimate_discount = transitions, bins, estimate_discount
         if estimate_discount and discount > MOST_DISCOUNT and horizon is None:
             raise ValueError(
                 f"An estimated discount is at most {MOST_DISCOUNT}, so it must start there or below."
             )
-        self.set_parameters(
-            UtilityForm(utility, parameters, fixed, self.discount if estimate_discount else None),
-            errors,
-            draws,
-        )
+        form = UtilityForm(utility, parameters, fixed, self.discount if estimate_discount else None)
+        self.estimation = Estimation(form, errors, draws, linear_only=self.linear_only)
         if horizon is not None and (not isinstance(horizon, int) or horizon < 1):
             raise ValueError(f"horizon must be a whole number of periods, not {horizon!r}.")
         if "first_stage" in self.arguments:
@@ -85,35 +95,47 @@ class Structural(Parametric, GridEstimator):
         self.first_kind = NetworkChoice(first_stage)
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
-        """θ̂ from the counts in `problem`, starting at `self.theta`. `rows` are those behind the counts."""
+        """Return θ̂ from the counts in `problem`, starting at `self.theta`. `rows` gave those counts."""
         raise NotImplementedError
 
     def build(self) -> None:
-        Parametric.build(self)
-        GridEstimator.build(self)
+        self.estimation.build(self)
+        self.bins = Bins(self.cells, self.schema)
+        self.register_empty("q_table", "counts", "start_counts")
         kind = self.first_kind.value
         self.first_stage = None if kind is None else FirstStage(kind, self.schema, self.design)
 
     @property
-    def descends(self) -> bool:
+    def uses_gradients(self) -> bool:
         return self.first_stage is not None and self.first_stage.network is not None
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
-        """Of a first stage that is a network."""
+        """Return the likelihood term of a first stage that is a network."""
         assert self.first_stage is not None and self.first_stage.network is not None
         return cloning_loss(
             self.first_stage.network(self.bins(self.schema.flatten(batch.observations))), batch
         )
 
     def prepare(self, rows: Rows) -> None:
-        Parametric.prepare(self, rows)
+        self.bins.prepare(rows.states)
+        binned = self.binned(rows)
+        if isinstance(self.transitions, str | Factors):
+            question_continuous(type(self).__name__, self.schema, binned, set(self.bins.wanted))
+        self.grid = self.grid_of(binned)
+        self.cautions += disagreement(self.transitions, self.grid, binned)
+        self.counts = self.grid.counts(binned)
+        self.start_counts = self.grid.counts(replace(binned, weight=binned.first)).sum(1)
+        self.q_table = torch.zeros_like(self.counts)
+        self.estimation.reset(self)
         self.discount, self._profile = self.discount_at(self.theta), dict[str, list[float]]()
-        GridEstimator.prepare(self, rows)
+        if self.discount == 1 and self.horizon is None:
+            check_ends(self.grid, self.schema)
         if self.horizon is not None:
             check_horizon(self.horizon, *self.counts.shape)
-        self.utility.check(self.grid.states, self.grid.available)
+        if isinstance(self.utility, Utility):
+            self.utility.check(self.grid.states, self.grid.available)
         if self.first_stage is not None:
-            self.first_stage.prepare(self.binned(rows))
+            self.first_stage.prepare(binned)
         panel = self.data.panel
         self._position = self.grid.locate(self.bins(panel.states), strict=False)[panel.index].clamp(min=0)
         if self.horizon is not None:
@@ -121,8 +143,42 @@ class Structural(Parametric, GridEstimator):
             self.counts = self._count(panel.weight)
             self.q_table = torch.zeros_like(self.counts)
 
+    def grid_of(self, rows: Rows) -> Grid:
+        """Build the grid and its transitions from rows that are binned."""
+        cells = {self.schema.state[column]: each for column, each in self.bins.midpoints().items()}
+        return build_grid(self.transitions, self.schema, rows, cells)
+
+    def binned(self, rows: Rows) -> Rows:
+        """Return the rows with each binned column at its cell's midpoint."""
+        if not self.bins.wanted:
+            return rows
+        return replace(rows, states=self.bins(rows.states)).merge(range(len(self.schema.state)))
+
+    def problem(self, grid: Grid, counts: Tensor) -> Problem:
+        """Return the model on this grid, with a copy of the grid for each period if there is a horizon."""
+        states, available, moves = grid.states, grid.available, grid.transitions
+        if self.horizon is not None:
+            states, available = states.repeat(self.horizon, 1), available.repeat(self.horizon, 1)
+            moves = Periods(moves, self.horizon)
+        free = self.estimate_discount
+        return Problem(
+            self.utility, states, available, counts, moves, self.discount, self.scale, free_discount=free
+        )
+
+    def discount_at(self, theta: Tensor) -> float:
+        return float(self.within_bounds(theta)[-1]) if self.estimate_discount else self.discount
+
+    def check_moves(self, optimal: PolicyEvaluation) -> list[str]:
+        """Count the moves that the data never show, and return a warning if the model leans on them."""
+        if not self.discount or not self.grid.unobserved.any():
+            return []
+        self.estimation.details["State-action pairs with borrowed transitions"] = int(
+            self.grid.unobserved.sum()
+        )
+        return borrowed_moves(self.grid, optimal)
+
     def _periods(self) -> Tensor:
-        """Each row's period, counted from the earliest time in the data."""
+        """Return each row's period, counted from the earliest time in the data."""
         periods = self.data.panel.period_at(self.data.panel.time)
         if self.horizon is not None and periods.max() >= self.horizon:
             raise ValueError(
@@ -136,9 +192,12 @@ class Structural(Parametric, GridEstimator):
         return counts.index_put_((self._position, self.data.panel.action), weight, accumulate=True)
 
     def first_policy(self, problem: Problem, rows: Rows) -> Tensor:
-        """log π̂ on the grid."""
+        """Return the first stage's log π̂ on the grid."""
         assert self.first_stage is not None
         return self.first_stage.fit(rows)(problem.states, problem.available)
+
+    def solve(self) -> None:
+        self.estimation.solve(self)
 
     def estimate(self, times: Tensor | None = None) -> Maximum:
         rows = self.binned(self.data.rows if times is None else self.data.panel.collapse(times))
@@ -154,16 +213,18 @@ class Structural(Parametric, GridEstimator):
         return within_bounds(theta, self.horizon is not None) if self.estimate_discount else theta
 
     def tangent(self, theta: Tensor, times: Tensor) -> Tangent:
+        """Return Q at the panel's rows for a `Mixture`, when they count `times` [N] in any first stage."""
         problem, at = self.problem(self.grid, self.counts), self._position
         q, slopes = self.q_and_slopes(problem, theta, times)
         return Tangent.of(q[at], slopes[at], problem.available[at], self.scale)
 
     def q_and_slopes(self, problem: Problem, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-        """Those in the method's own likelihood, on the grid."""
+        """Return Q and its slopes in θ on the grid, as the method's own likelihood has them."""
         q = problem.solve(theta)
         return q, problem.optimal_slopes(theta, q)
 
     def settle(self, theta: Tensor, times: Tensor) -> None:
+        """Predict as a `Mixture`'s type with these parameters, to which the rows belong `times` [N]."""
         panel = self.data.panel
         self.theta, self.discount, self.counts = (
             theta,
@@ -180,7 +241,7 @@ class Structural(Parametric, GridEstimator):
         optimal = problem.under(problem.log_policy(self.q_table))
         moves = partial(self.transition_influence, optimal)
         inference = likelihood_inference(optimal, self.theta, panel, self._position, moves)
-        warnings = self._unobserved(optimal)
+        warnings = self.check_moves(optimal)
         if self.estimate_discount:
             error = float(inference.diagnosis.blank(inference.covariances["hessian"])[-1, -1].sqrt())
             self._profile = profile(problem, self.theta, error)
@@ -188,7 +249,7 @@ class Structural(Parametric, GridEstimator):
         return replace(inference, warnings=warnings)
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | ({"profile": self._profile} if self._profile else {})
+        return self.estimation.describe(self) | ({"profile": self._profile} if self._profile else {})
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         loaded = super().load_state_dict(*args, **kwargs)
@@ -196,7 +257,7 @@ class Structural(Parametric, GridEstimator):
         return loaded
 
     def transition_influence(self, optimal: PolicyEvaluation, score: Tensor) -> Tensor:
-        """How each row of the panel moves the summed score [K] through the estimated transitions."""
+        """Return how each row of the panel moves the summed score [K] through the estimated transitions."""
         weight = optimal.transition_weight(score)
         value = soft_value(self.q_table, optimal.problem.available, self.scale)
         rows = replace(self.data.panel.as_rows(), states=self.bins(self.data.panel.states))
@@ -210,3 +271,27 @@ class Structural(Parametric, GridEstimator):
         if self.horizon is not None and pieces == [self.rows]:
             return self.problem(self.grid, self.counts).log_likelihood(self.q_table) / self.mass
         return super().mean_log_likelihood(pieces)
+
+    # ---- Prediction, and the checkpoint
+
+    def encode(self, states: Tensor) -> Tensor:
+        return self.bins(states)
+
+    def reward(self, states: Tensor) -> Tensor:
+        return self.utility(self.bins(states), self.theta)
+
+    def forward(self, states: Tensor, period: Tensor | int = 0) -> tuple[Tensor, Tensor]:
+        position = self.grid.locate(self.bins(states), strict=False)
+        q = self.q_table[position + len(self.grid) * period] * (position >= 0)[:, None]
+        return q, self.reward(states)
+
+    def knows(self, states: Tensor) -> Tensor:
+        return self.grid.locate(self.bins(states), strict=False) >= 0
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[CHECKPOINT_KEY]["grid"] = self.grid.to_plain()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.grid = Grid.from_plain(checkpoint[CHECKPOINT_KEY]["grid"])

@@ -19,9 +19,9 @@ from torch import Tensor
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dp import ConvergenceError, soft_value
 from irl_lightning.dp.limits import check_dense
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument, check_positive
-from irl_lightning.estimators.common.problem import Problem
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.problem import Problem
+from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument, check_positive
 from irl_lightning.stats import likelihood, metropolis
 from irl_lightning.stats.covariance import NOT_PINNED, diagnose
 from irl_lightning.stats.mixing import bulk_ess, r_hat, tail_ess
@@ -156,9 +156,9 @@ class BayesianIRL(Structural):
         draws = (mode + torch.from_numpy(points) @ axes.T).flatten(0, 1)
         self.theta, self.posterior = draws.mean(0), draws.masked_fill(improper, torch.nan)
         self.q_table = problem.solve(self.theta)
-        self._details = {"Chains": lengths["chains"], "Draws per chain": lengths["draws"]}
-        self._details["Acceptance rate"] = metropolis.acceptance(points)
-        self._sampled = self._judge(improper.tolist(), self._unobserved(optimal))
+        self.estimation.details = {"Chains": lengths["chains"], "Draws per chain": lengths["draws"]}
+        self.estimation.details["Acceptance rate"] = metropolis.acceptance(points)
+        self._sampled = self._judge(improper.tolist(), self.check_moves(optimal))
 
     def _judge(self, improper: list[bool], warnings: list[str]) -> dict[str, Any]:
         names, draws = self.utility.names, self.posterior
@@ -181,7 +181,7 @@ class BayesianIRL(Structural):
             "covariances": {"posterior": draws.T.cov().view(len(names), -1).tolist()},
             "errors": "posterior",
             "mixing": mixing,
-            "details": self._details,
+            "details": self.estimation.details,
             "warnings": warnings,
         }
         if loose:

@@ -6,9 +6,9 @@ V = (I − βF_π̂)⁻¹ Σ_a π̂_a (r_a − σ log π̂_a)        max_θ Σ l
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.problem import Problem
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.problem import Problem
+from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.likelihood import Maximum
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from irl_lightning.dp import Periods
-from irl_lightning.estimators.common.problem import Problem, within_bounds
+from irl_lightning.finite.problem import Problem, within_bounds
 
 LANDMARKS = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0)
 ERRORS_OUT = (1.0, 2.0, 3.0)

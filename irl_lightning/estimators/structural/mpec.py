@@ -13,10 +13,10 @@ from torch import Tensor
 
 from irl_lightning.data import Rows
 from irl_lightning.dp import Kronecker, soft_value
-from irl_lightning.estimators.common.approximate import unsaturated
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.problem import Problem
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.approximate import unsaturated
+from irl_lightning.finite.problem import Problem
+from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.likelihood import Maximum, contrasts, scores, solve_information
 
 MAX_ITERATIONS = 300
@@ -129,5 +129,5 @@ class MPEC(Structural):
                 )
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
-        maximum, self._details["Constraint violation"] = constrained_maximum(problem, self.theta)
+        maximum, self.estimation.details["Constraint violation"] = constrained_maximum(problem, self.theta)
         return maximum

@@ -16,11 +16,13 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows
-from irl_lightning.estimators.common.approximate import Approximate, relevance, unsaturated
-from irl_lightning.estimators.common.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
+from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.approximate import check_approximation, relevance, unsaturated
+from irl_lightning.finite.problem import PolicyEvaluation, Problem
 from irl_lightning.nets.inputs import Standardise
 from irl_lightning.nets.network import Network
+from irl_lightning.parametric.estimation import Inference
+from irl_lightning.settings.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
 from irl_lightning.stats.likelihood import Maximum, entropy
 
 MAX_ROUNDS = 200
@@ -107,7 +109,7 @@ def neural_pseudo_likelihood(
     return replace(fit, converged=fit.converged and settled, iterations=rounds), residual
 
 
-class NNES(Approximate):
+class NNES(Structural):
     """Close to NFXP's estimate, with a network in place of NPL's linear solve over the states.
 
     Args:
@@ -124,8 +126,6 @@ class NNES(Approximate):
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
-
-    remedy = "Give network a wider module, or use NPL."
 
     def __init__(
         self,
@@ -168,7 +168,7 @@ class NNES(Approximate):
             ).encoder
             assert trunk is not None
             # The last layer takes differences of nearly equal features, which float32 would drown.
-            maximum, self._details["Policy-evaluation residual"] = neural_pseudo_likelihood(
+            maximum, self.estimation.details["Policy-evaluation residual"] = neural_pseudo_likelihood(
                 problem,
                 trunk.double().eval(),
                 inputs(problem.states),
@@ -176,3 +176,6 @@ class NNES(Approximate):
                 unsaturated(problem, self.theta),
             )
         return maximum
+
+    def infer(self) -> Inference:
+        return check_approximation(self, super().infer(), "Give network a wider module, or use NPL.")

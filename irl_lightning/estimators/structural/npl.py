@@ -9,9 +9,9 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from irl_lightning.data import Rows
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.problem import Problem
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.problem import Problem
+from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.likelihood import Maximum
 
 MAX_ROUNDS = 200

@@ -15,12 +15,14 @@ from irl_lightning.data import Grid, Rows
 from irl_lightning.data.labels import Label
 from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import soft_value
-from irl_lightning.estimators.common.arguments import UtilityArgument, check_option
-from irl_lightning.estimators.common.clusters import Aggregated, cluster_grid
-from irl_lightning.estimators.common.parametric import Inference, Parametric, UtilityForm
-from irl_lightning.estimators.neural.deep_pqr import DeepPQR
+from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.estimators.structural.base import likelihood_inference
 from irl_lightning.estimators.structural.nfxp import nested_fixed_point
+from irl_lightning.finite.clusters import Aggregated, cluster_grid
+from irl_lightning.models import RewardModel
+from irl_lightning.objectives import FittedIteration, Objective
+from irl_lightning.parametric.estimation import Estimation, Inference, UtilityForm
+from irl_lightning.settings.arguments import UtilityArgument, check_option
 from irl_lightning.stats.clustering import k_means, means, nearest
 from irl_lightning.stats.likelihood import Maximum
 
@@ -33,7 +35,7 @@ def information_criterion(criterion: str, log_likelihood: float, n_terms: int, n
     return n_terms * (math.log(n_rows) if criterion == "bic" else 2.0) - 2 * log_likelihood
 
 
-class SAmQ(DeepPQR, Parametric):
+class SAmQ(NeuralEstimator):
     """Named parameters on continuous or many states. The errors are conditional on the clusters.
 
     Args:
@@ -73,15 +75,9 @@ class SAmQ(DeepPQR, Parametric):
         draws: int = 200,
         scale: float = 1.0,
     ) -> None:
-        super().__init__(
-            discount=discount,
-            anchor_action=anchor_action,
-            anchor_reward=anchor_reward,
-            scale=scale,
-            q=q,
-            shrink=shrink,
-        )
-        self.set_parameters(UtilityForm(utility, parameters, fixed), errors, draws)
+        super().__init__(discount=discount, scale=scale, q=q)
+        self.set_anchor(anchor_action, anchor_reward, shrink=shrink)
+        self.estimation = Estimation(UtilityForm(utility, parameters, fixed), errors, draws)
         self.n_clusters, self.criterion = n_clusters, criterion
         if n_clusters is not None and (not isinstance(n_clusters, int) or n_clusters < 2):
             raise ValueError(f"n_clusters must be a whole number of 2 or more, or None; got {n_clusters!r}.")
@@ -91,22 +87,29 @@ class SAmQ(DeepPQR, Parametric):
     def streams(self) -> bool:
         return False
 
+    @property
+    def takes_controls(self) -> bool:
+        return False
+
+    def make_objective(self, model: RewardModel) -> Objective:
+        return FittedIteration(model)
+
     def build(self) -> None:
-        DeepPQR.build(self)
-        Parametric.build(self)
+        super().build()
+        self.estimation.build(self)
         self.register_empty("centres", "q_table")
 
     def prepare(self, rows: Rows) -> None:
-        DeepPQR.prepare(self, rows)
-        Parametric.prepare(self, rows)
+        super().prepare(rows)
+        self.estimation.reset(self)
         self.utility.check(self.data.rows.states, self.data.rows.available)
 
-    def begin(self) -> None:
+    def start_training(self) -> None:
         self.register_empty("centres", "q_table")
-        DeepPQR.begin(self)
+        super().start_training()
 
     def _first_q(self, states: Tensor) -> Tensor:
-        return torch.cat([DeepPQR.forward(self, part)[0] for part in states.split(CHUNK_ROWS)])
+        return torch.cat([self.reward_model(part)[0] for part in states.split(CHUNK_ROWS)])
 
     def _aggregate(self, rows: Rows, centres: Tensor) -> tuple[Aggregated, Grid, Rows]:
         """The model on clusters, for rows whose states have the centres [U, A]."""
@@ -126,8 +129,7 @@ class SAmQ(DeepPQR, Parametric):
         return problem, grid, lumped
 
     def solve(self) -> None:
-        DeepPQR.solve(self)
-        self._details = {}
+        super().solve()
         rows, wanted, fits = self.data.rows, self.n_clusters, []
         q, visits = self._first_q(rows.states), rows.counts().sum(1)
         for count in CANDIDATES if wanted is None else [wanted]:
@@ -146,9 +148,11 @@ class SAmQ(DeepPQR, Parametric):
             if len(centres) >= int((visits > 0).sum()):
                 break
         _, self.centres, best = min(fits, key=lambda each: each[0])
-        self.adopt(best)
-        self._details |= {"Clusters": len(self.centres), "Standard errors": "conditional on the clusters"}
-        self.conclude()
+        self.estimation.details |= {
+            "Clusters": len(self.centres),
+            "Standard errors": "conditional on the clusters",
+        }
+        self.estimation.solve(self, best)
 
     def _cluster(self, states: Tensor) -> Tensor:
         return nearest(self._first_q(states), self.centres)
@@ -176,11 +180,13 @@ class SAmQ(DeepPQR, Parametric):
             return influence("frequency", grid, lumped, optimal.transition_weight(score), value)
 
         if grid.unobserved.any():
-            self._details["Cluster-action pairs with borrowed transitions"] = int(grid.unobserved.sum())
+            self.estimation.details["Cluster-action pairs with borrowed transitions"] = int(
+                grid.unobserved.sum()
+            )
         return likelihood_inference(optimal, self.theta, panel, problem.member[panel.index], moves)
 
     def describe(self) -> dict[str, Any]:
-        return Parametric.describe(self)
+        return self.estimation.describe(self)
 
     # ---- Prediction: deep PQR's while it trains, then the clusters'
 
@@ -189,8 +195,8 @@ class SAmQ(DeepPQR, Parametric):
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
         if not len(self.q_table):
-            return DeepPQR.forward(self, states)
+            return self.reward_model(states)
         return self.q_table[self._cluster(states)], self.reward(states)
 
     def logits(self, states: Tensor) -> Tensor:
-        return self(states)[0] if len(self.q_table) else DeepPQR.logits(self, states)
+        return self(states)[0] if len(self.q_table) else super().logits(states)

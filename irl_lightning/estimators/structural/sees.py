@@ -13,11 +13,13 @@ from torch import Tensor
 from irl_lightning.data import Rows
 from irl_lightning.dp import soft_value
 from irl_lightning.dp.limits import check_dense, check_unknowns
-from irl_lightning.estimators.common.approximate import Approximate, relevance, unsaturated
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument, check_option
-from irl_lightning.estimators.common.problem import Problem
+from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.approximate import check_approximation, relevance, unsaturated
+from irl_lightning.finite.problem import Problem
 from irl_lightning.nets.basis import KNOTS_IN_ALL, KNOTS_PER_COLUMN, Splines
 from irl_lightning.nets.inputs import Standardise
+from irl_lightning.parametric.estimation import Inference
+from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument, check_option
 from irl_lightning.stats import likelihood
 from irl_lightning.stats.likelihood import Maximum, contrasts, entropy, logit_derivatives, outer
 
@@ -124,7 +126,7 @@ def orthonormal(features: Tensor, weight: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(weight[:, None]), centred @ axes[kept].T / sizes[kept]], 1)
 
 
-class SEES(Approximate):
+class SEES(Structural):
     """Close to NFXP's estimate, with no linear solve over the states while θ is sought.
 
     Args:
@@ -141,8 +143,6 @@ class SEES(Approximate):
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
-
-    remedy = "Use a richer sieve, or NFXP."
 
     def __init__(
         self,
@@ -195,5 +195,8 @@ class SEES(Approximate):
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
         features, adapt = self._features(problem, rows), self.sieve == "splines"
         maximum, residual, penalty = sieve_estimate(problem, features, self.theta, adapt)
-        self._details |= {"Bellman residual": residual, "Penalty": penalty}
+        self.estimation.details |= {"Bellman residual": residual, "Penalty": penalty}
         return maximum
+
+    def infer(self) -> Inference:
+        return check_approximation(self, super().infer(), "Use a richer sieve, or NFXP.")

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from irl_lightning.data import Rows
 from irl_lightning.dp.limits import check_dense
-from irl_lightning.estimators.common.arguments import TransitionsArgument, UtilityArgument
-from irl_lightning.estimators.common.parametric import Inference
-from irl_lightning.estimators.common.problem import PolicyEvaluation, Problem
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.problem import PolicyEvaluation, Problem
+from irl_lightning.parametric.estimation import Inference
+from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.covariance import SANDWICH, ScoreSums, clustered
 from irl_lightning.stats.likelihood import Maximum, contrasts, outer, scores, solve_information
 

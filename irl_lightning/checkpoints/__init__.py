@@ -1,0 +1,1 @@
+"""What a checkpoint holds of an estimator, and how the estimator is made again from it."""

@@ -1,0 +1,81 @@
+"""Checks where an estimator may run, and combines the sums of its processes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from torch import Tensor
+
+from irl_lightning.nets.modes import evaluating, without_autocast
+
+SHARDING = {"fsdp": "FSDP", "deepspeed": "DeepSpeed", "modelparallel": "ModelParallelStrategy"}
+
+
+def check_strategy(strategy: Any) -> None:
+    """Refuse a strategy that divides the weights among the devices, given by its name or as an object."""
+    names = [strategy] if isinstance(strategy, str) else [kind.__name__ for kind in type(strategy).__mro__]
+    for key, title in SHARDING.items():
+        if any(key in name.lower() for name in names):
+            raise ValueError(
+                f"{title} is not supported: averaging the weights and solving the last layers need the whole "
+                "network on every device. Use strategy='ddp'."
+            )
+
+
+def check_devices(model: Any, trainer: Trainer) -> None:
+    """Refuse devices, a strategy or a precision that the estimator cannot train with."""
+    check_strategy(trainer.strategy)
+    if trainer.world_size != (wanted := trainer.num_devices * trainer.num_nodes):
+        raise ValueError(
+            f"The Trainer asks for {wanted} devices, but its launcher runs {trainer.world_size} "
+            "process(es). Start one for each device, as with srun --ntasks-per-node; or, on one node, "
+            "pass plugins=[LightningEnvironment()]."
+        )
+    if not model.distributes and (trainer.world_size > 1 or trainer.strategy.root_device.type != "cpu"):
+        raise ValueError(
+            f"{type(model).__name__} solves one small problem exactly, in one CPU process. Use "
+            "devices=1 and accelerator='cpu', or an estimator that distributes, such as GLADIUS or TDCCP."
+        )
+    if trainer.precision not in ("32-true", "bf16-mixed", "64-true"):
+        raise ValueError(
+            f"precision={trainer.precision!r} is too coarse for the last layers, which are solved in "
+            "float64. Use 'bf16-mixed', or leave precision out."
+        )
+
+
+def has_workers(trainer: Trainer) -> bool:
+    """Say whether copies of the model train in other processes, as under ddp_spawn or in a notebook."""
+    return "MultiProcessing" in type(trainer.strategy.launcher).__name__
+
+
+def all_reduce(trainer: Trainer, tensor: Tensor) -> Tensor:
+    """Return the sum of a tensor over the ranks."""
+    if trainer.world_size == 1:
+        return tensor
+    summed = tensor.detach().contiguous().clone()
+    torch.distributed.all_reduce(summed)  # the strategy's `reduce` would add a barrier to every step
+    return summed
+
+
+def gather(trainer: Trainer, tensor: Tensor) -> Tensor:
+    """Return the ranks' tensors end to end. They may differ in length."""
+    if trainer.world_size == 1:
+        return tensor
+    lengths = torch.zeros(trainer.world_size, dtype=torch.long, device=tensor.device)
+    lengths[trainer.global_rank] = len(tensor)
+    lengths = all_reduce(trainer, lengths)
+    whole = tensor.new_zeros(int(lengths.sum()), *tensor.shape[1:])
+    whole[int(lengths[: trainer.global_rank].sum()) :][: len(tensor)] = tensor
+    return all_reduce(trainer, whole)
+
+
+@contextmanager
+def between_steps(model: LightningModule) -> Iterator[None]:
+    """Run a block in evaluation mode and full precision, with the first rank's buffers on every rank."""
+    with evaluating(model), without_autocast(model.device):
+        if model.trainer.world_size > 1:
+            for buffer in model.buffers():
+                torch.distributed.broadcast(buffer, 0)
+        yield

@@ -1,0 +1,134 @@
+"""Gets an estimator ready for its data: it builds new networks, or keeps those that can read the data."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+from weakref import WeakSet
+
+import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from irl_lightning.data import Rows, Schema
+from irl_lightning.data.base import DecisionData
+from irl_lightning.data.transitions.agreement import are_given
+from irl_lightning.fitting.cautions import stray_actions
+from irl_lightning.nets.utility import Utility
+from irl_lightning.settings.arguments import NetworkChoice, forget_sizes
+
+OBSERVED_ROWS, OBSERVED_CELLS = 20_000, 1_000_000
+KINDS = {
+    "decisions": "single agents' decisions (a PanelDataModule or a TransitionDataModule)",
+    "routes": "trips (a RouteDataModule, for RouteChoice)",
+    "game": "a game's decisions (a PanelDataModule with a `player` column, for DynamicGame)",
+}
+
+# The parts that the end of a fit, and not their user, put in evaluation mode. Another estimator may get them.
+_RESTING: WeakSet[nn.Module] = WeakSet()
+
+
+def other_layout(one: Schema, other: Schema) -> str | None:
+    """Name the way in which two schemas differ, if a model of the one cannot read the other's rows."""
+    aspects = {
+        "state columns": (one.state, one.parts) != (other.state, other.parts),
+        "categories": one.categories != other.categories,
+        "actions": (one.actions, not one.controls) != (other.actions, not other.controls),
+    }
+    return next((name for name, differs in aspects.items() if differs), None)
+
+
+def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
+    """Check the data, and leave the estimator with networks that are ready to train on them."""
+    _check_kind(model, data)
+    model.check_data(data)
+    if not model.streams:
+        data.load(type(model).__name__)
+    data.start_fit(seed % 2**31)
+    model.mass, model.mass_in_all, model.cautions = float(data.rows.weight.sum()), data.mass, []
+    model.rescale = 1.0 if data.schema.weight_unit else max(model.mass, len(data.rows)) / model.mass
+    model.warm = _can_continue(model, data.schema)
+    model.cpu()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        if model.warm:
+            kept = {name: getattr(model.schema, name) for name in ("mean", "std", "controls")}
+            model.schema = replace(data.schema, **kept)
+            data.train_on(model.design.kept)
+        else:
+            if "schema" in vars(model):
+                forget_sizes(model.arguments)
+            model.schema = model.own_schema(data.schema)
+            model.design = model.plan(data.rows)
+            model.build()
+        model.prepare(data.train_rows)
+    if isinstance(utility := getattr(model, "utility", None), Utility) and not data.settings().get("actions"):
+        model.cautions += stray_actions(utility, data.rows)
+    model.findings, model.history = {}, []
+    start_training_mode(model)
+    for name, argument in model.arguments.items():
+        NetworkChoice(argument).warn_if_opaque(name)
+
+
+def _check_kind(model: Any, data: DecisionData) -> None:
+    name, transitions = type(model).__name__, getattr(model, "transitions", None)
+    if data.kind != model.data_kind:
+        raise ValueError(f"{name} takes {KINDS[model.data_kind]}, and these data are {KINDS[data.kind]}.")
+    if data.schema.controls and not model.takes_controls:
+        raise ValueError(
+            f"{name} takes discrete actions, and {data.schema.action!r} is continuous. Use "
+            "BehaviorCloning, IQLearn, DeepPQR or GLADIUS; or group the values into a few choices."
+        )
+    if data.has_non_expert and not model.takes_non_expert:
+        raise ValueError(f"{name} has no use for `non_expert` transitions. Leave them out, or use IQLearn.")
+    knows_moves = transitions is not None and are_given(transitions)
+    if model.looks_ahead and not data.schema.is_timed and not knows_moves:
+        raise ValueError(
+            f"{name} learns where choices lead, and the data have no `time`. Name that column, and `id`; or "
+            "use Logit, for choices that look no further."
+        )
+
+
+def _can_continue(model: Any, schema: Schema) -> bool:
+    """Say whether the estimator has trained weights that suit this schema, and warn if they do not."""
+    # A fit that never trained, such as a search for a learning rate, leaves no findings.
+    if not (model.findings or model.warm) or not model.trainable():
+        return False
+    if aspect := other_layout(model.schema, schema):
+        own = any(NetworkChoice(argument).is_users for argument in model.arguments.values())
+        warnings.warn(
+            f"These data have other {aspect} than this {type(model).__name__} was fitted on, so it starts "
+            f"anew{', but for the weights of your own module' if own else ''}.",
+            stacklevel=2,
+        )
+    return aspect is None
+
+
+def start_training_mode(model: Any) -> None:
+    """Put the estimator in training mode, except for the parts that the user froze."""
+    parts = dict(model.named_modules())
+    if not model.training:
+        model.train()
+        for name in parts.keys() & model.design.evaluated:
+            parts[name].training = False
+    for part in parts.values():
+        part.training |= part in _RESTING
+        _RESTING.discard(part)
+        if isinstance(part, _BatchNorm) and part.affine and not part.weight.requires_grad:
+            part.eval()
+    model.design = replace(
+        model.design, evaluated=[name for name, part in parts.items() if not part.training]
+    )
+
+
+def end_training_mode(model: nn.Module) -> None:
+    """Put the estimator in evaluation mode, and remember which of its parts were training."""
+    _RESTING.update(part for part in model.modules() if part.training)
+    model.eval()
+
+
+def keep_observed(model: Any, rows: Rows) -> None:
+    """Store the transitions on the estimator, or an even sample of them that stays within some 20 MB."""
+    kept = rows.at_most(max(min(OBSERVED_ROWS, OBSERVED_CELLS // rows.states.shape[1]), 1))
+    model.observed = replace(kept, weight=kept.weight * model.rescale, first=kept.first * model.rescale)
+    sampled = len(kept) < len(rows) or model.data.sampled
+    model.observed_share = float(kept.weight.sum()) / model.mass_in_all if sampled else 1.0

@@ -1,0 +1,1 @@
+"""An estimator's constructor arguments: their checks, and their form as plain values."""

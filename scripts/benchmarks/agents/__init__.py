@@ -1,0 +1,1 @@
+"""Imitation and learned rewards in Gymnasium environments."""

@@ -1,0 +1,1 @@
+"""The coverage of intervals, and the audit's checks."""

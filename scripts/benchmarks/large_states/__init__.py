@@ -1,0 +1,1 @@
+"""Accuracy and trust on large simulated state spaces."""

@@ -1,0 +1,1 @@
+"""The simulated problems of the papers, and variations on them."""
