@@ -70,7 +70,9 @@ nav:
       - Faults: faults.md
       - Adding an estimator: extending.md
   - Reference:
+      - Methods: methods.md
       - Notation and objectives: notation.md
+      - Architecture: architecture.md
       - Results: results.md
       - Utilities: utilities.md
       - Files: files.md
