@@ -7,6 +7,7 @@ changes. The script lists the mutants that pass, and fails unless each is known 
 import ast
 import inspect
 import sys
+import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterator
 from copy import deepcopy
@@ -55,21 +56,46 @@ EQUIVALENT = {
         "td_ccp_loss: stop(next_flows)",
         "td_ccp_loss: stop(discount * next_futures)",
         "td_ccp_loss: stop(next_futures)",
-        "GLADIUS.loss: stop(outputs) (2)",
-        "pqr_terms: stop(outputs) (2)",
-        "pqr_terms: stop(next_outputs)",
-        "pqr_terms: stop(model.next_value(outputs, next_outputs, batch))",
-        "IQLearn.loss: stop(next_outputs)",
-        "IQLearn.loss: stop(later) (2)",
+        "value_term: stop(next_value)",
+        "Backup.forward: stop((next_value - outlook.at_actions).square())",
+        "Backup.forward: stop(next_value - outlook.at_actions)",
+        "Backup.forward: stop(next_value) (2)",
+        "Backup.forward: stop(rest) (2)",
+        "Backup.forward: stop(errors)",
+        "DensityInverseSoftQ.value_terms: stop(reward)",
+        "OnlineInverseSoftQ.forward: stop((q - self.discount * later) / self.alpha)",
+        "OnlineInverseSoftQ.forward: stop(q - self.discount * later)",
+        "OnlineInverseSoftQ.forward: stop(q) (2)",
+        "OnlineInverseSoftQ.critic_step: stop(features)",
+        "OnlineActorCritic.critic_step: stop(model.reward_head(read[1], drawn[:n])[:, 0])",
+        "OnlineActorCritic.critic_step: stop(model.reward_head(read[1], drawn[:n]))",
+        "OnlineActorCritic.critic_step: stop(usual)",
+        "OnlineActorCritic.critic_step: stop(read[1])",
+        "OnlineActorCritic.critic_step: stop(read[1]) (2)",
+        "OnlineActorCritic.critic_step: stop(outputs) (2)",
+        "OnlineActorCritic.critic_step: stop(read[1]) (3)",
+        "RewardModel.flow: stop(self.outputs(observations))",
+        "RewardModel.flow: stop(self._known_reward(observations) - self.actions.log_anchor(outputs, "
+        "available))",
+        "RewardModel.flow: stop(self.actions.log_anchor(outputs, available))",
+        "RewardModel.flow: stop(outputs) (2)",
     ],
-    "The block only saves time: the loss itself stops these gradients.": [
-        "DeepPQR.loss: with torch.no_grad(): -> if True:",
+    "No gradient reaches it in any case.": [
         "TDCCP.loss: with torch.no_grad(): -> if True:",
+        "OnlineInverseSoftQ.forward: later.detach() -> later",
     ],
     "An index on the CPU serves a tensor on any device.": [
         "td_ccp_loss: torch.arange(len(batch), device=futures.device) -> torch.arange(len(batch))",
     ],
-    "Only the shape is read.": ["IQLearn._objective: batch.has_next -> batch.continues (2)"],
+    "Only a GPU can tell.": [
+        "OnlineInverseSoftQ.forward: torch.arange(len(rows), device=q.device) -> torch.arange(len(rows))",
+    ],
+    "Only the shape is read, or whether it is None.": [
+        "InverseSoftQ.policy_terms: batch.has_next -> batch.continues (2)",
+        "Objective.expectation_terms: stop(logits)",
+        "OnlineActorCritic.critic_step: stop(weights)",
+        "OnlineActorCritic.critic_step: stop(points)",
+    ],
 }
 
 Change = tuple[str, ast.AST]
@@ -79,13 +105,17 @@ def targets() -> Iterator[FunctionType]:
     package = ROOT / "irl_lightning"
     for path in sorted([*package.glob("losses/[a-z]*.py"), *package.glob("objectives/[a-z]*.py")]):
         module = import_module(f"irl_lightning.{path.parent.name}.{path.stem}")
-        for each in vars(module).values():
+        for each in list(vars(module).values()):
             if getattr(each, "__module__", None) != module.__name__:
                 continue
             if inspect.isfunction(each):
                 yield each
             else:
-                yield from (method for name, method in vars(each).items() if name in TERMS)
+                yield from (
+                    method
+                    for name, method in list(vars(each).items())
+                    if name in TERMS and inspect.isfunction(method)
+                )
     for file, names in METHODS.items():
         for name in names:
             found: Any = import_module(f"irl_lightning.{file}")
@@ -130,6 +160,16 @@ def changes(node: ast.AST, parent: ast.AST) -> Iterator[Change]:
         yield "add a stop", ast.Call(ast.Name("stop", ast.Load()), [node], [])  # type: ignore[list-item]
 
 
+def compiled(source: str, function: FunctionType) -> CodeType:
+    """Compile a definition to replace a function, which is tied to its class if it calls `super`."""
+    if tied := bool(function.__code__.co_freevars):
+        source = "class Owner:\n" + textwrap.indent(source + "\n    __class__", "    ")
+    code = compile(source, "<mutant>", "exec")
+    for _ in range(1 + tied):
+        code = next(each for each in code.co_consts if isinstance(each, CodeType))
+    return code
+
+
 def mutants(function: FunctionType) -> Iterator[tuple[str, str, CodeType]]:
     """Each mutant's kind, its description and its code."""
     module = ast.parse(Path(function.__code__.co_filename).read_text())
@@ -142,8 +182,7 @@ def mutants(function: FunctionType) -> Iterator[tuple[str, str, CodeType]]:
     for node, parent in parents.items():
         for kind, replacement in changes(node, parent):
             copy = deepcopy(definition, {id(node): replacement})
-            compiled = compile(ast.unparse(ast.fix_missing_locations(copy)), "<mutant>", "exec")
-            code = next(each for each in compiled.co_consts if isinstance(each, CodeType))
+            code = compiled(ast.unparse(ast.fix_missing_locations(copy)), function)
             before, after = (ast.unparse(each).splitlines()[0] for each in (node, replacement))
             text = f"{function.__qualname__}: " + (after if kind == "add a stop" else f"{before} -> {after}")
             seen[text] += 1
@@ -182,7 +221,7 @@ class Runner:
 
     def reaching(self, function: FunctionType) -> list[Callable[[], None]]:
         """The tests that call a function."""
-        original, function.__code__ = function.__code__, (lambda *_, **__: 1 / 0).__code__
+        original, function.__code__ = function.__code__, compiled("def fail(*_, **__):\n    1 / 0", function)
         tests = [test for test in self.tests if not self.passes([test])]
         function.__code__ = original
         return tests

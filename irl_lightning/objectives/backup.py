@@ -24,6 +24,7 @@ from irl_lightning.nets.target import Target
 from irl_lightning.nets.values import Outlook, ValueNetwork
 
 MEMORY = 0.9  # of the running sums, from one step to the next
+SLACK = 5.0  # in units of the network's outputs: how far other rows' flows may exceed a batch's
 LEAST_VARIANCE = 0.05  # in squared units of the network's outputs, for moves that are certain
 
 
@@ -59,10 +60,15 @@ class Backup(Constants):
             level, _, chance = self.target.copy.after_anchor(batch.next_observations)
         if live_share:
             level = level.lerp(values.after_anchor(batch.next_observations)[0], live_share)
+        # No value exceeds the largest flow kept up for ever. Where the anchor is never taken, the network is
+        # extrapolated, and would otherwise feed on its own errors without end.
+        most = (torch.cat([flow.abs(), flow.new_zeros(1)]).amax() + SLACK * values.unit) / (1 - lookahead)
+        within = (level + self.constant).abs() <= most
+        level = level.where(within, (level + self.constant).sign() * most)
         rows = batch if values.survival is None else replace(batch, has_next=batch.continues)
         # V(s′) less the constant c is `rest` − `lost`·c. Taken apart so, nothing is as large as c.
         rest = batch.continues * (flow + lookahead * chance * level)
-        lost = 1 - lookahead * chance * batch.continues.to(rest.dtype)
+        lost = 1 - lookahead * chance * (batch.continues & within).to(rest.dtype)
         next_value = rest - lost * self.constant
         if self.training:
             errors = (next_value - outlook.at_actions).square()

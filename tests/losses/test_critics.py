@@ -41,7 +41,7 @@ def problem(continuous):
         model = kinds[0](schema, q, design_inputs(q, schema), 1.0, UNIT, ALPHA).double()
         objective = kinds[1](model, BETA, ALPHA).double()
         for parameter in (*model.parameters(), *objective.parameters()):
-            parameter.data += 1.5 * torch.randn_like(parameter)
+            parameter.data += (0.4 if continuous else 1.5) * torch.randn_like(parameter)
     return model, objective, rows, rows.map(lambda each: each[:EXPERT])
 
 
@@ -52,7 +52,7 @@ def average(values, weights):
 def shared_terms(q, value, later, fitted, rows):
     """The paper's objective and the regression of the reward head."""
     later, known = later.detach().clamp(-BOUND, BOUND), rows.weights * rows.has_next
-    assert (later.abs() == BOUND).any()
+    assert (later.abs() == BOUND).any() and ((later.abs() < BOUND) & rows.continues).any()
     reward, ends = q - BETA * later, torch.where(rows.continues, 1.0, 1 - BETA)
     paper = average(value - BETA * later + ends * reward**2 / (4 * ALPHA), known)
     misfit = rows.has_next * (fitted - reward.detach() / ALPHA) ** 2 / 2

@@ -1,6 +1,7 @@
 """The losses of continuous actions and of mixed rows have the values and gradients of their formulas."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -53,6 +54,7 @@ def fitted(name, **settings):
 
 def test_iq_learn_with_a_reward_of_the_state_alone():
     model, rows = fitted("IQLearn", state_only=True, scale=1.3, alpha=0.6)
+    rows = replace(rows, continues=rows.continues & (torch.arange(len(rows)) % 3 > 0))
     network, objective = model.reward_model, model.objective
     now, then = (network.policy(each) for each in (rows.observations, rows.next_observations))
     log_p = network.actions.density.log_prob(now, rows.actions)

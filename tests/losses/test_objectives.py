@@ -2,12 +2,15 @@
 
 from functools import partial
 from math import log
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 import torch
 
 import irl_lightning as irl
 from irl_lightning import losses
+from irl_lightning.losses.routes import route_loss, trip_log_likelihoods
 from tests.losses import by_hand
 from tests.losses.by_hand import ANCHOR, BETA, ROWS, assert_agrees, batch
 
@@ -84,3 +87,26 @@ def test_rows_without_weight_give_zero_and_no_gradient():
     terms |= losses.simple_iq_learn_loss(x["q"], later, rows, discount=BETA)
     sum(terms.values()).backward()
     assert all(term == 0 for term in terms.values()) and all((each.grad == 0).all() for each in x.values())
+
+
+def test_the_route_loss_is_the_weighted_mean_over_trips():
+    fits, rows = torch.linspace(-3, -1, len(batch()), dtype=torch.float64, requires_grad=True), batch()
+    loss, shares = route_loss(fits, rows)["choice"], rows.weights / rows.weights.sum()
+    torch.testing.assert_close(loss, -shares @ fits)
+    torch.testing.assert_close(torch.autograd.grad(loss, fits)[0], -shares)
+
+
+def test_a_trips_gradient_is_the_planners():
+    reward, plan = torch.zeros(2, dtype=torch.float64, requires_grad=True), Mock()
+    plan.log_likelihood.return_value, plan.gradient.return_value = np.array([-1.0]), np.array([2.0, -3.0])
+    fit = trip_log_likelihoods(reward, plan, None)
+    assert fit.tolist() == [-1] and torch.autograd.grad(fit.sum(), reward)[0].tolist() == [2, -3]
+
+
+def test_gladius_takes_the_mean_gap_off_the_anchors_expected_value():
+    x, rows, settings = drawn(q=[3], next_q=[3], ev=[3]), batch(), {"discount": BETA, "anchor_action": ANCHOR}
+    later = losses.next_value(x["next_q"], rows)
+    with_gap = losses.gladius_loss(x["q"], later, x["ev"], rows, mean_gap=0.4, **settings)
+    torch.testing.assert_close(
+        with_gap["bellman"], losses.gladius_loss(x["q"], later, x["ev"] - 0.4, rows, **settings)["bellman"]
+    )

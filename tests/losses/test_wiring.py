@@ -12,7 +12,7 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning.estimators.neural.iq_learn import ALPHA_PER_ROW, Q_BOUND
-from irl_lightning.objectives.backup import LEAST_VARIANCE, MEMORY
+from irl_lightning.objectives.backup import LEAST_VARIANCE, MEMORY, SLACK
 from irl_lightning.recipe import RECIPE
 from tests.losses import by_hand
 from tests.losses.by_hand import ANCHOR, BETA, EVERY, ROWS, assert_agrees, batch
@@ -266,3 +266,14 @@ def test_td_ccp(key):
 def test_td_ccp_with_only_a_first_stage_to_train():
     model = fitted("td, first stage")
     check(model, by_hand.cloning, {"q": model.first_stage.network(batch().observations)})
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_target_never_exceeds_the_largest_flow_kept_up_for_ever(side):
+    model, rows = deepcopy(fitted("pqr")), batch()
+    network, backup = model.reward_model, model.objective.backup
+    backup.target.copy.body.bias.data += side * 1e6
+    flow = network.flow(rows.next_observations, rows.next_available).detach()
+    most = (flow.abs().max() + SLACK * UNIT) / (1 - BETA)
+    expected = rows.continues * (flow + BETA * side * most) - CONSTANT
+    torch.testing.assert_close(backup(network, rows).next_value, expected)
