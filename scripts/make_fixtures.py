@@ -33,7 +33,10 @@ def store(run: str) -> None:
         result.save(FOLDER / run)
     else:
         length = {"max_steps": 100} if "others" in run or "Route" in run else {}
-        fit(model, stored_runs.make_data(run), **length).save(FOLDER / run)
+        result = fit(model, stored_runs.make_data(run), **length)
+        if "dynamics" in run:
+            result.simulate(1, 1)  # it learns them
+        result.save(FOLDER / run)
 
 
 def main() -> None:

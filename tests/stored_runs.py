@@ -66,6 +66,7 @@ SETTINGS = {name: lambda name=name: defaults(name) for name in estimators.__all_
     "GLADIUS-opaque": lambda: ANCHOR | {"q": Opaque()},
     "GLADIUS-stream": lambda: ANCHOR,
     "GLADIUS-unfinished": lambda: ANCHOR,
+    "DeepPQR-dynamics-mixed": lambda: ANCHOR | {"shrink": False},
     "DeepPQR-mixed": lambda: ANCHOR | {"anchor_reward": "-5 + load", "shrink": False},
     "DeepPQR-module-unfinished": lambda: ANCHOR | {"q": traceable()},
     "IQLearn-tabular": lambda: ANCHOR | {"q": "tabular", "transitions": "frequency"},
@@ -179,6 +180,10 @@ def answers(result, run):
         "counterfactual": lambda: result.counterfactual(subsidy={"replace": 1}).action_shares,
         "implied": lambda: pd.DataFrame(result.implied_reward(states)),
     }
+    if result.model.observed is not None and hasattr(result.model, "basis"):  # no exact solution
+        del questions["counterfactual"]
+    if "dynamics" in run:
+        questions["planned"] = lambda: result.counterfactual(subsidy={"replace": 1}).policy_at(states)
     found = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -144,7 +144,7 @@ def images_give_the_reward(names):
 def entry_costs_and_a_subsidy_raises_it(names):
     flying = names["means"].xs(1, level="action")
     assert flying["upper"][0] < flying["lower"][1]
-    assert names["subsidy"].action_shares["change"][1] > 0
+    assert names["subsidy"].path.loc[(4, 1), "change_lower"] > 0 and names["subsidy"].cost["change_lower"] > 0
 
 
 CLAIMS = {

@@ -32,13 +32,20 @@ def test_a_stored_run_answers_as_it_did(run, tmp_path):
         found = stored_runs.answers(stored_runs.load(path, run.name), run.name)
         for file in run.glob("*.csv"):
             expected = pd.read_csv(file)
-            if file.name == "counterfactual.csv" and run.name.startswith(("SAmQ", "TDCCP")):
-                # These intervals were stored without the sampling error of the transitions.
-                for name in expected.filter(regex="_(lower|upper)$"):
-                    wider = (found[file.name][name] - expected[name]) * (1 if "upper" in name else -1)
-                    assert (wider.between(-1e-3, 0.02) == expected[name].notna()).all()
-                    expected[name] = found[file.name][name]
+            if file.name == "counterfactual.csv" and file.name not in found and run.parent.name < "format_4":
+                continue  # these changed the policy even when nothing else changed, and have been corrected
             pd.testing.assert_frame_equal(found[file.name], expected, atol=1e-3, rtol=0, obj=file.name)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["GLADIUS", "TDCCP"])
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_corrected_counterfactual_is_near_the_stored_one(version, name):
+    run = ROOT / f"tests/fixtures/format_{version}" / name
+    shares = irl.load(run).counterfactual(subsidy={"replace": 1}).action_shares
+    assert shares["change"].tolist() == pytest.approx(
+        pd.read_csv(run / "counterfactual.csv")["change"], abs=0.01
+    )
 
 
 class FirstWeights(Callback):

@@ -23,6 +23,8 @@ def write_entry(model: Any, checkpoint: dict[str, Any]) -> None:
         "observed": None if model.observed is None else dict(vars(model.observed)),
         "observed_share": model.observed_share,
         "history": model.history,
+        "dynamics": model.dynamics,
+        "laws": model.laws,
     }
 
 
@@ -41,6 +43,7 @@ def read_entry(model: Any, checkpoint: dict[str, Any]) -> None:
     model.findings, model.history = saved["findings"], saved["history"]
     model.observed = saved["observed"] and Rows(**saved["observed"])
     model.observed_share = saved["observed_share"]
+    model.dynamics, model.laws = saved.get("dynamics"), saved.get("laws")
     state = checkpoint["state_dict"]
     for key, source in target_keys(model).items():
         if key not in state and source in state:

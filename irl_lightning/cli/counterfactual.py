@@ -9,6 +9,7 @@ from irl_lightning.places import locate
 
 PICTURES = (".png", ".pdf", ".svg")
 MAX_VALUES = 10_000
+OVER_TIME = ("states", "moves", "laws", "shift", "start", "duration", "periods", "data", "path_out")
 
 
 def run(args: list[str]) -> None:
@@ -23,14 +24,18 @@ def run(args: list[str]) -> None:
     from irl_lightning.results import load
     from irl_lightning.results.files import check_file
     from irl_lightning.results.state_table import StateTable
+    from irl_lightning.studies.sensitivity import own_data
 
     # Both before any work, so that a refusal of one leaves the other unwritten.
-    for path in filter(None, (options.out, options.plot)):
+    for path in filter(None, (options.out, options.path_out, options.plot)):
         check_file(path, options.overwrite)
     change = {
         "parameters": options.parameters and _numbers(parse_yaml(options.parameters, "--parameters")),
-        "subsidy": options.subsidy
-        and (read_formulas(options.subsidy) or parse_yaml(options.subsidy, "--subsidy")),
+        **{
+            name: (text := getattr(options, name)) and (read_formulas(text) or parse_yaml(text, f"--{name}"))
+            for name in ("subsidy", "shift", "laws")
+        },
+        **{name: getattr(options, name) for name in ("start", "duration", "periods")},
         "ban": options.ban,
         "transitions": options.transitions and _transitions(options.transitions),
         "remove": options.remove,
@@ -38,26 +43,42 @@ def run(args: list[str]) -> None:
     }
     result = load(options.run)
     game = result.model.schema.players is not None
-    for name in filter(vars(options).get, ("transitions", "states") if game else ("remove",)):
+    for name in filter(
+        vars(options).get,
+        ("transitions", *OVER_TIME, "plot")
+        if game and not options.sweep
+        else ("transitions",)
+        if game
+        else ("remove",),
+    ):
         raise ValueError(
-            f"--{name} {'does not apply to' if game else 'applies only to'} a game. Leave it out."
+            f"--{name.replace('_', '-')} {'does not apply to' if game else 'applies only to'} a game. "
+            "Leave it out."
         )
     change = {name: each for name, each in change.items() if each is not None}
+    if options.data:
+        change["data"] = own_data(result._config, result.model, options.data)
+    if options.moves:
+        change["transitions"] = own_data(result._config, result.model, options.moves)
     if options.sweep is None:
         how = ReadOptions(**reading(options))
         states = options.states and StateTable(options.states, result.model.schema, how).whole()
         answer = result.counterfactual(**change, **({} if states is None else {"states": states}))
         print(answer)
-        table = answer.to_frame()
+        table = answer.to_frame() if options.out else None
+        if options.path_out:
+            emit_table(answer.path.reset_index(), options.path_out, options.overwrite)
+        figure = options.plot and result.plot_path(answer)
     else:
         shares = result.sweep(options.sweep, _values(options), **change)
         table = shares.reset_index()
         print(table.to_string(index=False, float_format="{:.5g}".format))
-        if options.plot:
-            with replacing(options.plot) as scratch:
-                result.plot_sweep(shares).savefig(scratch, format=options.plot.suffix[1:].lower(), dpi=150)
-            print(f"Wrote {options.plot}")
-    if options.out:
+        figure = options.plot and result.plot_sweep(shares)
+    if figure:
+        with replacing(options.plot) as scratch:
+            figure.savefig(scratch, format=options.plot.suffix[1:].lower(), dpi=150)
+        print(f"Wrote {options.plot}")
+    if table is not None and options.out:
         emit_table(table, options.out, options.overwrite)
 
 
@@ -75,14 +96,22 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--transitions", help="'{Increments: {..., probabilities: [...]}}', or a .npy file of shape (A, S, S)"
     )
-    add("--states", type=locate, help="a table of states at which to report the policy and the value")
+    add("--moves", help="a file of moves under new dynamics, with the columns of the run's data")
+    add("--laws", help="new laws of motion, as in '{age: age + 2}'")
+    add("--shift", help="formulas of the states at the start, as in '{demand: 1.1 * demand}'")
+    add("--start", type=int, help="the period from which the change holds; it is announced in period 0")
+    add("--duration", type=int, help="the number of periods for which it holds; by default, for ever")
+    add("--periods", type=int, help="the length of the path; by default 10")
+    add("--data", help="the run's training data, to learn the dynamics from all their rows")
+    add("--states", type=locate, help="a table of states: where the path begins, and the policy is reported")
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
     add("--sweep", metavar="PARAMETER", help="report long-run action shares at each of its values")
     values = parser.add_mutually_exclusive_group()
     values.add_argument("--values", nargs="+", type=float, help="the values to sweep")
     values.add_argument("--range", nargs=3, type=float, metavar=("START", "STOP", "COUNT"), help="even steps")
     add("--out", type=locate, help="a CSV or Parquet file for all the figures")
-    add("--plot", type=locate, help="a PNG, PDF or SVG file for the sweep")
+    add("--path-out", type=locate, help="a CSV or Parquet file for the path")
+    add("--plot", type=locate, help="a PNG, PDF or SVG file for the path, or for the sweep")
     add("--overwrite", action="store_true", help="replace existing files")
     add_reading_flags(parser)
     return parser
@@ -91,14 +120,24 @@ def _parser() -> argparse.ArgumentParser:
 def _check_options(options: argparse.Namespace) -> None:
     if (options.sweep is None) != (options.values is None and options.range is None):
         raise ValueError("--sweep goes with --values or --range, as in --sweep RC --values 2 4 6.")
-    if not any(map(vars(options).get, ("sweep", "parameters", "subsidy", "ban", "transitions", "remove"))):
+    if not any(
+        map(
+            vars(options).get,
+            ("sweep", "parameters", "subsidy", "ban", "transitions", "remove", "moves", "laws", "shift"),
+        )
+    ):
         raise ValueError("Name a change: --parameters, --subsidy, --ban, --transitions or --sweep.")
-    if options.sweep and options.states:
-        raise ValueError("--states does not apply to --sweep, which reports long-run shares.")
-    if options.plot and not (options.sweep and options.plot.suffix.lower() in PICTURES):
-        raise ValueError(f"--plot draws a --sweep, to a file that ends in one of {', '.join(PICTURES)}.")
-    if options.out and options.out.suffix.lower() not in (".csv", ".parquet"):
-        raise ValueError(f"--out must end in .csv or .parquet, and '{options.out}' does not.")
+    for name in [name for name in OVER_TIME if options.sweep and getattr(options, name) is not None]:
+        raise ValueError(
+            f"--{name.replace('_', '-')} does not apply to --sweep, which reports long-run shares."
+        )
+    if options.moves and options.transitions:
+        raise ValueError("--moves and --transitions both give new dynamics. Leave one out.")
+    if options.plot and options.plot.suffix.lower() not in PICTURES:
+        raise ValueError(f"--plot draws to a file that ends in one of {', '.join(PICTURES)}.")
+    for flag, file in (("--out", options.out), ("--path-out", options.path_out)):
+        if file and file.suffix.lower() not in (".csv", ".parquet"):
+            raise ValueError(f"{flag} must end in .csv or .parquet, and '{file}' does not.")
 
 
 def _values(options: argparse.Namespace) -> list[float]:

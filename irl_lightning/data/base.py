@@ -47,6 +47,7 @@ class DecisionData(LightningDataModule):
     counts: dict[str, int]  # as `counts.account` gives them; "held_out" are the validation rows
     batch_size: int | None  # the user's, over all processes
     kind = "decisions"  # of single agents; or "routes", or "game"
+    laws: dict[str, Any] = {}  # noqa: RUF012 (it is replaced, and never changed)
     has_non_expert = False  # whether it also holds transitions that are not the expert's
     reads_ahead = True  # whether another thread may read its batches
     _device = torch.device("cpu")  # of the fit

@@ -70,6 +70,8 @@ class PanelDataModule(DecisionData):
             the market's.
         previous: In a game, the column of a player's last action. By default that is read from the period
             before, and called "previous".
+        laws: For state columns that move deterministically, a formula of the next value in the state and
+            `action`, as in {"age": "age + 1"}. A fit checks them, and counterfactuals follow them.
     """
 
     def __init__(
@@ -101,6 +103,7 @@ class PanelDataModule(DecisionData):
         non_expert: str | list[str] | os.PathLike | pd.DataFrame | Mapping[str, Any] | Any | None = None,
         player: str | None = None,
         previous: str | None = None,
+        laws: dict[str, str | float] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = check_splitting(val_fraction, batch_size)
@@ -129,7 +132,11 @@ class PanelDataModule(DecisionData):
             date_format,
             missing,
         )
-        self._layout, self._stream = layout, None
+        if not isinstance(laws, Mapping | None):
+            raise ValueError(
+                f"`laws` must map columns to formulas, as in {{'age': 'age + 1'}}; got {laws!r}."
+            )
+        self._layout, self._stream, self.laws = layout, None, dict(laws or {})
         self._settings: dict[str, Any] = {
             "path": plain_path(path),
             **as_settings(layout),
@@ -138,6 +145,7 @@ class PanelDataModule(DecisionData):
             **({} if stream is None else {"stream": bool(stream)}),
             **({} if cache_dir is None else {"cache_dir": as_text(cache_dir)}),
             **self._reading.given(),
+            **({"laws": self.laws} if self.laws else {}),
         }
         self._memory: Memory | None = None
         self._spill: IO[bytes] | None = None

@@ -107,6 +107,8 @@ class Estimator(LightningModule):
     has_prior = False  # whether its `penalty` has a strength that the held-out ids are to choose
     observed: Rows | None = None  # what a model-free method keeps, for counterfactuals and intervals
     observed_share: float = 1.0  # of the training rows' weight
+    dynamics: dict[str, Any] | None = None  # what a counterfactual has learned of the moves, as plain values
+    laws: dict[str, Any] | None = None  # formulas of the columns that move deterministically
     seen_states: Tensor  # [n, D]: the most visited training states
     seen_counts: Tensor  # [n, A]
 

@@ -12,11 +12,14 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.transitions.agreement import are_given
+from irl_lightning.dynamics.laws import Laws, find_laws
 from irl_lightning.fitting.cautions import stray_actions
+from irl_lightning.nets.design import is_flat
 from irl_lightning.nets.utility import Utility
 from irl_lightning.settings.arguments import NetworkChoice, forget_sizes
 
 OBSERVED_ROWS, OBSERVED_CELLS = 20_000, 1_000_000
+MOST_CHECKED_MOVES = 200_000
 KINDS = {
     "decisions": "single agents' decisions (a PanelDataModule or a TransitionDataModule)",
     "routes": "trips (a RouteDataModule, for RouteChoice)",
@@ -63,10 +66,23 @@ def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
         model.prepare(data.train_rows)
     if isinstance(utility := getattr(model, "utility", None), Utility) and not data.settings().get("actions"):
         model.cautions += stray_actions(utility, data.rows)
-    model.findings, model.history = {}, []
+    model.findings, model.history, model.dynamics, model.laws = {}, [], None, _laws_of(model, data)
     start_training_mode(model)
     for name, argument in model.arguments.items():
         NetworkChoice(argument).warn_if_opaque(name)
+
+
+def _laws_of(model: Any, data: DecisionData) -> dict[str, Any] | None:
+    """Check the laws that the user declared, and add those that the moves show."""
+    schema = data.schema
+    if data.kind != "decisions" or schema.controls or not is_flat(schema):
+        if data.laws:
+            raise ValueError("`laws` applies to single agents' discrete choices. Leave it out.")
+        return None
+    rows = data.rows.at_most(MOST_CHECKED_MOVES)
+    if data.laws:
+        Laws(data.laws, schema).check(data.rows)
+    return (find_laws(schema, rows) if model.looks_ahead else {}) | data.laws
 
 
 def _check_kind(model: Any, data: DecisionData) -> None:

@@ -1,7 +1,8 @@
-"""A change to a fitted model's reward and choice set, checked once."""
+"""A change to a fitted model's reward, choice set, states or dynamics, checked once."""
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -9,15 +10,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from irl_lightning.data import Rows
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.labels import listing, suggest
+from irl_lightning.dynamics.laws import Laws
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.abilities import (
     on_grid,
 )
-from irl_lightning.inference.kept_rows import require_rows
+from irl_lightning.inference.kept_rows import counted, require_rows
+from irl_lightning.inference.scoring import recoded
 from irl_lightning.inference.states import in_chunks, refuse_images
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.utility import DISCOUNT, Utility
+from irl_lightning.planning.timeline import Timeline
 from irl_lightning.settings.arguments import check_discount
 
 
@@ -31,6 +37,11 @@ class Change:
         subsidy: Mapping[Any, float | str] | None = None,
         ban: Any = None,
         transitions: Any = None,
+        *,
+        shift: Mapping[str, Any] | None = None,
+        laws: Mapping[str, Any] | None = None,
+        start: int = 0,
+        duration: int | None = None,
     ) -> None:
         if model.schema.controls:
             raise ValueError(
@@ -38,7 +49,6 @@ class Change:
                 "agent on the "
                 "changed reward, by way of RewardWrapper."
             )
-        refuse_images(model, "A counterfactual", "Train a policy on the changed reward; to_torch() gives it.")
         if not on_grid(model):
             require_rows(model, "A counterfactual")
         self.model, self.transitions, schema = model, transitions, model.schema
@@ -54,12 +64,48 @@ class Change:
         ]
         labels = [] if ban is None else ban if isinstance(ban, list | tuple | set) else [ban]
         self.banned = sorted({schema.action_index(label, "ban") for label in labels})
+        for argument in [name for name, given in (("shift", shift), ("laws", laws)) if given]:
+            refuse_images(model, f"`{argument}`", "Give `transitions`, or other `states` to start from.")
+        self.shift = Laws({} if shift is None else shift, schema, "shift", of_action=False)
+        self.laws, self.timeline = Laws({} if laws is None else laws, schema), Timeline(start, duration)
+        self.new_rows = _rows_of(model, transitions) if isinstance(transitions, DecisionData) else None
+        self.moves_differently = transitions is not None or bool(self.laws.columns)
+        self.matters = bool(self.parameters or self.subsidies or self.banned or self.moves_differently)
+        if self.timeline.settled and not self.matters:
+            raise ValueError(
+                "start and duration time a subsidy, a ban, parameters or new dynamics, and none is given. A "
+                "shift applies in period 0."
+            )
+        self.columns = {
+            *self.shift.reads,
+            *self.laws.reads,
+            *(k for _, each in self.subsidies for k in each.columns),
+        }
+        when = f"from period {start}" + ("" if duration is None else f" to {self.timeline.settled - 1}")
         self.description = "; ".join(
             [f"{name} = {number:g}" for name, number in self.parameters.items()]
             + [f"{label} pays {amount} more" for label, amount in subsidy.items()]
             + [f"{schema.actions[action]} is banned" for action in self.banned]
             + ["new transitions"] * (transitions is not None)
+            + [f"{column} moves to {law}" for column, law in self.laws.formulas.items()]
+            + [when] * bool(self.timeline.settled)
+            + [f"{column} starts at {law}" for column, law in self.shift.formulas.items()]
         )
+
+    @cached_property
+    def baseline(self) -> "Change":
+        return Change(self.model)
+
+    def during(self, period: int) -> "Change":
+        """Return what holds in a period: this change, or the baseline."""
+        return self if self.timeline.active(period) else self.baseline
+
+    def gain(self, states: Tensor, theta: Tensor) -> Tensor:
+        """Return what the reward [n, A] gains over the fitted one, if the estimates were `theta`."""
+        own, fitted = self.theta(theta), estimate(self.model)
+        if self.utility is None or (not self.parameters and own.equal(fitted)):
+            return self.subsidy(states)
+        return self.reward(states, own) - self.baseline.reward(states, fitted)
 
     def theta(self, estimate: Tensor) -> Tensor:
         """The free parameters [K], with those that the user set in place of their estimates."""
@@ -94,6 +140,15 @@ class Change:
             state = self.model.schema.describe(states[stuck][0])
             raise ValueError(f"No action is left at {state}. Ban fewer, or tax one with a negative subsidy.")
         return allowed
+
+
+def _rows_of(model: Estimator, data: DecisionData) -> Rows:
+    """Return another DataModule's moves, with the model's codes for its categories and actions."""
+    rows = recoded(counted(data), data.schema, model.schema, "transitions")
+    shown = rows.action[rows.has_next].unique().tolist()
+    for missing in [label for k, label in enumerate(model.schema.actions) if k not in shown]:
+        raise ValueError(f"The new transitions never show where {missing!r} leads. Add rows that take it.")
+    return rows
 
 
 def _mapping(given: Any, argument: str, example: str) -> dict[Any, Any]:

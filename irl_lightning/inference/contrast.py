@@ -1,151 +1,145 @@
-"""A change against the baseline: the choice of solver, and every figure with its interval."""
+"""Solves a change at the estimates and around them, and gives any figure of it an interval."""
 
 import warnings
 from collections.abc import Callable
-from copy import copy
-from functools import cache, partial
+from itertools import chain, islice
 
-import pandas as pd
 import torch
 from torch import Tensor
 
-from irl_lightning.dp import log_policy, soft_value
-from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.abilities import (
-    HasBasis,
-    HasImpliedReward,
-    on_grid,
-)
+from irl_lightning.inference.abilities import HasImpliedReward
 from irl_lightning.inference.change import Change, estimate
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
-from irl_lightning.inference.exact import Exact
-from irl_lightning.inference.model_free import ModelFree
-from irl_lightning.inference.scenario import Outcome, Scenario
-from irl_lightning.inference.states import read_periods, read_states
-from irl_lightning.inference.static import Static
+from irl_lightning.inference.scenario import Crowd, Outcome, Scenario
+from irl_lightning.stats.multipliers import DRAWS
 
-SIDES = ("baseline", "counterfactual", "change")
-DRAWS, NUDGE = 20, 1e-4  # of the observed transitions' counts; the nudge is in sampling errors
-
-
-def scenario_for(model: Estimator, change: Change) -> Scenario:
-    name, rows = type(model).__name__, model.observed
-    if on_grid(model):
-        return Exact(model, change)
-    if rows is None:
-        raise ValueError(
-            f"This {name} keeps neither a grid of states nor observed transitions, so it cannot answer a "
-            "counterfactual. Fit NFXP, TDCCP or GLADIUS."
-        )
-    if change.transitions is not None:
-        raise ValueError(
-            f"{name} has no model of the transitions, so they cannot be changed. Fit NFXP for that."
-        )
-    if rows is None or not isinstance(model, HasBasis):
-        return Static(model, change)
-    if model.design.critic:
-        raise ValueError(
-            "A fit with `env` or `non_expert` has no counterfactuals, since it keeps only the expert's "
-            "transitions. Train an agent on the changed reward, by way of RewardWrapper."
-        )
-    return ModelFree(model, change, rows.to("cpu"))
-
-
-def intervals(
-    model: Estimator, figures: Callable[..., Figures], solvers: list["Solver"], alpha: float
-) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
-    """Each of `figures(*solvers, theta)` at the estimate, with its lower and upper end.
-
-    The ends are NaN for a model without errors. The variance is that from the parameters plus, where the
-    solvers regress on observed transitions, that from the sampling of those.
-    """
-    z, theta = critical_value(alpha), estimate(model)
-    centre = figures(*solvers, theta)
-    errors = {name: figure * torch.nan for name, figure in centre.items()}
-    if has_errors(model):
-        moved = [
-            figures(*(solver.nudged(draw) for solver in solvers), theta)
-            for draw in range(DRAWS * solvers[0].scenario.resamples)
-        ]
-        spread = torch.tensor(covariance(model).to_numpy())
-        for name, error in standard_errors(partial(figures, *solvers), theta, spread).items():
-            variance = sum(((each[name] - centre[name]) / NUDGE).square() for each in moved) / DRAWS
-            errors[name] = (error.square() + variance).sqrt()
-    answers = {}
-    for name, figure in centre.items():
-        quantity, _, side = name.partition("/")
-        reach = z * errors[name]
-        low, high = figure - reach, figure + reach
-        if side != "change" and quantity in ("choices", "action_shares"):
-            low, high = probability_interval(figure, reach)
-        elif quantity in ("choices", "action_shares", "state_shares"):
-            low, high = low.clamp(min=-1 if side == "change" else 0), high.clamp(max=1)
-        answers[name] = figure, low, high
-    return answers
+SIDES, SUFFIXES = ("baseline", "counterfactual", "change"), ("", "_lower", "_upper")
+PROBABILITIES = ("choices", "action_shares", "path")
 
 
 class Solver:
-    """Solves a scenario once for each θ, with the parameters that the user set staying as set."""
+    """Solves one change, once for each θ and bootstrap replicate."""
 
-    def __init__(self, model: Estimator, change: Change) -> None:
-        self.model, self.change, self.scenario = model, change, scenario_for(model, change)
-        self._forget()
+    def __init__(self, scenario: Scenario, change: Change) -> None:
+        self.scenario, self.change, schema = scenario, change, scenario.model.schema
+        for column in set(scenario.unknown) & change.columns:
+            raise ValueError(
+                f"The fit screened {schema.state[column]!r} out, so the rows that it keeps lack that "
+                "column. Pass "
+                "the training data as data=."
+            )
+        if change.transitions is not None and change.new_rows is None and not scenario.takes_matrices:
+            raise ValueError(
+                f"{type(scenario.model).__name__} has no model of the transitions on a grid. Give "
+                "`laws`, or a "
+                "DataModule of moves under the new dynamics."
+            )
+        self._moves = scenario.new_moves(change) if change.moves_differently else None
+        self._solved: dict[tuple, Outcome] = {}
 
-    def _forget(self) -> None:
-        self._solve = cache(lambda theta: self.scenario.solve(torch.tensor(theta, dtype=torch.float64)))
+    def __call__(self, theta: Tensor | None = None, replicate: int | None = None) -> Outcome:
+        change = self.change
+        theta = estimate(self.scenario.model) if theta is None else theta
+        # The estimate of a parameter that is set for all time may no longer matter.
+        enters = change.theta(theta) if not (change.timeline.settled or change.moves_differently) else theta
+        if (key := (*enters.tolist(), replicate)) not in self._solved:
+            near = next(iter(self._solved.values()), None)
+            with torch.no_grad():
+                self._solved[key] = self.scenario.solve(change, self._moves, theta, replicate, near)
+        return self._solved[key]
 
-    def nudged(self, draw: int) -> "Solver":
-        """The same draw moves the rows of any two solvers alike."""
-        other = copy(self)
-        other.scenario = self.scenario.nudged(draw, NUDGE)
-        other._forget()
-        return other
-
-    def __call__(self, theta: Tensor) -> Outcome:
-        return self._solve(tuple(self.change.theta(theta).tolist()))
-
-    def choose(self, theta: Tensor, states: pd.DataFrame | None, period: int | str | None) -> Figures:
-        """The policy and the value at the user's states, or else at the scenario's own."""
-        model, scenario, outcome = self.model, self.scenario, self(theta)
-        if states is None:
-            q, encoded, available = outcome.q, scenario.states, scenario.available
-        else:
-            encoded, stated = read_states(model, states)
-            available = scenario.availability(encoded, stated)
-            q = outcome.q_at(encoded, read_periods(model, states, period))
-        allowed = self.change.allowed(encoded, available)
-        policy = log_policy(q, allowed, model.scale).exp()
-        return {"choices": policy, "value": soft_value(q, allowed, model.scale)}
-
-    def warn(self) -> list[str]:
-        doubts = self.scenario.doubts(self(estimate(self.model)))
-        if not self.model.findings.get("converged"):
+    @torch.no_grad()
+    def warn(self, crowd: Crowd, periods: int) -> list[str]:
+        """Warn of whatever is doubtful in the answer, and return the warnings."""
+        model = self.scenario.model
+        outcome = self(None, self.scenario.reference)
+        path = islice(outcome.walk(crowd), periods)
+        first = next(path)  # a start that the model cannot take is refused now
+        doubts = self.scenario.doubts(outcome, chain([first], path))
+        if not model.findings.get("converged"):
             doubts.append("The fit did not converge, so the counterfactual is as rough as the estimate.")
-        if isinstance(self.model, HasImpliedReward) and self.model.anchor is None:
+        if isinstance(model, HasImpliedReward) and model.anchor is None:
             doubts.append(
-                "Without an anchor, IQLearn's reward is one of many, and so are the levels of value. Read "
-                "only the policy, the shares and the change in value, which are the same for all of them."
+                "Without an anchor, IQLearn's reward is one of many, and so "
+                + (
+                    "is its answer to new dynamics. Give it an anchor_action."
+                    if self.change.moves_differently
+                    else "are the levels of value. Read only the policy, the shares and the change in value, "
+                    "which are the same for all of them."
+                )
             )
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=4)
+            warnings.warn(doubt, stacklevel=6)
         return doubts
 
 
-def compare(before: Solver, after: Solver, theta: Tensor, states: pd.DataFrame | None) -> Figures:
-    """Figures named quantity/side."""
-    # One set of weights serves both sides, so that the mean change is the gain to those who are there now.
-    finite = before.model.horizon is not None
-    weight = before.scenario.start if finite else before(theta).state_shares
-    old, new = (
-        solver.choose(theta, states, None)
-        | {
-            "action_shares": solver(theta).action_shares,
-            "state_shares": solver(theta).state_shares,
-            "mean_value": weight @ solver.choose(theta, None, None)["value"][:, None],
-        }
-        for solver in (before, after)
-    )
+def baseline_of(scenario: Scenario) -> Solver:
+    """Return the solver of no change, which all the scenario's counterfactuals share."""
+    if scenario.baseline is None:
+        scenario.baseline = Solver(scenario, Change(scenario.model))
+    return scenario.baseline
+
+
+def has_intervals(scenario: Scenario) -> bool:
+    return bool(scenario.nudge) or has_errors(scenario.model)
+
+
+@torch.no_grad()
+def intervals(
+    figures: Callable[..., Figures], solvers: list[Solver], alpha: float
+) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
+    """Return each figure of the solvers' outcomes, with its lower and upper end, or NaN if there are none.
+
+    The squared error adds up that of the parameters, by the delta method; the variance over the scenario's
+    bootstrap replicates; the square of the bias that the first replicate measures; and the simulation's own.
+    """
+    scenario, z = solvers[0].scenario, critical_value(alpha)
+    model, fitted = scenario.model, estimate(scenario.model)
+
+    def at(theta: Tensor, replicate: int | None = scenario.reference) -> Figures:
+        return figures(*(solver(theta, replicate) for solver in solvers))
+
+    centre = at(fitted, None)
+    squares = {
+        name: torch.full_like(figure, 0.0 if has_intervals(scenario) else torch.nan)
+        for name, figure in centre.items()
+    }
+
+    def add(one: Figures, other: Figures, weight: float) -> None:
+        for name, square in squares.items():
+            square += weight * (one[name] - other[name]).square()
+
+    if scenario.nudge:
+        add(reference := at(fitted), centre, scenario.reference_noise)
+        for replicate in range(1 + DRAWS):
+            add(at(fitted, replicate), reference, (1 / DRAWS if replicate else 1) / scenario.nudge**2)
+    if has_errors(model):
+        spread = torch.tensor(covariance(model).to_numpy())
+        add(
+            standard_errors(at, fitted, spread, scenario.step),
+            dict.fromkeys(centre, fitted.new_zeros(())),
+            1.0,
+        )
+    return {
+        name: (figure, *_ends(name, figure, z * squares[name].sqrt(), model))
+        for name, figure in centre.items()
+    }
+
+
+def _ends(name: str, figure: Tensor, reach: Tensor, model: object) -> tuple[Tensor, Tensor]:
+    quantity, _, side = name.partition("/")
+    if side != "change" and quantity in ("value", "mean_value", "by") and not has_errors(model):  # type: ignore[arg-type]
+        reach = reach * torch.nan  # the replicates move the policy, and not the level of the values
+    if side != "change" and quantity in PROBABILITIES:
+        return probability_interval(figure, reach)
+    if quantity in (*PROBABILITIES, "state_shares"):
+        return (figure - reach).clamp(min=-1 if side == "change" else 0), (figure + reach).clamp(max=1)
+    return figure - reach, figure + reach
+
+
+def side_by_side(old: Figures, new: Figures) -> Figures:
+    """Return the figures of both sides and their change, named quantity/side."""
     return {
         f"{name}/{side}": figure
         for name in old

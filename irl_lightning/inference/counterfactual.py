@@ -1,84 +1,181 @@
-"""The answer to "what if", as tables in the user's own terms."""
+"""The answer to "what if", as tables in the user's own terms. Each is worked out when it is first read."""
 
 import textwrap
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from html import escape
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.change import Change, estimate
-from irl_lightning.inference.contrast import SIDES, Solver, compare, intervals
+from irl_lightning.data.labels import listing, suggest
+from irl_lightning.dynamics.learned import States
+from irl_lightning.inference.change import Change
+from irl_lightning.inference.contrast import (
+    SIDES,
+    SUFFIXES,
+    Solver,
+    baseline_of,
+    has_intervals,
+    intervals,
+    side_by_side,
+)
+from irl_lightning.inference.delta import Figures
 from irl_lightning.inference.errors import has_errors
-from irl_lightning.inference.scenario import Scenario
-from irl_lightning.inference.states import as_states, named_states
+from irl_lightning.inference.paths import averaged_columns, crowd_at, path_figures, shifted, simulate
+from irl_lightning.inference.scenario import Outcome, Scenario
+from irl_lightning.inference.states import as_states, has_images, named_states, read_periods, read_states
+from irl_lightning.planning.timeline import check_periods
 
 WIDTH = 88
+MOST_GROUPS = 50  # a number with more values is cut into fifths
 
 
 class Counterfactual:
     """What `Result.counterfactual` returns.
 
     Apart from `policy`, each table has the columns baseline, counterfactual and change, and the ends of
-    their intervals: baseline_lower, baseline_upper and so on.
-
-    Attributes:
-        policy: The new choice probabilities, a row per state and a column per action.
-        choices: Choice probabilities, a row per state and action.
-        action_shares: The long-run share of each action.
-        state_shares: The long-run share of each of the model's own states.
-        value: V by state.
-        mean_value: V averaged over the baseline's long-run states, or with a horizon over the first period's.
+    their intervals: baseline_lower, baseline_upper and so on. Those by state are of period 0.
     """
 
     @torch.no_grad()
-    def __init__(self, model: Estimator, change: Change, states: pd.DataFrame | None, alpha: float) -> None:
-        self._model = model
-        states = None if states is None else named_states(model, states)
-        self._after = after = Solver(model, change)
-        before = Solver(model, Change(model))
-        answers = intervals(model, partial(compare, states=states), [before, after], alpha)
+    def __init__(
+        self,
+        scenario: Scenario,
+        change: Change,
+        states: Any,
+        alpha: float,
+        periods: int,
+        roles: Mapping[str, Any],
+    ) -> None:
+        self._model, self._scenario, self._change = scenario.model, scenario, change
+        self._alpha, self._periods, self._roles = alpha, periods, roles
+        self._given = None if states is None else named_states(self._model, states)
+        self._crowds = (crowd := crowd_at(scenario, self._given)), shifted(crowd, change)
+        self._solvers = [baseline_of(scenario), Solver(scenario, change)]
+        self._notes = [scenario.method, _about_intervals(scenario, alpha)]
+        self._notes += [f"Warning: {doubt}" for doubt in self._solvers[1].warn(self._crowds[1], periods)]
 
-        def table(quantity: str, index: pd.Index) -> pd.DataFrame:
-            columns = {
-                side + suffix: figure.flatten().numpy()
-                for side in SIDES
-                for suffix, figure in zip(
-                    ("", "_lower", "_upper"), answers[f"{quantity}/{side}"], strict=True
-                )
-            }
-            return pd.DataFrame(columns, index=index)
+    # ---- Over time
 
-        self._own = _own_states(model, after.scenario)
-        self._shown = self._own if states is None else states[list(model.schema.state)]
-        own = _as_index(self._own)
-        shown = own if states is None else states.index
-        actions = pd.Index(model.schema.actions, name=_unused("action", self._own.columns))
-        pairs = shown.repeat(len(actions)).to_frame(index=False)
-        pairs.insert(len(pairs.columns), actions.name, list(actions) * len(shown), allow_duplicates=True)
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        """The share of each action in each period, among the agents who are still there."""
+        return _table(self._paths, "path", self._by_period(self._actions))
 
-        policy = answers["choices/counterfactual"][0].numpy()
-        self.policy = pd.DataFrame(policy, index=shown, columns=list(actions))
-        self.choices = table("choices", pd.MultiIndex.from_frame(pairs))
-        self.action_shares = table("action_shares", actions)
-        self.state_shares = table("state_shares", own)
-        self.value = table("value", shown)
-        self.mean_value = table("mean_value", pd.Index(["mean_value"])).iloc[0]
-        self._notes = [after.scenario.method, _about_intervals(model, after.scenario, alpha)]
-        self._notes += [f"Warning: {doubt}" for doubt in after.warn()]
+    @cached_property
+    def means(self) -> pd.DataFrame:
+        """The mean of each state column in each period; for a category, the share of each label."""
+        columns = pd.Index(list(averaged_columns(self._scenario)), name="column")
+        return _table(self._paths, "means", self._by_period(columns))
+
+    @cached_property
+    def cost(self) -> pd.Series:
+        """The subsidies that one agent is paid over the path, discounted to period 0."""
+        return _table(self._paths, "cost", pd.Index(["cost"])).iloc[0]
+
+    def simulate(self, n_agents: int = 1000, n_periods: int = 50, seed: int = 0) -> pd.DataFrame:
+        """Simulate a panel under the change, as `Result.simulate` does without one."""
+        return simulate(self._solvers[1](), self._crowds[1], n_agents, n_periods, seed, self._roles)
+
+    def by(self, column: str) -> pd.DataFrame:
+        """Say who gains: the mean value at the start of the path, for each value of a column.
+
+        Args:
+            column: A state column, or another column of `states`. A number of many values is cut into fifths.
+        """
+        crowd, table = self._crowds[0], self._given
+        if table is None:
+            unknown = [self._model.schema.state[k] for k in self._scenario.unknown]
+            table = self._model.schema.decode(crowd.states.values).drop(columns=unknown)
+        if column not in table.columns:
+            hint = suggest(column, table.columns) or f" They are {listing(table.columns)}."
+            raise ValueError(f"{column!r} is not a column of the states at the start.{hint}")
+        values = table[column]
+        if pd.api.types.is_numeric_dtype(values) and values.nunique() > MOST_GROUPS:
+            values = pd.qcut(values, 5, duplicates="drop")
+        codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
+
+        def total(each: Tensor) -> Tensor:
+            return each.new_zeros(len(labels)).index_add(0, torch.from_numpy(codes), crowd.weights * each)
+
+        def mean(outcome: Outcome, side: int) -> Figures:
+            value = outcome.choose(self._crowds[side].states)["value"]
+            return {"by": total(value) / total(torch.ones_like(value))}
+
+        return _table(self._compare(mean), "by", pd.Index(labels, name=column))
+
+    # ---- In the long run
+
+    @cached_property
+    def action_shares(self) -> pd.DataFrame:
+        """The long-run share of each action."""
+        figures = self._compare(lambda outcome, _: {"action_shares": outcome.action_shares()})
+        return _table(figures, "action_shares", self._actions)
+
+    @cached_property
+    def state_shares(self) -> pd.DataFrame:
+        """The long-run share of each of the model's own states."""
+        figures = self._compare(lambda outcome, _: {"state_shares": outcome.state_shares()})
+        return _table(figures, "state_shares", _as_index(self._own))
+
+    @cached_property
+    def mean_value(self) -> pd.Series:
+        """V averaged over the baseline's states, or with a horizon over the first period's."""
+
+        def figures(*outcomes: Outcome) -> Figures:
+            return side_by_side(*({"mean_value": each.mean_value(outcomes[0])} for each in outcomes))
+
+        answers = intervals(figures, self._solvers, self._alpha)
+        return _table(answers, "mean_value", pd.Index(["mean_value"])).iloc[0]
+
+    # ---- By state
+
+    @cached_property
+    def policy(self) -> pd.DataFrame:
+        """The new choice probabilities, a row per state and a column per action."""
+        with torch.no_grad():
+            choices = self._choose(self._solvers[1](), 1)["choices"]
+        return pd.DataFrame(choices.numpy(), index=self._index, columns=list(self._actions))
+
+    @cached_property
+    def choices(self) -> pd.DataFrame:
+        """Choice probabilities, a row per state and action."""
+        actions, pairs = self._actions, self._index.repeat(len(self._actions)).to_frame(index=False)
+        pairs.insert(
+            len(pairs.columns), actions.name, list(actions) * len(self._index), allow_duplicates=True
+        )
+        return _table(self._by_state, "choices", pd.MultiIndex.from_frame(pairs))
+
+    @cached_property
+    def value(self) -> pd.DataFrame:
+        """V by state."""
+        return _table(self._by_state, "value", self._index)
 
     @torch.no_grad()
     def policy_at(self, states: pd.DataFrame, period: int | str | None = None) -> pd.DataFrame:
-        """The new choice probabilities at other states, as `Result.policy` gives the fitted ones."""
+        """The new choice probabilities at other states, in a period that counts from 0."""
         states = as_states(self._model, states)
-        policy = self._after.choose(estimate(self._model), states, period)["choices"]
-        return pd.DataFrame(policy.numpy(), index=states.index, columns=self.policy.columns)
+        encoded = States(*read_states(self._model, states))
+        if self._model.horizon is None and self._change.timeline.settled and isinstance(period, Integral):
+            periods = torch.full((len(states),), check_periods("period", period, 0))
+        else:
+            periods = read_periods(self._model, states, period)
+        policy = torch.zeros(encoded.available.shape, dtype=torch.float64)
+        for each in periods.unique().tolist():
+            policy[periods == each] = self._solvers[1]().choose(encoded.take(periods == each), each)[
+                "choices"
+            ]
+        return pd.DataFrame(policy.numpy(), index=states.index, columns=list(self._actions))
 
     def to_frame(self) -> pd.DataFrame:
-        """All the figures in one table, with columns for the quantity, the action and the state."""
-        actions, states = self.action_shares.index, self._shown.astype(object)
+        """The long-run figures and those by state in one table, with columns that tell them apart."""
+        shown = self._own if self._given is None else self._given[list(self._model.schema.state)]
+        actions, states = self._actions, shown.astype(object)
         pairs = states.iloc[np.arange(len(states)).repeat(len(actions))]
         parts = {
             "action_share": (self.action_shares, pd.DataFrame({actions.name: actions}, dtype=object)),
@@ -103,36 +200,90 @@ class Counterfactual:
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b>{table}{notes}</div>'
 
     def _title(self) -> str:
-        return f"{type(self._model).__name__} counterfactual: {self._after.change.description or 'no change'}"
+        return f"{type(self._model).__name__} counterfactual: {self._change.description or 'no change'}"
 
     def _headline(self) -> pd.DataFrame:
-        rows = [(f"long-run share of {action}", row) for action, row in self.action_shares.iterrows()]
+        rows, last = [], self._periods - 1
+        if self._scenario.exact_long_run:
+            rows += [(f"long-run share of {action}", row) for action, row in self.action_shares.iterrows()]
+        if self._model.looks_ahead and (last := min(last, (self._model.horizon or self._periods) - 1)) >= 0:
+            rows += [
+                (f"share of {action} in period {last}", row)
+                for (t, action), row in self.path.iterrows()
+                if t == last
+            ]
+            rows += [(f"cost over {self._periods} periods", self.cost)] * bool(self._change.subsidies)
         labels, cells = [], []
         for label, row in [*rows, ("mean value", self.mean_value)]:
             labels.append(label)
             cells.append([f"{row[side]:.5g}" for side in SIDES])
-            if has_errors(self._model):
+            if has_intervals(self._scenario):
                 labels.append("")
                 ends = [(row[f"{side}_lower"], row[f"{side}_upper"]) for side in SIDES]
                 cells.append(["no interval" if np.isnan(a) else f"[{a:.4g}, {b:.4g}]" for a, b in ends])
         return pd.DataFrame(cells, index=labels, columns=list(SIDES))
 
+    def _compare(
+        self, figures: Callable[[Outcome, int], Figures]
+    ) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
+        """Return the figures of the baseline, which is side 0, of the counterfactual, and of the change."""
+        return intervals(lambda *both: side_by_side(*map(figures, both, (0, 1))), self._solvers, self._alpha)
 
-def _about_intervals(model: Estimator, scenario: Scenario, alpha: float) -> str:
-    if not has_errors(model):
+    @cached_property
+    def _paths(self) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
+        return self._compare(lambda outcome, side: path_figures(outcome, self._crowds[side], self._periods))
+
+    def _choose(self, outcome: Outcome, side: int) -> Figures:
+        return outcome.own if self._given is None else outcome.choose(self._crowds[0].states)
+
+    @cached_property
+    def _by_state(self) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
+        return self._compare(self._choose)
+
+    @cached_property
+    def _own(self) -> pd.DataFrame:
+        return _own_states(self._scenario)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return _as_index(self._own) if self._given is None else self._given.index
+
+    @cached_property
+    def _actions(self) -> pd.Index:
+        return pd.Index(self._model.schema.actions, name=_unused("action", self._model.schema.state))
+
+    def _by_period(self, inner: pd.Index) -> pd.Index:
+        return pd.MultiIndex.from_product([pd.RangeIndex(self._periods, name="period"), inner])
+
+
+def _table(answers: Mapping[str, tuple[Tensor, ...]], quantity: str, index: pd.Index) -> pd.DataFrame:
+    columns = {
+        side + suffix: figure.flatten().numpy()
+        for side in SIDES
+        for suffix, figure in zip(SUFFIXES, answers[f"{quantity}/{side}"], strict=True)
+    }
+    return pd.DataFrame(columns, index=index)
+
+
+def _about_intervals(scenario: Scenario, alpha: float) -> str:
+    model = scenario.model
+    if not has_intervals(scenario):
         return f"There are no intervals, as this {type(model).__name__} has no standard errors."
-    moves = "those of the observed transitions" if scenario.resamples else "take the transitions as known"
-    kind = model.findings["errors"]
-    return f"The {100 * (1 - alpha):g}% intervals carry the parameters' {kind} errors, and {moves}."
+    moves = "those of the transitions" if scenario.nudge else "take the transitions as known"
+    own = f"the parameters' {model.findings['errors']}" if has_errors(model) else "the policy's"
+    return f"The {100 * (1 - alpha):g}% intervals carry {own} errors, and {moves}."
 
 
-def _own_states(model: Estimator, scenario: Scenario) -> pd.DataFrame:
+def _own_states(scenario: Scenario) -> pd.DataFrame:
     """The scenario's states, with the period and the availability where those tell them apart."""
-    frame = model.schema.decode(scenario.states)
+    model, (values, open_actions) = scenario.model, scenario.states
+    if has_images(model.schema):
+        return pd.DataFrame({"state": range(len(values))})
+    frame = model.schema.decode(values)
     if (horizon := model.horizon) is not None:
         frame.insert(0, _unused("period", frame.columns), np.arange(horizon).repeat(len(frame) // horizon))
     if frame.duplicated().any():
-        for column, available in zip(model.schema.available, scenario.available.T, strict=True):
+        for column, available in zip(model.schema.available, open_actions.T, strict=True):
             if column is not None and column not in frame.columns:
                 frame[column] = available.numpy()
     return frame
@@ -142,7 +293,7 @@ def _as_index(frame: pd.DataFrame) -> pd.Index:
     return pd.MultiIndex.from_frame(frame) if frame.shape[1] > 1 else pd.Index(frame.iloc[:, 0])
 
 
-def _unused(name: str, taken: pd.Index) -> str:
+def _unused(name: str, taken: Any) -> str:
     while name in taken:
         name += "_"
     return name

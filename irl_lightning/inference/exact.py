@@ -1,6 +1,8 @@
 """Counterfactuals on a grid: the changed model, solved exactly."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,70 +14,102 @@ from irl_lightning.dp import (
     FiniteMDP,
     Transitions,
     as_transitions,
-    long_run_shares,
-    soft_fixed_point,
 )
+from irl_lightning.dynamics.learned import States
+from irl_lightning.dynamics.observed import ObservedMoves, under_laws
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.inference.change import Change
-from irl_lightning.inference.scenario import Outcome, Scenario
+from irl_lightning.inference.finite_outcome import FiniteOutcome
+from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
+from irl_lightning.planning.exact import Rules, plan_exactly
 
 BORROWED_SHARE = 0.05
 
 
+class OnGridOutcome(FiniteOutcome):
+    """With a horizon, its own states are the grid's in each period of life."""
+
+    @cached_property
+    def own(self) -> dict[str, Tensor]:
+        size, periods = len(self.scenario.model.grid), range(self.scenario.model.horizon or 1)
+        parts = [(self.stage(t), slice(t * size, (t + 1) * size)) for t in periods]
+        return {
+            "choices": torch.cat([stage.policy[rows] for stage, rows in parts]),
+            "value": torch.cat([stage.value[rows] for stage, rows in parts]),
+        }
+
+    def mean_value(self, baseline: Outcome) -> Tensor:
+        if self.scenario.model.horizon is None:
+            return super().mean_value(baseline)
+        return self._mass(self.scenario.start) @ self.stages[0].value
+
+
 class Exact(Scenario):
+    """The model's own grid and transitions, which count as known."""
+
     method = "Solved exactly on the model's grid."
+    model: Structural
+    takes_matrices = True
 
-    def __init__(self, model: Structural, change: Change) -> None:
-        self.model, self.change, self.grid = model, change, model.grid
-        if change.transitions is not None:
-            moves = new_transitions(model.grid, change.transitions)
-            self.grid = replace(model.grid, transitions=moves, unobserved=model.grid.unobserved & False)
-        problem = model.problem(self.grid, model.counts)
-        self.states, self.available, self.moves = problem.states, problem.available, problem.transitions
-        self.allowed = change.allowed(self.states, self.available)
-        self.start = torch.zeros_like(self.states[:, 0])
-        self.start[: len(self.grid)] = model.start_counts / model.start_counts.sum()
-        self._guess: Tensor | None = None
-
-    def solve(self, theta: Tensor) -> Outcome:
-        model, reward = self.model, self.change.reward(self.states, theta)
-        solution = soft_fixed_point(
-            self.moves,
-            reward,
-            model.discount_at(theta),
-            scale=model.scale,
-            available=self.allowed,
-            start=self._guess,
+    def __init__(self, model: Structural) -> None:
+        self.model, problem = model, model.problem(model.grid, model.counts)
+        self.states, self.moves = States(problem.states, problem.available), problem.transitions
+        self._opening = model.start_counts.nonzero()[:, 0]
+        self.start = Crowd(
+            self.states.take(self._opening), model.start_counts[self._opening] / model.start_counts.sum()
         )
-        self._guess = solution.value
-        shares = long_run_shares(self.moves, solution.policy, self.start)
 
-        def q_at(states: Tensor, periods: Tensor) -> Tensor:
-            return solution.q[self._locate(states) + len(self.grid) * periods]
+    def new_moves(self, change: Change) -> Transitions:
+        model, grid = self.model, self.model.grid
+        moves, states = grid.transitions, States(grid.states, grid.available)
+        if (rows := change.new_rows) is not None:
+            points = grid.states / torch.tensor(grid.schema.std)
+            cell = self.locate(States(rows.states, rows.available))
+            moves = ObservedMoves(points, rows, cell).transitions(rows.weight)
+        elif change.transitions is not None:
+            moves = new_transitions(grid, change.transitions)
+        if change.laws.columns:
+            moves = under_laws(moves, states, change.laws, self.locate)
+        return model.problem(replace(grid, transitions=moves), model.counts).transitions
 
-        return Outcome(solution.q, shares, shares @ solution.policy, q_at)
+    def solve(self, change: Change, moves: Any, theta: Tensor, replicate: int | None, near: Any) -> Outcome:
+        def rules(active: bool) -> Rules:
+            now = change if active else change.baseline
+            own = now.theta(theta)
+            transitions = moves if active and moves is not None else self.moves
+            reward = now.reward(self.states.values, own)
+            return Rules(reward, now.allowed(*self.states), transitions, self.model.discount_at(own))
 
-    def availability(self, states: Tensor, stated: Tensor) -> Tensor:
-        return stated & self.grid.available[self._locate(states)]
+        guess = near and near.stages[-1].value
+        return OnGridOutcome(self, change, plan_exactly(rules, change.timeline, self.model.scale, guess))
 
-    def doubts(self, outcome: Outcome) -> list[str]:
-        policy = (outcome.q / self.model.scale).masked_fill(~self.allowed, -torch.inf).softmax(1)
-        borrowed = self.grid.unobserved.repeat(self.model.horizon or 1, 1)
-        share = float(outcome.state_shares @ (policy * borrowed).sum(1))
+    def locate(self, states: States, period: int = 0) -> Tensor:
+        """Return each state's position among its own."""
+        grid, period = self.model.grid, period if self.model.horizon else 0
+        return grid.locate(self.model.encode(states.values)) + len(grid) * period
+
+    def place(self, crowd: Crowd) -> Tensor:
+        return self._opening if crowd is self.start else self.locate(crowd.states)
+
+    def availability(self, states: States) -> Tensor:
+        return states.available & self.model.grid.available[self.locate(states)]
+
+    def doubts(self, outcome: FiniteOutcome, path: Iterable[Period]) -> list[str]:
+        change, borrowed = outcome.change, self.model.grid.unobserved.repeat(self.model.horizon or 1, 1)
+        share = 0.0
+        if change.transitions is None and borrowed.any():
+            share = float(outcome.state_shares() @ (outcome.stages[-1].policy * borrowed).sum(1))
         warning = (
             f"After the change, {share:.0%} of the choices are ones whose outcome the data never show. Their "
             "transitions are borrowed from the nearest state."
         )
         doubts = [warning] if share > BORROWED_SHARE else []
-        if self.change.transitions is not None and self.model.findings.get("pinned_by") == "nothing":
+        if change.moves_differently and self.model.findings.get("pinned_by") == "nothing":
             doubts.append(
                 "Nothing pins this reward down, and others that explain the choices as well would react "
                 "otherwise to new transitions. Fit a utility, or a reward of the state alone."
             )
         return doubts
-
-    def _locate(self, states: Tensor) -> Tensor:
-        return self.grid.locate(self.model.encode(states))
 
 
 def new_transitions(grid: Grid, spec: Any) -> Transitions:

@@ -1,7 +1,10 @@
 """The training rows that a fitted model keeps: how to drop them, and the refusal of what needs them."""
 
 import warnings
+from dataclasses import replace
 
+from irl_lightning.data import Rows
+from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.mixture import Mixture
 from irl_lightning.estimators.routes.route_choice import RouteChoice
@@ -10,6 +13,7 @@ from irl_lightning.inference.abilities import (
 )
 from irl_lightning.nets.inputs import OneHot
 
+MOST_ROWS = 200_000
 WITHOUT_ROWS = "saved_without_rows"  # the key in `findings`
 
 
@@ -23,7 +27,7 @@ def without_rows(model: Estimator) -> Estimator:
             stacklevel=3,
         )
     copy = model.frozen()
-    copy.observed, copy.findings = None, model.findings | {WITHOUT_ROWS: True}
+    copy.observed, copy.dynamics, copy.findings = None, None, model.findings | {WITHOUT_ROWS: True}
     # Cloned, because an empty view would still hold the whole storage.
     copy.seen_states, copy.seen_counts = model.seen_states[:0].clone(), model.seen_counts[:0].clone()
     if isinstance(copy, RouteChoice):
@@ -48,3 +52,12 @@ def lacks_rows(what: str) -> str:
 def require_rows(model: Estimator, what: str) -> None:
     if not has_rows(model):
         raise ValueError(lacks_rows(what))
+
+
+def counted(data: DecisionData) -> Rows:
+    """Return the distinct training rows, or an even sample of very many, with weights that are counts."""
+    rows = data.rows
+    mass = float(rows.weight.sum())
+    factor = 1.0 if data.schema.weight_unit else max(mass, len(rows)) / mass
+    rows = rows.at_most(MOST_ROWS)
+    return replace(rows, **{name: factor * getattr(rows, name) for name in ("weight", "held", "first")})

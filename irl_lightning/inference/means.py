@@ -14,7 +14,7 @@ half's bears it out, and the standard error allows for what that leaves uncorrec
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 import torch
@@ -40,6 +40,14 @@ LEAST_CHANCE = 0.002  # of a choice, where it divides
 RIDGE = 1e-3  # of λ, per row
 
 Visits = Iterable[tuple[Tensor, Tensor]]  # pieces of states [n, D], and each action's weight there [n, A]
+
+
+class Weighting(Protocol):
+    """G figures, each the sum of the reward times known weights, over the number of its members."""
+
+    def __call__(self, states: Tensor) -> Tensor: ...
+
+    def members(self, states: Tensor) -> Tensor: ...
 
 
 class RowGroups:
@@ -78,6 +86,8 @@ class RowGroups:
         """Indicators [n, G]."""
         return (self._keys(states)[:, None] == self.keys).all(2).double()
 
+    members = __call__
+
     def table(self, estimate: Tensor, error: Tensor, alpha: float) -> pd.DataFrame:
         """From figures [G, A], a row for each group and action."""
         states = self.keys.new_zeros(len(self.keys), len(self.schema.state))
@@ -89,14 +99,13 @@ class RowGroups:
             index = pd.MultiIndex.from_arrays(
                 [*levels, list(actions) * len(labels)], names=[*self.names, "action"]
             )
-        reach = critical_value(alpha) * error
-        columns = {
-            "estimate": estimate,
-            "std_error": error,
-            "lower": estimate - reach,
-            "upper": estimate + reach,
-        }
-        return pd.DataFrame({name: figure.flatten().numpy() for name, figure in columns.items()}, index=index)
+        return as_table(estimate, error, index, alpha)
+
+
+def as_table(estimate: Tensor, error: Tensor, index: pd.Index, alpha: float) -> pd.DataFrame:
+    reach = critical_value(alpha) * error
+    columns = {"estimate": estimate, "std_error": error, "lower": estimate - reach, "upper": estimate + reach}
+    return pd.DataFrame({name: figure.flatten().numpy() for name, figure in columns.items()}, index=index)
 
 
 def visits_of(pieces: Iterable[Rows]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -106,10 +115,10 @@ def visits_of(pieces: Iterable[Rows]) -> Iterator[tuple[Tensor, Tensor]]:
         yield from zip(rows.states.split(PIECE_ROWS), weight.split(PIECE_ROWS), strict=True)
 
 
-def parametric_means(model: Estimator, groups: RowGroups, visits: Visits) -> tuple[Tensor, Tensor]:
+def parametric_means(model: Estimator, groups: Weighting, visits: Visits) -> tuple[Tensor, Tensor]:
     """The means [G, A] and their errors, by the delta method."""
     pieces = [(states[weight.any(1)], weight[weight.any(1)]) for states, weight in visits]
-    mass = sum(groups(states).T @ weight for states, weight in pieces)
+    mass = sum(groups.members(states).T @ weight for states, weight in pieces)
 
     def means(theta: Tensor) -> dict[str, Tensor]:
         reward = at_parameters(model, theta).reward
@@ -120,7 +129,7 @@ def parametric_means(model: Estimator, groups: RowGroups, visits: Visits) -> tup
     return means(theta)["mean"], standard_errors(means, theta, torch.tensor(covariance(model).values))["mean"]
 
 
-def debiased_means(halves: Halves, groups: RowGroups) -> tuple[Tensor, Tensor]:
+def debiased_means(halves: Halves, groups: Weighting) -> tuple[Tensor, Tensor]:
     """The means [G, A] and their errors. Given the state, a row's corrections are unrelated to its past."""
     samples = [half.rows.at_most(PROJECTED_ROWS) for half in halves.data]
     weights = [
@@ -134,16 +143,16 @@ def debiased_means(halves: Halves, groups: RowGroups) -> tuple[Tensor, Tensor]:
             rows = panel.as_rows()
             pieces = (rows.take(slice(i, i + PIECE_ROWS)) for i in range(0, len(rows), PIECE_ROWS))
             sums += [_sums(model, piece, groups, share * own, known) for piece in pieces]
-    mass, total, squares = torch.stack(sums).sum(0)
+    mass, total, squares, reach = torch.stack(sums).sum(0)
     sampling = squares / halves.models[0].rescale / mass.square()
     # Correcting a logarithm to first order leaves half its squared error.
-    second_order = halves.found["choice_error"] ** 2 / (2 * halves.whole.scale)
+    second_order = halves.found["choice_error"] ** 2 / (2 * halves.whole.scale) * reach / mass
     free = torch.arange(mass.shape[1]) != halves.whole.anchor
     return total / mass, (sampling + free * ((1 - trust.prod(0)) * disagreement + second_order**2)).sqrt()
 
 
 def _compare(
-    halves: Halves, weights: list[Tensor], samples: list[Rows], groups: RowGroups
+    halves: Halves, weights: list[Tensor], samples: list[Rows], groups: Weighting
 ) -> tuple[Tensor, Tensor]:
     """The share [2, G, A] of each half's λ that the other confirms, and the plain means' squared error."""
     sums = []
@@ -156,14 +165,16 @@ def _compare(
         )
         inside = groups(states)[:, :, None]
         rewards = [inside * q_and_reward(model, states)[1][:, None] for model in halves.all_models]
-        terms = torch.broadcast_tensors(one * other, one.square(), other.square(), inside, *rewards)
+        terms = torch.broadcast_tensors(
+            one * other, one.square(), other.square(), groups.members(states)[:, :, None], *rewards
+        )
         sums.append(torch.stack([torch.einsum("na,nga->ga", weight, term.nan_to_num()) for term in terms]))
     total = torch.stack(sums).sum(0)
     trust = (total[0] / total[1:3].clamp(min=1e-300)).clamp(0.0, 1.0)
     return trust, squared_error(*(total[4:] / total[3].clamp(min=1e-300)))
 
 
-def _value_weights(model: Any, rows: Rows, groups: RowGroups) -> Tensor:
+def _value_weights(model: Any, rows: Rows, groups: Weighting) -> Tensor:
     """λ on the model's basis, [p, G, A]."""
     assert model.anchor is not None
     basis, visits = in_chunks(model, model.basis, rows.states), rows.counts().sum(1)
@@ -182,8 +193,8 @@ def _value_weights(model: Any, rows: Rows, groups: RowGroups) -> Tensor:
     )
 
 
-def _sums(model: Any, rows: Rows, groups: RowGroups, weights: Tensor, known: float) -> Tensor:
-    """[3, G, A]: the rows' weight, their corrected reward, and their corrections' squares.
+def _sums(model: Any, rows: Rows, groups: Weighting, weights: Tensor, known: float) -> Tensor:
+    """Sum [4, G, A] the members, their corrected reward, their corrections' squares and their weights' size.
 
     `known` is the share of rows whose outcome is observed, which stand for the others too.
     """
@@ -199,5 +210,6 @@ def _sums(model: Any, rows: Rows, groups: RowGroups, weights: Tensor, known: flo
     effect = torch.einsum("np,pga->nga", in_chunks(model, model.basis, states), weights)
     correction = inside * (u - u[:, [anchor]])[:, None]
     correction += model.discount * effect * (u[:, anchor] - model.scale)[:, None, None]
-    terms = inside, inside * reward[rows.index, None] + correction, correction.square()
+    members = groups.members(states)[:, :, None] * rows.available[rows.index, None]
+    terms = members, inside * reward[rows.index, None] + correction, correction.square(), inside.abs()
     return torch.stack([torch.einsum("n,nga->ga", rows.weight, term) for term in terms])

@@ -1,34 +1,73 @@
 """Counterfactuals without dynamics: choices respond, and the states stay as they were seen."""
 
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import count
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from irl_lightning.dp import log_policy
+from irl_lightning.dynamics.learned import States, pick
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.conclusion import SEEN_STATES
 from irl_lightning.inference.change import Change
-from irl_lightning.inference.scenario import Outcome, Scenario
+from irl_lightning.inference.scenario import Choices, Crowd, Outcome, Period, Scenario, draw_from
+
+
+class StaticOutcome(Outcome):
+    def __init__(self, scenario: "Static", change: Change, theta: Tensor) -> None:
+        super().__init__(scenario, change)
+        self.theta = theta
+
+    def q(self, states: States, period: int) -> Tensor:
+        now = self.change.during(period)
+        return now.reward(states.values, now.theta(self.theta))
+
+    def walk(self, crowd: Crowd) -> Iterator[Period]:
+        policy = cache(lambda period: self.choose(crowd.states, period)["choices"])
+        timeline = self.change.timeline
+        return (Period(crowd.states, crowd.weights, policy(min(t, timeline.settled))) for t in count())
+
+    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Choices]:
+        generator = torch.Generator().manual_seed(seed)
+        at = draw_from(crowd, n_agents, generator)
+        for period in self.walk(crowd):
+            actions = pick(period.policy[at], torch.rand(n_agents, generator=generator))
+            yield Choices(crowd.states.take(at), actions, actions >= 0)
+
+    def state_shares(self) -> Tensor:
+        return self.scenario.start.weights
+
+    def action_shares(self) -> Tensor:
+        return (
+            self.state_shares() @ self.choose(self.scenario.states, self.change.timeline.settled)["choices"]
+        )
 
 
 class Static(Scenario):
     method = "The model is static, so the states keep the shares that they have in the data."
 
-    def __init__(self, model: Estimator, change: Change) -> None:
-        self.model, self.change = model, change
+    def __init__(self, model: Estimator) -> None:
+        self.model = model
         if (rows := model.observed) is not None:
             states, available, visits = rows.states, rows.available, rows.counts().sum(1)
         else:
             states, visits = model.seen_states, model.seen_counts.sum(1)
             available = model.schema.availability(model.schema.decode(states))
-        self.states, self.available = states[visits > 0], available[visits > 0]
-        self.start = visits[visits > 0] / visits.sum()
-        self.allowed = change.allowed(self.states, self.available)
+        self.states = States(states, available).take(visits > 0)
+        self.start = Crowd(self.states, visits[visits > 0] / visits.sum())
 
-    def solve(self, theta: Tensor) -> Outcome:
-        q = self.change.reward(self.states, theta)
-        actions = self.start @ log_policy(q, self.allowed, self.model.scale).exp()
-        return Outcome(q, self.start, actions, lambda states, _: self.change.reward(states, theta))
+    def new_moves(self, change: Change) -> Any:
+        name = type(self.model).__name__
+        raise ValueError(
+            f"{name} has no model of the transitions, so they cannot be changed. Fit NFXP for that."
+        )
 
-    def doubts(self, outcome: Outcome) -> list[str]:
+    def solve(self, change: Change, moves: Any, theta: Tensor, replicate: int | None, near: Any) -> Outcome:
+        return StaticOutcome(self, change, theta)
+
+    def doubts(self, outcome: Outcome, path: Iterable[Period]) -> list[str]:
         schema, advice = (
             self.model.schema,
             "For a table's own shares, pass it as states and average the policy.",
@@ -37,6 +76,6 @@ class Static(Scenario):
             return []
         if set(schema.available) - {None, *schema.state}:
             return [f"The shares and the mean value take every action to be available. {advice}"]
-        if len(self.states) == SEEN_STATES:
+        if len(self.states.values) == SEEN_STATES:
             return [f"The shares and the mean value cover only {SEEN_STATES:,} of the states. {advice}"]
         return []

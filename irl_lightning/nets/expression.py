@@ -60,7 +60,7 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "!=": _test(operator.ne),
 }
 _TOO_LARGE = "Compute parts of it as columns of the table, or give `utility` as a torch.nn.Module."
-_FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max")
+FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max")
 _PRODUCTS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
@@ -278,7 +278,7 @@ class _Parser:
             shown = "a part of it"
         self.fail(
             f"{shown} is not allowed. A formula may use numbers, names, + - * / **, "
-            f"comparisons and {', '.join(_FUNCTIONS)}."
+            f"comparisons and {', '.join(FUNCTIONS)}."
         )
 
     def number(self, value: Any) -> Node:
@@ -328,9 +328,9 @@ class _Parser:
         return Node("+", (self.visit(node, depth), *reversed(terms)))
 
     def call(self, function: str, arguments: list[ast.expr], depth: int) -> Node:
-        if function not in _FUNCTIONS:
-            hint = suggest(function, _FUNCTIONS)
-            self.fail(f"there is no function {function!r}; there are {', '.join(_FUNCTIONS)}.{hint}")
+        if function not in FUNCTIONS:
+            hint = suggest(function, FUNCTIONS)
+            self.fail(f"there is no function {function!r}; there are {', '.join(FUNCTIONS)}.{hint}")
         if function in ("min", "max"):
             if len(arguments) < 2:
                 self.fail(f"{function} takes two or more arguments.")

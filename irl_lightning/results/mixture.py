@@ -30,17 +30,39 @@ class MixedCounterfactual:
     """What a change does to each type, and to all the ids together.
 
     Attributes:
-        types: Each type's own `Counterfactual`, with its intervals.
-        action_shares: The types' long-run shares of each action, weighted by the types' shares.
-        mean_value: Their mean values, weighted likewise.
+        types: Each type's own `Counterfactual`, with its intervals. The other members are their means,
+        weighted
+            by the types' shares, and have none.
     """
 
     def __init__(self, types: list[Counterfactual], shares: pd.Series) -> None:
-        self.types, pairs = types, list(zip(types, shares, strict=True))
-        self.action_shares: pd.DataFrame = sum(
-            share * each.action_shares[list(SIDES)] for each, share in pairs
+        self.types, self._shares = types, shares
+
+    def _mean(self, name: str) -> Any:
+        return sum(
+            share * getattr(each, name)[list(SIDES)]
+            for each, share in zip(self.types, self._shares, strict=True)
         )
-        self.mean_value: pd.Series = sum(share * each.mean_value[list(SIDES)] for each, share in pairs)
+
+    @cached_property
+    def action_shares(self) -> pd.DataFrame:
+        return self._mean("action_shares")
+
+    @cached_property
+    def mean_value(self) -> pd.Series:
+        return self._mean("mean_value")
+
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        return self._mean("path")
+
+    @cached_property
+    def means(self) -> pd.DataFrame:
+        return self._mean("means")
+
+    @cached_property
+    def cost(self) -> pd.Series:
+        return self._mean("cost")
 
     def to_frame(self) -> pd.DataFrame:
         """The types' tables with a column for the type, after the figures of "all"."""
@@ -110,6 +132,8 @@ class MixtureResult(Result):
     def counterfactual(self, **change: Any) -> MixedCounterfactual:  # type: ignore[override]
         """As for one type. A parameter's plain name changes it in all types, and name[k] in type k alone."""
         given = dict(change.pop("parameters", None) or {})
+        if change.get("data") is not None:
+            raise ValueError("Each type answers from the rows that it keeps. Leave data out.")
         suffixes = tuple(f"[{k}]" for k in self.shares.index)
 
         def own(suffix: str) -> dict[str, float]:

@@ -27,11 +27,15 @@ from irl_lightning.inference.abilities import (
 )
 from irl_lightning.inference.audit import Audit, audit
 from irl_lightning.inference.change import Change
+from irl_lightning.inference.contrast import baseline_of
 from irl_lightning.inference.counterfactual import Counterfactual
-from irl_lightning.inference.errors import coefficients, covariance, criteria
+from irl_lightning.inference.effects import effects, project
+from irl_lightning.inference.errors import coefficients, covariance, criteria, critical_value, has_errors
 from irl_lightning.inference.intervals import Intervals
 from irl_lightning.inference.kept_rows import require_rows, without_rows
+from irl_lightning.inference.paths import crowd_at, simulate
 from irl_lightning.inference.predictions import predictions
+from irl_lightning.inference.scoring import observed_path, score
 from irl_lightning.inference.states import (
     are_tensors,
     as_states,
@@ -41,9 +45,11 @@ from irl_lightning.inference.states import (
     read_actions,
     read_periods,
     read_states,
+    refuse_images,
 )
 from irl_lightning.inference.sweep import sweep
 from irl_lightning.places import children, locate, remove_file, replacing
+from irl_lightning.planning.timeline import check_periods
 from irl_lightning.results import folder as run_folder
 from irl_lightning.results.export import choose_format, default_states, warn_if_unfinished, write_safetensors
 from irl_lightning.results.files import check_file, is_writer
@@ -233,6 +239,32 @@ class Result:
         """
         return self._training.mean_reward(where, by, alpha, data)
 
+    def effects(self, alpha: float = 0.05, *, data: DecisionData | None = None) -> pd.DataFrame:
+        """The average partial effect of each numeric column on each action's reward, with its error.
+
+        They are debiased, and take the arguments, as in `mean_reward`.
+        """
+        refuse_images(self.model, "effects", "Take gradients of to_torch() for a saliency map.")
+        rows = self._training.for_means("effects", alpha, data).rows
+        return effects(self.model, rows, None if has_errors(self.model) else self._training.means, alpha)
+
+    def project(
+        self, formulas: Mapping[Any, str], alpha: float = 0.05, *, data: DecisionData | None = None
+    ) -> pd.DataFrame:
+        """The parameters of the formulas that are nearest to the reward over the training rows, with errors.
+
+        Args:
+            formulas: By action, a formula that is linear in its parameters, such as "c + b * demand". Every
+                name that is no state column is a parameter.
+        """
+        rows = self._training.for_means("project", alpha, data).rows
+        return project(self.model, formulas, rows, self._training.means, alpha)
+
+    def score(self, data: DecisionData) -> pd.Series:
+        """The mean `log_likelihood` of other `rows`, and the `accuracy` of the likeliest action on them."""
+        require_one_reward(self.model, "score")
+        return score(self.model, data)
+
     def _check_intervals(self) -> None:
         require_one_reward(self.model, "reward_interval")
         if self._intervals.obstacle:
@@ -349,6 +381,12 @@ class Result:
         transitions: Any = None,
         states: Any = None,
         alpha: float = 0.05,
+        shift: Mapping[str, float | str] | None = None,
+        laws: Mapping[str, float | str] | None = None,
+        start: int = 0,
+        duration: int | None = None,
+        periods: int = 10,
+        data: DecisionData | None = None,
     ) -> Counterfactual:
         """Solve the model again after a change, and compare it with the baseline.
 
@@ -356,13 +394,45 @@ class Result:
             parameters: New values of free or fixed parameters.
             subsidy: By action, a number or an expression in the state to add to its reward.
             ban: An action, or a list of them, to rule out.
-            transitions: One matrix per action, a `FiniteMDP`, or an `Increments` with probabilities.
-            states: Where to report the policy and the value; by default, at the model's own states.
+            transitions: A DataModule of moves under the new dynamics, by any policy. On a grid also one
+                matrix per action, a `FiniteMDP`, or an `Increments` with probabilities.
+            states: Where the path begins, and where to report the policy and the value. By default those are
+                the ids' first states, and the model's own states.
             alpha: 0.05 gives 95% intervals.
+            shift: By column, a formula of its value at the start of the path.
+            laws: By column, a new formula of its next value, in the state and `action`.
+            start: The period from which the change holds. Agents learn of it in period 0.
+            duration: The number of periods for which it holds; by default, for ever.
+            periods: The length of the path.
+            data: The training data, for a result that was loaded. Without them, its kept rows serve.
         """
         require_one_reward(self.model, "counterfactual")
-        change = Change(self.model, parameters, subsidy, ban, transitions)
-        return Counterfactual(self.model, change, states, alpha)
+        timing: dict[str, Any] = {"start": start, "duration": duration}
+        change = Change(self.model, parameters, subsidy, ban, transitions, shift=shift, laws=laws, **timing)
+        critical_value(alpha), check_periods("periods", periods, 1)  # a slip should not wait for the dynamics
+        scenario = self._training.scenario(data)
+        return Counterfactual(scenario, change, states, alpha, periods, self._config.get("data") or {})
+
+    def simulate(
+        self,
+        n_agents: int = 1000,
+        n_periods: int = 50,
+        seed: int = 0,
+        *,
+        states: Any = None,
+        data: DecisionData | None = None,
+    ) -> pd.DataFrame:
+        """Simulate a panel from the fitted policy and the dynamics, under the data's own column names.
+
+        Args:
+            states: Where the agents begin; by default, at the ids' first states.
+            data: As for `counterfactual`.
+        """
+        require_one_reward(self.model, "simulate")
+        Change(self.model)  # it refuses a model that cannot be simulated
+        scenario = self._training.scenario(data)
+        outcome, crowd = baseline_of(scenario)(), crowd_at(scenario, states)
+        return simulate(outcome, crowd, n_agents, n_periods, seed, self._config.get("data") or {})
 
     def sweep(
         self,
@@ -381,7 +451,22 @@ class Result:
         """
         require_one_reward(self.model, "sweep")
         held = {"parameters": parameters, "subsidy": subsidy, "ban": ban, "transitions": transitions}
-        return sweep(self.model, parameter, values, alpha, **held)
+        Change(self.model)  # it refuses a model that has no counterfactuals
+        return sweep(self._training.scenario(None), parameter, values, alpha, **held)
+
+    def plot_path(self, answer: Counterfactual | None = None) -> "Figure":
+        """Draw a counterfactual's `path`, or by default the fitted model's, with a panel per action.
+
+        Where the path begins at the ids' first states, and the training data are at hand, those are drawn
+        too.
+        """
+        from irl_lightning.plots.path import plot_path
+
+        answer = self.counterfactual() if answer is None else answer
+        comparable = self._training.has_data and isinstance(answer, Counterfactual) and answer._given is None
+        return plot_path(
+            answer.path, observed_path(self._training.data(None), answer._periods) if comparable else None
+        )
 
     def plot_sweep(self, table: pd.DataFrame) -> "Figure":
         """Draw a table from `sweep`, with a panel per action."""

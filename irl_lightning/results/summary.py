@@ -5,6 +5,7 @@ from typing import Any
 
 from irl_lightning.data.counts import in_words
 from irl_lightning.data.tensor_layout import Part
+from irl_lightning.dynamics.laws import describe_laws
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import audit
 from irl_lightning.inference.errors import coefficients, criteria, has_errors
@@ -58,7 +59,7 @@ class Summary:
             _pairs(type(model).__name__, fit),
             parameters,
             _pairs("Fixed parameters", findings.get("fixed", {})),
-            _pairs("Details", findings.get("details", {})),
+            _pairs("Details", findings.get("details", {}) | describe_laws(model.laws or {})),
             _pairs("Data", counts | {"time": model.schema.time or None}),
             _pairs("Exact dynamic programming", _pair_with_visited(metrics)),
         ]

@@ -18,7 +18,9 @@ from irl_lightning.inference.abilities import (
 )
 from irl_lightning.inference.errors import critical_value, has_errors
 from irl_lightning.inference.halves import HALVES, Halves, disagree
-from irl_lightning.inference.means import RowGroups, debiased_means, parametric_means, visits_of
+from irl_lightning.inference.means import RowGroups, Weighting, debiased_means, parametric_means, visits_of
+from irl_lightning.inference.scenario import Scenario
+from irl_lightning.inference.scenarios import scenario_for
 
 
 class Training:
@@ -28,8 +30,13 @@ class Training:
         self.model, self.config = model, config
         self._data: DecisionData | None = None
         self._halves: Halves | None = None
-        if data is not None and (is_anchored(model) or has_errors(model)):
+        self._scenario: Scenario | None = None
+        if data is not None and (is_anchored(model) or has_errors(model) or model.observed is not None):
             self.keep(data)
+
+    @property
+    def has_data(self) -> bool:
+        return self._data is not None
 
     def keep(self, data: DecisionData) -> None:
         """Hold on to the rows, and not to the Trainer."""
@@ -52,6 +59,16 @@ class Training:
             raise ValueError("A loaded result does not hold all of its training rows. Pass them as data=.")
         return self._data
 
+    def scenario(self, given: DecisionData | None) -> Scenario:
+        """Return the model with its dynamics. They are learned once, from all the rows if those are known."""
+        if given is not None and self._data is None:
+            self._scenario = None
+        if given is not None:
+            self.data(given)
+        if self._scenario is None:
+            self._scenario = scenario_for(self.model, self._data)
+        return self._scenario
+
     def halves(self, given: DecisionData | None) -> Halves:
         """The fits on each half of the ids. What they show goes into the model's findings."""
         require_one_reward(self.model, "cross_fit")
@@ -70,11 +87,17 @@ class Training:
     def mean_reward(
         self, where: str | None, by: str | list[str] | None, alpha: float, given: DecisionData | None
     ) -> pd.DataFrame:
+        data = self.for_means("mean_reward", alpha, given)
+        groups = RowGroups(self.model.schema, where, by, _visits(data))
+        return groups.table(*self.means(groups), alpha)
+
+    def for_means(self, what: str, alpha: float, given: DecisionData | None) -> DecisionData:
+        """Return the training data, after refusing a model whose reward has no means with errors."""
         model = self.model
-        require_one_reward(model, "mean_reward")
+        require_one_reward(model, what)
         if model.schema.controls:
             raise ValueError(
-                "mean_reward takes discrete actions, and this model's are continuous. Average reward(table) "
+                f"{what} takes discrete actions, and this model's are continuous. Average reward(table) "
                 "over the rows; that has no standard error."
             )
         if not (is_anchored(model) or has_errors(model)):
@@ -83,19 +106,25 @@ class Training:
                 "pinned down, by an anchor (as in GLADIUS) or by named parameters (as in NFXP)."
             )
         critical_value(alpha)  # a slip should not have to wait for the fits
-        data = self.data(given)
+        return self.data(given)
 
-        def visits() -> Iterator[tuple[Tensor, Tensor]]:
-            return visits_of(panel.as_rows() for panel in data.panels())
-
-        groups = RowGroups(model.schema, where, by, visits())
+    def means(self, weighting: Weighting) -> tuple[Tensor, Tensor]:
+        """Return weighted means [G, A] of the reward over the training rows, and their errors."""
+        model = self.model
         halves = None if has_errors(model) else self.halves(None)
         if halves and disagree(model.findings[HALVES]):
             warnings.warn(
                 "The fits on the two halves are far apart, so these means may keep a bias, and their "
                 "intervals may cover less often than they say. More rows or fewer columns would help.",
-                stacklevel=3,
+                stacklevel=4,
             )
         with torch.no_grad():
-            means = debiased_means(halves, groups) if halves else parametric_means(model, groups, visits())
-        return groups.table(*means, alpha)
+            return (
+                debiased_means(halves, weighting)
+                if halves
+                else parametric_means(model, weighting, _visits(self.data(None)))
+            )
+
+
+def _visits(data: DecisionData) -> Iterator[tuple[Tensor, Tensor]]:
+    return visits_of(panel.as_rows() for panel in data.panels())

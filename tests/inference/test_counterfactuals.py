@@ -152,8 +152,8 @@ def test_observed_transitions_alone_come_near_the_exact_answer(bus, buses, fitte
     _, old_value, old_shares = exact(bus.mdp)
     assert answer.mean_value["change"] == pytest.approx(old_shares @ (value - old_value), rel=0.05)
 
-    free = result.params.empty
-    assert answer.action_shares["change_lower"].isna().all() == free == ("no intervals" in str(answer))
+    shares = answer.action_shares.loc["replace"]
+    assert 0 < shares["change_upper"] - shares["change_lower"] < 0.05
     with pytest.raises(ValueError, match="no model of the transitions"):
         result.counterfactual(transitions=SLOWER)
 

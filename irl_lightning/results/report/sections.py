@@ -117,7 +117,7 @@ def _data(seen: Seen, tables: list[Table]) -> Section:
     notes, kept = [], float(seen.visits.sum())
     if seen.partial:
         notes.append(
-            f"The checkpoint keeps the {len(seen.states):,} most visited states, with {kept:,.0f} rows. "
+            f"The checkpoint keeps {len(seen.states):,} of the states, with {kept:,.0f} rows. "
             "The columns' ranges, the shares and the figures describe those."
         )
     elif round(kept) != seen.model.findings.get("rows"):

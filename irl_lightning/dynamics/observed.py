@@ -1,0 +1,69 @@
+"""Transition matrices on a finite set of states, counted from the observed moves."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from irl_lightning.data import Rows
+from irl_lightning.dp import Transitions, as_transitions
+from irl_lightning.dynamics.laws import Laws
+from irl_lightning.dynamics.learned import States
+
+NEIGHBOURS = 16
+
+
+class ObservedMoves:
+    """Each of S states moves as the rows in it did, and as its nearest neighbours' did if those are too few.
+
+    Args:
+        points: The states' coordinates [S, k], in which neighbours are near.
+        cell: The position among the S states of each of `rows.states`.
+        least: Neighbours join until they have more than so many moves.
+    """
+
+    def __init__(self, points: Tensor, rows: Rows, cell: Tensor, least: float = 0.0) -> None:
+        self.rows, self.size, self._cell = rows, len(points), cell.numpy()
+        self.counts = torch.zeros(self.size, rows.available.shape[1], dtype=torch.float64)
+        self.counts.index_put_((cell[rows.index], rows.action), rows.weight * rows.has_next, accumulate=True)
+        self._pools = [self._pool(points.numpy(), each.numpy(), least) for each in self.counts.T]
+
+    def _pool(self, points: np.ndarray, counts: np.ndarray, least: float) -> sp.csr_array:
+        """Return the matrix [S, S] that marks the states from whose moves each state's are counted."""
+        seen = np.flatnonzero(counts)
+        if not len(seen):
+            return sp.csr_array((self.size, self.size))
+        nearest = seen[KDTree(points[seen]).query(points, list(range(1, min(NEIGHBOURS, len(seen)) + 1)))[1]]
+        joins = counts[nearest].cumsum(1) - counts[nearest] <= least
+        return sp.csr_array((np.ones(joins.sum()), (joins.nonzero()[0], nearest[joins])), (self.size,) * 2)
+
+    def transitions(self, weights: Tensor) -> Transitions:
+        """Return the matrices for these weights [N] of the rows. A row's sum is the chance of going on."""
+        rows, matrices = self.rows, []
+        source, target = (self._cell[each.numpy()] for each in (rows.index, rows.next_index))
+        for action, pool in enumerate(self._pools):
+            mine = (weights * rows.has_next * (rows.action == action)).numpy()
+            moves = sp.csr_array((mine * rows.continues.numpy(), (source, target)), pool.shape)
+            moves.eliminate_zeros()
+            total = pool @ np.bincount(source, mine, self.size)
+            # An action whose outcome is never seen leaves the state as it is.
+            matrix = sp.diags_array(1 / np.where(total > 0, total, 1)) @ pool @ moves
+            matrices.append(sp.csr_array(matrix + sp.diags_array(1.0 * (total == 0))))
+        return as_transitions(matrices)
+
+
+def under_laws(
+    transitions: Transitions, states: States, laws: Laws, locate: Callable[[States], Tensor]
+) -> Transitions:
+    """Redirect each move to the state in which the laws' columns are as the laws say."""
+    matrices = []
+    for action, matrix in enumerate(each.tocoo() for each in transitions.matrices()):
+        source, target = (torch.from_numpy(each.astype(np.int64)) for each in matrix.coords)
+        following = laws(states.values[source], torch.full_like(source, action), states.values[target])
+        if (moved := (following != states.values[target]).any(1) & states.available[source, action]).any():
+            target[moved] = locate(States(following[moved], states.available[target[moved]]))
+        matrices.append(sp.csr_array((matrix.data, (source.numpy(), target.numpy())), matrix.shape))
+    return as_transitions(matrices)

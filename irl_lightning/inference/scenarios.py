@@ -1,0 +1,55 @@
+"""Chooses the dynamics and the planner that suit a fitted model and its states."""
+
+import torch
+
+from irl_lightning.data.base import DecisionData
+from irl_lightning.dynamics.laws import find_laws
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.abilities import HasBasis, on_grid
+from irl_lightning.inference.counted import Counted
+from irl_lightning.inference.exact import Exact
+from irl_lightning.inference.kept_rows import counted
+from irl_lightning.inference.scenario import Scenario
+from irl_lightning.inference.simulated import Simulated, learn_dynamics
+from irl_lightning.inference.states import has_images
+from irl_lightning.inference.static import Static
+
+# Moves are counted, and not modelled, between so few states if each has so many rows on average.
+FEW_STATES, ROWS_A_STATE = 500, 5
+
+
+@torch.no_grad()
+def scenario_for(model: Estimator, data: DecisionData | None) -> Scenario:
+    """Return the model with its dynamics. Learned ones are kept on the model, and so saved with it."""
+    if on_grid(model):
+        return Exact(model)
+    if model.observed is None:
+        raise ValueError(
+            f"This {type(model).__name__} keeps neither a grid of states nor observed transitions, so it "
+            "cannot "
+            "answer a counterfactual. Fit NFXP, TDCCP or GLADIUS."
+        )
+    if not isinstance(model, HasBasis):
+        return Static(model)
+    if model.design.critic:
+        raise ValueError(
+            "A fit with `env` or `non_expert` has no counterfactuals, since it keeps only the expert's "
+            "transitions. Train an agent on the changed reward, by way of RewardWrapper."
+        )
+    schema, unknown = model.schema, tuple[int, ...]()
+    if data is None:
+        rows, share = model.observed.to("cpu"), model.observed_share
+        if model.design.kept is not None:  # the kept rows lack the columns that were screened out
+            unknown = tuple(sorted(set(range(len(schema.state))) - set(model.design.kept)))
+    else:
+        rows = counted(data)
+        share = min(float(data.rows.at_most(len(rows)).weight.sum()) / data.mass, 1.0)
+    if (stored := model.dynamics) is not None and (data is None or stored["complete"]):
+        return Simulated(model, stored)
+    if has_images(schema):
+        return Counted(model, rows, share, {}, (), data if data is not None and data.sampled else None)
+    laws = find_laws(schema, rows) if model.laws is None or unknown else model.laws
+    if model.tabular or len(rows.states) <= min(FEW_STATES, float(rows.weight.sum()) / ROWS_A_STATE):
+        return Counted(model, rows, share, laws, unknown)
+    model.dynamics = learn_dynamics(model, rows, share, laws, unknown) | {"complete": data is not None}
+    return Simulated(model, model.dynamics)

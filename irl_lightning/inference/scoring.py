@@ -1,0 +1,69 @@
+"""Scores a fitted policy on other rows, and sets the data's own path beside a model's."""
+
+from dataclasses import replace
+from itertools import chain
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Rows, Schema
+from irl_lightning.data.base import DecisionData
+from irl_lightning.data.labels import listing
+from irl_lightning.dp import log_policy
+from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.states import in_chunks
+from irl_lightning.nets.modes import evaluating
+
+
+def recoded(rows: Rows, theirs: Schema, ours: Schema, argument: str) -> Rows:
+    """Return another DataModule's rows with a model's codes for the categories and the actions."""
+    kinds = ((each.parts, each.controls and each.controls.names) for each in (ours, theirs))
+    if next(kinds) != next(kinds) or not set(ours.state) <= set(theirs.state):
+        raise ValueError(
+            f"`{argument}` must have the model's kind of action, and its states: {listing(ours.state)}."
+        )
+    states = rows.states if ours.parts else ours.encode(theirs.decode(rows.states))
+    if ours.controls:
+        return replace(rows, states=states)
+    actions = torch.tensor([ours.action_index(label, argument) for label in theirs.actions])
+    available = torch.ones(len(states), len(ours.actions), dtype=torch.bool)
+    available[:, actions] = rows.available
+    return replace(rows, states=states, available=available, action=actions[rows.action])
+
+
+def score(model: Estimator, data: DecisionData) -> pd.Series:
+    """Return the rows' mean log-likelihood, the share whose action was the likeliest, and their weight."""
+    if not isinstance(data, DecisionData):
+        raise TypeError(f"data must be a DataModule, not a {type(data).__name__}.")
+    if model.horizon is not None:
+        raise ValueError(
+            "With a finite horizon, take the log of policy(states, period, actions=...) instead."
+        )
+    sums = torch.zeros(3, dtype=torch.float64)
+    for piece in chain((panel.as_rows() for panel in data.panels()), data.val_pieces()):
+        rows = recoded(piece.take(piece.weight > 0), data.schema, model.schema, "data")
+        if not (known := in_chunks(model, model.knows, rows.states)[rows.index]).all():
+            state = model.schema.describe(rows.states[rows.index[~known][0]])
+            raise ValueError(
+                f"The model has no answer at {state}. Drop such rows, or fit a model that generalises."
+            )
+        with evaluating(model):
+            fit = model.log_likelihoods(rows.to(model.device)).cpu()
+        hits = torch.full_like(fit, torch.nan)
+        if not model.schema.controls:
+            logits = log_policy(in_chunks(model, model.logits, rows.states), rows.available, 1.0)
+            hits = (logits.argmax(1)[rows.index] == rows.action).double()
+        sums += torch.stack([fit, hits, torch.ones_like(fit)]) @ rows.weight
+    fit, hits, mass = sums.tolist()
+    return pd.Series({"log_likelihood": fit / mass, "accuracy": hits / mass, "rows": mass})
+
+
+def observed_path(data: DecisionData, periods: int) -> Tensor:
+    """Return the actions' shares [periods, A] in each id's first row, second row, and so on."""
+    counts = torch.zeros(periods + 1, len(data.schema.actions), dtype=torch.float64)
+    for panel in data.panels():
+        sizes = panel.group.unique_consecutive(return_counts=True)[1]
+        step = torch.arange(len(panel)) - (sizes.cumsum(0) - sizes).repeat_interleave(sizes)
+        counts.index_put_((step.clamp(max=periods), panel.action), panel.weight, accumulate=True)
+    return (counts / counts.sum(1, keepdim=True))[:periods]

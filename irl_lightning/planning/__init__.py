@@ -1,0 +1,1 @@
+"""Planners find the soft-optimal policy: exactly on finite states, and by regression on large ones."""
