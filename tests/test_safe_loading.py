@@ -16,8 +16,8 @@ import yaml
 import irl_lightning as irl
 from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY
 from irl_lightning.cli import main
+from irl_lightning.markup import Table, as_csv
 from irl_lightning.results.folder import CHECKPOINT, RUN_KEY
-from irl_lightning.results.markup import Table, as_csv
 from tests.estimators.problems import UTILITY, bus_frame
 
 RUNS = Path(__file__).parent / "fixtures" / "format_1"

@@ -9,6 +9,7 @@ from copy import copy
 from dataclasses import replace
 from typing import IO, Any, Literal, Self
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -136,7 +137,8 @@ class PanelDataModule(DecisionData):
             raise ValueError(
                 f"`laws` must map columns to formulas, as in {{'age': 'age + 1'}}; got {laws!r}."
             )
-        self._layout, self._stream, self.laws = layout, None, dict(laws or {})
+        self.laws = {str(name): np.asarray(law).tolist() for name, law in (laws or {}).items()}
+        self._layout, self._stream = layout, None
         self._settings: dict[str, Any] = {
             "path": plain_path(path),
             **as_settings(layout),

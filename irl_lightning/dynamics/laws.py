@@ -16,6 +16,7 @@ from irl_lightning.nets.expression import Expression
 
 TOLERANCE = 1e-6  # in a column's standard deviations
 FEWEST_MOVES = 20  # from which a law is inferred
+MOST_COLUMNS = 512  # among which laws are looked for
 FIRST_LOOK = 200  # moves, on which most columns are seen to have no law
 
 
@@ -124,6 +125,8 @@ def find_laws(schema: Schema, rows: Rows) -> dict[str, str]:
 
     A column has one if it copies a column, or if each action either sets it or adds a constant to it.
     """
+    if len(schema.state) > MOST_COLUMNS:
+        return {}
     now, actions, then = _moves(rows)
     if rows.weight[rows.continues].sum().clamp(min=len(now)) < FEWEST_MOVES:
         return {}

@@ -11,7 +11,7 @@ from irl_lightning.stats.clustering import means
 
 
 def cluster_grid(schema: Schema, rows: Rows, centres: Tensor) -> tuple[Grid, Rows]:
-    """The observed moves between clusters, and `rows` with each state [U] replaced by its centre [U, A].
+    """Return the grid of clusters, and `rows` with each state [U] replaced by its centre [U, A].
 
     A cluster is split by choice set, since a finite model has only one in each state.
     """

@@ -17,7 +17,7 @@ SHAPED = "It is one of many that explain the choices equally well, and may misle
 
 
 def hidden_potentials(transitions: Transitions, available: Tensor) -> int:
-    """The dimension of the Φ whose E[Φ(s′)|s,a] is the same for all of a state's actions.
+    """Count the independent functions Φ whose E[Φ(s′)|s,a] is the same for all of a state's actions.
 
     Shaping by such a Φ keeps a reward free of the action. A constant is one, unless actions differ in ending.
     """
@@ -29,7 +29,7 @@ def hidden_potentials(transitions: Transitions, available: Tensor) -> int:
 
 
 def identify(optimal: PolicyEvaluation, theta: Tensor, state_only: bool) -> dict[str, Any]:
-    """The findings `identification`, `pinned_by`, `converged` and `warnings`."""
+    """Return the findings `identification`, `pinned_by`, `converged` and `warnings`."""
     problem = optimal.problem
     if isinstance(problem.utility, Utility):
         return _by_utility(optimal, theta)

@@ -17,7 +17,7 @@ MOST_DISCOUNT = 0.9999  # that an estimate may reach, without a finite horizon
 
 
 def within_bounds(theta: Tensor, finite: bool) -> Tensor:
-    """For parameters of which the last is the discount."""
+    """Keep the discount, which is the last of these parameters, within its bounds."""
     return torch.cat([theta[:-1], theta[-1:].clamp(0.0, 1.0 if finite else MOST_DISCOUNT)])
 
 
@@ -44,7 +44,7 @@ class Problem:
         return offset + features @ theta
 
     def features(self, theta: Tensor) -> Tensor:
-        """∂r/∂θ [S, A, K]."""
+        """Return the reward's derivatives ∂r/∂θ [S, A, K]."""
         return (
             self._linear[1]
             if self.utility.linear
@@ -52,7 +52,7 @@ class Problem:
         )
 
     def future(self, values: Tensor) -> Tensor:
-        """βE[values(s′) | s,a], for values [S] or [S, k]."""
+        """Return the discounted expectation βE[values(s′) | s,a] of values [S] or [S, k]."""
         return self.discount * self.transitions.expect(values)
 
     def log_policy(self, q: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ class Problem:
         return likelihood.log_likelihood(q, self.counts, self.available, self.scale)
 
     def solve(self, theta: Tensor) -> Tensor:
-        """The exact Q at θ."""
+        """Solve the dynamic programme at θ, and return Q."""
         reward = self.reward(theta)
         self.follow_discount(theta)
         if isinstance(self.transitions, Periods):
@@ -87,7 +87,7 @@ class Problem:
             self.discount = float(theta[-1])
 
     def optimal_slopes(self, theta: Tensor, q: Tensor) -> Tensor:
-        """∂Q/∂θ, given the exact Q at θ."""
+        """Return ∂Q/∂θ, given the exact Q at θ."""
         self.follow_discount(theta)
         return self.under(self.log_policy(q)).slopes(theta, q)
 
@@ -97,7 +97,7 @@ class Problem:
     def maximise(
         self, q_of: Callable[[Tensor], Tensor], slopes_of: Callable[[Tensor, Tensor], Tensor], start: Tensor
     ) -> Maximum:
-        """Fisher scoring of the likelihood of Q(θ); `slopes_of(θ, Q)` is ∂Q/∂θ [S, A, K]."""
+        """Maximise the likelihood of Q(θ) by Fisher scoring. `slopes_of(θ, Q)` gives ∂Q/∂θ [S, A, K]."""
         last: dict[str, Tensor] = {}
 
         def objective(theta: Tensor) -> Tensor:
@@ -141,16 +141,16 @@ class PolicyEvaluation:
         return self._resolvent
 
     def later(self, flows: Tensor) -> Tensor:
-        """βF(I − βF_π)⁻¹ flows: what flows [S] or [S, k] are worth from the next period on."""
+        """Return what flows [S] or [S, k] are worth from the next period on: βF(I − βF_π)⁻¹ flows."""
         return self.problem.future(self.resolvent.solve(flows))
 
     def visits(self, mass: Tensor) -> Tensor:
-        """The adjoint of `later`: discounted later visits [S, k] of a mass [S, A, k]."""
+        """Return the discounted later visits [S, k] of a mass [S, A, k]. This is the adjoint of `later`."""
         moved = torch.stack([self.problem.transitions.push(part) for part in mass.unbind(2)], 1)
         return self.problem.discount * self.resolvent.solve_transposed(moved)
 
     def transition_weight(self, score: Tensor) -> Tensor:
-        """How the summed score moves with each E[V(s′) | s,a], for the score [S, A, K] of each choice."""
+        """Return how the summed score moves with each E[V(s′) | s,a], given each choice's [S, A, K]."""
         problem = self.problem
         direct = (problem.counts.sum(1, keepdim=True) * self.policy)[..., None] * score / problem.scale
         return -problem.discount * (direct + self.policy[..., None] * self.visits(direct)[:, None])
@@ -161,7 +161,7 @@ class PolicyEvaluation:
         return reward + self.later((self.policy * reward).sum(1) + self.shocks)
 
     def slopes(self, theta: Tensor, q: Tensor | None = None) -> Tensor:
-        """∂Q/∂θ [S, A, K], given Q if it is at hand. Under the optimal policy they are the optimal Q's."""
+        """Return ∂Q/∂θ [S, A, K] under this policy, reusing Q if it is given."""
         problem, features = self.problem, self.problem.features(theta)
         if problem.free_discount:  # β acts as the parameter of one more feature, E[V(s′)]
             value = (self.policy * (self.q(theta) if q is None else q)).sum(1) + self.shocks
@@ -172,7 +172,7 @@ class PolicyEvaluation:
         return features + self.later((self.policy[..., None] * features).sum(1))
 
     def fit(self, start: Tensor) -> Maximum:
-        """The maximum of the pseudo-likelihood."""
+        """Maximise the pseudo-likelihood, in which this policy is followed from the next period on."""
         problem = self.problem
         if not problem.utility.linear or problem.free_discount:
             return problem.maximise(self.q, self.slopes, start)
@@ -180,7 +180,7 @@ class PolicyEvaluation:
         return likelihood.fit_logit(offset, features, problem.counts, problem.available, problem.scale)
 
     def hessian(self, theta: Tensor, slopes: Tensor) -> Tensor:
-        """Minus the log-likelihood's second derivatives, when the policy is the optimal one at θ."""
+        """Return minus the log-likelihood's second derivatives. The policy must be the optimal one at θ."""
         problem = self.problem
         visits = problem.counts.sum(1)
         residual = problem.counts - visits[:, None] * self.policy

@@ -8,12 +8,12 @@ from irl_lightning.finite.problem import Problem
 
 
 def occupancy(problem: Problem, policy: Tensor, start: Tensor) -> Tensor:
-    """The discounted number of visits [S, A] to each pair, from the distribution `start` [S] on."""
+    """Return the discounted visits [S, A] to each state and action, from the distribution `start` [S]."""
     return problem.transitions.resolvent(policy, problem.discount).solve_transposed(start)[:, None] * policy
 
 
 def best_policy(problem: Problem, reward: Tensor) -> Tensor:
-    """The optimal deterministic policy [S, A] where there are no shocks, by policy iteration."""
+    """Find the optimal deterministic policy [S, A] of a problem without shocks, by policy iteration."""
     choice = reward.masked_fill(~problem.available, -torch.inf).argmax(1, keepdim=True)
     for _ in range(len(reward) + 100):  # at worst, the news of a reward travels one state a step
         policy = torch.zeros_like(reward).scatter(1, choice, 1.0)
@@ -30,6 +30,6 @@ def best_policy(problem: Problem, reward: Tensor) -> Tensor:
 
 
 def expert_policy(counts: Tensor, available: Tensor) -> Tensor:
-    """The choices' frequencies in each state, and in a state that the data never show, over all states."""
+    """Return each state's frequencies of the actions. A state with no rows gets the overall ones."""
     weight = counts.where(counts.any(1, keepdim=True), (counts.sum(0) / counts.sum() + 1e-12) * available)
     return weight / weight.sum(1, keepdim=True)

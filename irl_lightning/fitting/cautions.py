@@ -12,7 +12,7 @@ MANY_VALUES, FEW_VISITS = 200, 5
 
 
 def stray_actions(utility: Utility, rows: Rows) -> list[str]:
-    """An action that has no formula pays 0. That is meant for an outside option, and not for a stray code."""
+    """Warn of a rare action with no formula. It pays 0 as an outside option, but may be a stray code."""
     taken, found = rows.counts().sum(0), []
     for action in utility.unwritten:
         label, count = utility.schema.actions[action], float(taken[action])
@@ -28,7 +28,7 @@ def stray_actions(utility: Utility, rows: Rows) -> list[str]:
 
 
 def doubtful_controls(controls: Controls, rows: Rows) -> list[str]:
-    """A density has no atoms, so actions that pile up on a bound, or on a few values, distort its log."""
+    """Warn of actions that pile up on a bound or on a few values, which a density cannot fit."""
     share, actions, found = rows.weight / rows.weight.sum(), rows.action, []
     low, high = actions.new_tensor(controls.low), actions.new_tensor(controls.high)
     if (on_bound := float(share @ ((actions == low) | (actions == high)).any(1).double())) > RARE_SHARE:
@@ -48,7 +48,7 @@ def doubtful_controls(controls: Controls, rows: Rows) -> list[str]:
 
 
 def question_continuous(name: str, schema: Schema, rows: Rows, binned: set[int]) -> None:
-    """At once, since a grid with a state for every reading may take minutes to solve."""
+    """Warn at once of a column that looks continuous, since its grid may take minutes to solve."""
     for d, column in enumerate(schema.state):
         values = len(rows.states[:, d].unique())
         if (

@@ -23,7 +23,7 @@ _ADVICE = (
 
 @contextmanager
 def _printing_profiles() -> Iterator[None]:
-    """A profiler reports through Lightning's logging, and forgets its figures once it has."""
+    """Let a profiler's report through. It goes by Lightning's logging, and is made only once."""
     logger, handler = logging.getLogger("lightning.pytorch.profilers"), logging.StreamHandler(sys.stdout)
     before = logger.level, logger.propagate, logger.handlers
     logger.setLevel(logging.INFO)

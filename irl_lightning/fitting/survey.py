@@ -75,7 +75,7 @@ class Survey:
 
 
 def _sample_pairs(panel: Panel, share: float) -> Tensor:
-    """About this share of the rows that follow another and offer a choice, a line of numbers for each."""
+    """Sample about this share of the rows that follow another and offer a choice, as lines of numbers."""
     group, key = panel.group.numpy(), panel.key.numpy()
     starts = np.flatnonzero(np.r_[True, group[1:] != group[:-1]])
     lengths, share = np.diff(starts, append=len(group)) - 1, min(share, 1.0)

@@ -106,7 +106,7 @@ def steps_left(trainer: Trainer, epoch_steps: int, taken: int) -> tuple[int, int
 
 
 def check_requeued(trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
-    """Inside a SLURM job, Lightning resumes unasked from any job's hpc_ckpt_*. Refuse another fit's."""
+    """Refuse another fit's hpc_ckpt_* file, from which Lightning would resume unasked under SLURM."""
     path = str(trainer.ckpt_path or "")
     if not os.path.basename(path).startswith("hpc_ckpt_"):
         return

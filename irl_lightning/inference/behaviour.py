@@ -14,7 +14,7 @@ from irl_lightning.inference.errors import has_errors
 from irl_lightning.inference.scenario import REFERENCE, Period
 from irl_lightning.inference.states import has_images, in_chunks
 from irl_lightning.planning.features import Features, make_features
-from irl_lightning.planning.fitted import Seen
+from irl_lightning.planning.fitted import Featured
 from irl_lightning.stats.multipliers import last_layer_errors, whitening
 
 FEATURE_ROWS, IMAGE_INPUTS = 20_000, 64
@@ -52,24 +52,24 @@ class Behaviour:
         """Return the inputs and the logits, in units of σ."""
         return self._inputs(states), self.logits(states)
 
-    def see(self, states: States) -> Seen:
+    def see(self, states: States) -> Featured:
         inputs, logits = self.read(states.values)
-        return Seen(states, log_policy(logits, states.available, 1.0), self.features(inputs, logits))
+        return Featured(states, log_policy(logits, states.available, 1.0), self.features(inputs, logits))
 
-    def perturbed(self, seen: Seen, replicate: int | None, size: float = 1.0) -> Seen:
+    def perturbed(self, seen: Featured, replicate: int | None, size: float = 1.0) -> Featured:
         """Return the states with the policy of a bootstrap replicate."""
         if replicate in (None, REFERENCE) or "errors" not in self.stored:
             return seen
         logits = seen.log_policy + size * (seen.features @ self.stored["errors"][replicate]).double()
         return seen._replace(log_policy=logits.log_softmax(1))
 
-    def followed(self, seen: Seen) -> Tensor:
+    def followed(self, seen: Featured) -> Tensor:
         """Return the policy [n, A] along which the reward is known: the anchor's, or else the fitted one."""
         if (anchor := self.model.anchor) is None or has_errors(self.model):
             return seen.log_policy.exp()
         return torch.eye(seen.log_policy.shape[1], dtype=torch.float64)[anchor].expand_as(seen.log_policy)
 
-    def level_flow(self, seen: Seen, reward: Tensor) -> Tensor:
+    def level_flow(self, seen: Featured, reward: Tensor) -> Tensor:
         """Return V(s) less the discounted next value under `followed`, in units of σ."""
         policy = self.followed(seen)
         return (policy * (reward / self.model.scale - seen.log_policy)).where(policy > 0, 0.0).sum(1)

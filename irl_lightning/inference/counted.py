@@ -178,4 +178,5 @@ class Counted(Scenario):
         return outcome
 
     def doubts(self, outcome: FiniteOutcome, path: Iterable[Period]) -> list[str]:
-        return self.behaviour.doubts(path)
+        grouped = "The intervals are too narrow: they leave out the bias of grouping the observations."
+        return self.behaviour.doubts(path) + [grouped] * self.images

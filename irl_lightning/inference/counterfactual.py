@@ -29,6 +29,7 @@ from irl_lightning.inference.errors import has_errors
 from irl_lightning.inference.paths import averaged_columns, crowd_at, path_figures, shifted, simulate
 from irl_lightning.inference.scenario import Outcome, Scenario
 from irl_lightning.inference.states import as_states, has_images, named_states, read_periods, read_states
+from irl_lightning.markup import Table, as_latex
 from irl_lightning.planning.timeline import check_periods
 
 WIDTH = 88
@@ -189,6 +190,15 @@ class Counterfactual:
         figures.insert(0, "quantity", [name for name, (table, _) in parts.items() for _ in range(len(table))])
         figures = figures.rename(columns=lambda name: _unused(name, labels.columns))
         return pd.concat([figures.iloc[:, :1], labels, figures.iloc[:, 1:]], axis=1)
+
+    def as_latex(self) -> str:
+        """The figures that printing shows, and the change in the path, as LaTeX tables."""
+        headline, path = self._headline().reset_index(), self.path.filter(like="change").reset_index()
+        tables = [
+            Table(["", *SIDES], headline.to_numpy().tolist()),
+            Table(["period", "action", "change", "lower", "upper"], path.astype(object).to_numpy().tolist()),
+        ]
+        return as_latex(tables, self._notes, self._title())
 
     def __repr__(self) -> str:
         notes = [textwrap.fill(note, WIDTH) for note in self._notes]

@@ -12,7 +12,7 @@ from torch import Tensor
 from irl_lightning.dp import long_run_shares
 from irl_lightning.dynamics.learned import States, pick
 from irl_lightning.inference.change import Change
-from irl_lightning.inference.scenario import Choices, Crowd, Outcome, Period, draw_from
+from irl_lightning.inference.scenario import Crowd, Drawn, Outcome, Period, draw_from
 from irl_lightning.planning.exact import Stage
 
 
@@ -35,7 +35,7 @@ class FiniteOutcome(Outcome):
             yield Period(self.scenario.states, mass, stage.policy)
             mass = stage.rules.moves.push(mass[:, None] * stage.policy)
 
-    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Choices]:
+    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Drawn]:
         generator, own, moves = torch.Generator().manual_seed(seed), self.scenario.states, None
         at = self.scenario.place(crowd)[draw_from(crowd, n_agents, generator)]
         for stage in map(self.stage, count()):
@@ -49,7 +49,7 @@ class FiniteOutcome(Outcome):
             row = actions * len(stage.policy) + at
             entry = torch.searchsorted(edges, edges[bounds[row]] + levels[1] * (1 - 1e-9), right=True) - 1
             goes_on = entry < bounds[row + 1]
-            yield Choices(own.take(at), actions, goes_on)
+            yield Drawn(own.take(at), actions, goes_on)
             at = targets[entry.clamp(max=len(targets) - 1)].where(goes_on, at)
 
     @cached_property

@@ -36,7 +36,7 @@ class Period(NamedTuple):
     policy: Tensor  # [n, A]
 
 
-class Choices(NamedTuple):
+class Drawn(NamedTuple):
     """One period of simulated agents."""
 
     states: States
@@ -59,7 +59,7 @@ class Outcome:
         """Follow the crowd from period 0, without end."""
         raise NotImplementedError
 
-    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Choices]:
+    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Drawn]:
         """Simulate agents from the crowd, without end. The rows of those who have left mean nothing."""
         raise NotImplementedError
 

@@ -24,9 +24,9 @@ from irl_lightning.fitting.preparation import OBSERVED_CELLS, OBSERVED_ROWS
 from irl_lightning.fitting.refitting import SILENT, seeded_quietly
 from irl_lightning.inference.behaviour import Behaviour, learn_behaviour
 from irl_lightning.inference.change import Change, estimate
-from irl_lightning.inference.scenario import REFERENCE, Choices, Crowd, Outcome, Period, Scenario, draw_from
+from irl_lightning.inference.scenario import REFERENCE, Crowd, Drawn, Outcome, Period, Scenario, draw_from
 from irl_lightning.inference.states import q_and_reward
-from irl_lightning.planning.fitted import Expectations, FittedPlan, Regime, Seen
+from irl_lightning.planning.fitted import Expectations, Featured, FittedPlan, Regime
 
 # The sizes of an answer and of a replicate: the states to plan on, the next states that are drawn from each
 # over all the actions, and the agents on the path.
@@ -49,7 +49,7 @@ class SimulatedOutcome(Outcome):
         self._moves = {False: scenario.moves, True: moves or scenario.moves}
         self.plan = self._plan() if change.matters or not theta.equal(estimate(scenario.model)) else None
 
-    def _see(self, states: States) -> Seen:
+    def _see(self, states: States) -> Featured:
         return self.scenario.behaviour.perturbed(self.scenario.behaviour.see(states), self.replicate)
 
     def _move(self, active: bool, states: States, actions: Tensor, seed: int) -> tuple[States, Tensor]:
@@ -61,7 +61,7 @@ class SimulatedOutcome(Outcome):
         gain = change.gain(states.values, self.theta) / self.scenario.model.scale
         return gain.masked_fill(~change.allowed(*states), -torch.inf)
 
-    def _expectations(self, active: bool, here: Seen) -> Expectations:
+    def _expectations(self, active: bool, here: Featured) -> Expectations:
         n, n_actions = here.log_policy.shape
         # New dynamics are worth a difference of two expectations of V, which is far noisier than ΔV.
         draws = SUCCESSORS[self.size] * (2 if self.change.moves_differently else 1)
@@ -79,7 +79,7 @@ class SimulatedOutcome(Outcome):
         if change.moves_differently:
             new = self._expectations(True, here)
 
-            def flow(seen: Seen) -> Tensor:
+            def flow(seen: Featured) -> Tensor:
                 return behaviour.level_flow(seen, change.baseline.reward(seen.states.values, self.theta))
 
             rest = old.evaluate(flow, behaviour.followed(here), discount)
@@ -89,7 +89,7 @@ class SimulatedOutcome(Outcome):
             regimes[False] = Regime(partial(self._gain, change.baseline), old)
         return FittedPlan(regimes, change.timeline, discount)
 
-    def _logits(self, seen: Seen, period: int) -> Tensor:
+    def _logits(self, seen: Featured, period: int) -> Tensor:
         """Return the changed Q less the fitted V, in units of σ."""
         if self.plan is None:
             return seen.log_policy
@@ -126,11 +126,11 @@ class SimulatedOutcome(Outcome):
     def walk(self, crowd: Crowd) -> Iterator[Period]:
         return self._walk(crowd, AGENTS[self.size])
 
-    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Choices]:
+    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Drawn]:
         generator = torch.Generator().manual_seed(seed)
         first = crowd.states.take(draw_from(crowd, n_agents, generator))
         for states, _, actions, chance in self._agents(first, seed + 1):
-            yield Choices(states, actions, torch.rand(n_agents, generator=generator) < chance)
+            yield Drawn(states, actions, torch.rand(n_agents, generator=generator) < chance)
 
     @cached_property
     def _long_run(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -193,7 +193,7 @@ class Simulated(Scenario):
         )
 
     @cached_property
-    def planned(self) -> list[Seen]:
+    def planned(self) -> list[Featured]:
         """The states to plan on, for each size. A third have been moved on by a random action."""
         samples = []
         for size in PLANNED:

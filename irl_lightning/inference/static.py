@@ -12,7 +12,7 @@ from irl_lightning.dynamics.learned import States, pick
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.conclusion import SEEN_STATES
 from irl_lightning.inference.change import Change
-from irl_lightning.inference.scenario import Choices, Crowd, Outcome, Period, Scenario, draw_from
+from irl_lightning.inference.scenario import Crowd, Drawn, Outcome, Period, Scenario, draw_from
 
 
 class StaticOutcome(Outcome):
@@ -29,12 +29,12 @@ class StaticOutcome(Outcome):
         timeline = self.change.timeline
         return (Period(crowd.states, crowd.weights, policy(min(t, timeline.settled))) for t in count())
 
-    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Choices]:
+    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Drawn]:
         generator = torch.Generator().manual_seed(seed)
         at = draw_from(crowd, n_agents, generator)
         for period in self.walk(crowd):
             actions = pick(period.policy[at], torch.rand(n_agents, generator=generator))
-            yield Choices(crowd.states.take(at), actions, actions >= 0)
+            yield Drawn(crowd.states.take(at), actions, actions >= 0)
 
     def state_shares(self) -> Tensor:
         return self.scenario.start.weights

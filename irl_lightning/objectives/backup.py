@@ -52,7 +52,7 @@ class Backup(Constants):
         self._noted: Tensor | None = None  # the same sums over the batches since the last update
 
     def forward(self, model: RewardModel, batch: Batch, live_share: float = 0.0) -> Step:
-        """With a `live_share`, that part of the level at s′ is the value network's own, with its gradient."""
+        """Return a batch's targets. The `live_share` of the next level is the value network's own."""
         values, lookahead = model.values, model.lookahead
         outlook = values(batch.observations, model.actions.code(batch.actions))
         with torch.no_grad(), without_training_noise(model.policy):

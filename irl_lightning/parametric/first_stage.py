@@ -46,7 +46,7 @@ class FirstStage(nn.Module):
             check_logit(rows.available.shape[1], self._basis(rows.states[:1])[0].shape[1])
 
     def _basis(self, states: Tensor) -> tuple[Tensor, int]:
-        """The features, and how many of them are the constant and the linear terms."""
+        """Return the features, and how many of them are the constant and the linear terms."""
         one = torch.ones_like(states[:, :1])
         if self.splines is not None:
             return torch.cat([one, self.splines(states)], 1), 1 + len(self.splines.linear)
@@ -55,7 +55,7 @@ class FirstStage(nn.Module):
         return torch.cat([one, inputs, self.network.hidden(states)], 1), 1 + inputs.shape[1]
 
     def fit(self, rows: Rows, all_reduce: AllReduce = alone, gather: AllReduce = alone) -> LogPolicy:
-        """π̂ from the ranks' rows. A network keeps its features, and only its last layer is fitted afresh."""
+        """Fit the policy π̂ on all the ranks' rows. Of a network, only the last layer is fitted afresh."""
         if self.splines is None and self.network is None:
             seen, counts = gather(rows.states), gather(_counts(rows, all_reduce))
             return lambda states, available: _frequencies(seen, counts, states, available)
@@ -63,7 +63,7 @@ class FirstStage(nn.Module):
         return lambda states, available: log_policy(self.logits(states, weights), available, 1.0)
 
     def weights(self, rows: Rows, all_reduce: AllReduce = alone) -> Tensor:
-        """Of the ridge logit."""
+        """Return the weights of the ridge logit."""
         counts = _counts(rows, all_reduce)
         visited = counts.any(1)
         basis, n_linear = self._basis(rows.states[visited])
@@ -76,13 +76,13 @@ class FirstStage(nn.Module):
 
 
 def _counts(rows: Rows, all_reduce: AllReduce) -> Tensor:
-    """Weights that are shares still stand for a row each."""
+    """Return the weights as counts. Weights that are shares still stand for a row each."""
     size, mass = all_reduce(torch.stack([(rows.weight > 0).sum(), rows.weight.sum()])).tolist()
     return rows.counts() * max(1.0, size / mass)
 
 
 def _frequencies(seen: Tensor, counts: Tensor, states: Tensor, available: Tensor) -> Tensor:
-    """A state with no observation gets the overall shares."""
+    """Estimate the policy by frequencies. A state with no observation gets the overall shares."""
     representative, position = distinct(torch.cat([seen, states]).cpu().numpy())
     position = position.to(counts.device)
     table = counts.new_zeros(len(representative), counts.shape[1]).index_add(0, position[: len(seen)], counts)

@@ -27,12 +27,12 @@ class StaticLogit:
         self._linear = [self._tangent(*piece, None) for piece in self._pieces] if utility.linear else None
 
     def _tangent(self, states: Tensor, available: Tensor, theta: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The offset and the slopes of Q/σ, less the first action's."""
+        """Return the offset and the slopes of Q/σ in θ, less those of the first action."""
         offset, features = self.utility.linearise(states, theta, available)
         return (offset - offset[:, :1]) / self.scale, contrasts(features).div_(self.scale)
 
     def _at(self, theta: Tensor, counts: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """Each piece's logits, slopes, counts and availability."""
+        """Give the logits, slopes, counts and availability of each piece of the states."""
         tangents = self._linear or (self._tangent(*piece, theta) for piece in self._pieces)
         for (offset, slopes), own, (_, available) in zip(
             tangents, counts.split(self._size), self._pieces, strict=True
@@ -40,7 +40,7 @@ class StaticLogit:
             yield offset + slopes @ theta, slopes, own, available
 
     def tangent(self, theta: Tensor) -> tuple[Tensor, ...]:
-        """Every state's logits, their slopes, and its availability."""
+        """Return every state's logits, their slopes in θ, and its availability."""
         nothing = theta.new_zeros(sum(len(states) for states, _ in self._pieces))
         logits, slopes, _, available = map(torch.cat, zip(*self._at(theta, nothing), strict=True))
         return logits, slopes, available
@@ -71,7 +71,7 @@ class StaticLogit:
         )
 
     def curvature(self, theta: Tensor, counts: Tensor) -> tuple[Diagnosis, Tensor, Tensor]:
-        """What the data pin down, minus the Hessian, and the score [S, A, K] of each choice."""
+        """Return what the data identify, minus the Hessian, and the score [S, A, K] of each choice."""
         sums, bend = theta.new_zeros(2, len(theta), len(theta)), theta.new_zeros(len(theta), len(theta))
         score = theta.new_empty(*counts.shape, len(theta))
         pieces = zip(self._at(theta, counts), self._pieces, score.split(self._size), strict=True)

@@ -25,7 +25,7 @@ MOST_STEPS, TOLERANCE = 25, 1e-7
 DAMPINGS = (1.0, 0.98, 0.9, 0.7, 0.0)  # of the features' persistence, tried in turn until the values settle
 
 
-class Seen(NamedTuple):
+class Featured(NamedTuple):
     """States with what the planner needs of them."""
 
     states: States
@@ -33,7 +33,7 @@ class Seen(NamedTuple):
     features: Tensor  # [n, p], of which the first is a constant
 
 
-Function = Callable[[Seen], Tensor]
+Function = Callable[[Featured], Tensor]
 
 
 class Expectations:
@@ -44,7 +44,7 @@ class Expectations:
         following: For each action, M draws [M·n] from each state, with the chance that the process goes on.
     """
 
-    def __init__(self, here: Seen, following: list[tuple[Seen, Tensor]]) -> None:
+    def __init__(self, here: Featured, following: list[tuple[Featured, Tensor]]) -> None:
         self.here, self.following = here, following
         self.features = here.features.double()
         self.project = _projection(self.features)
@@ -110,7 +110,7 @@ class Regime(NamedTuple):
     expectations: Expectations
     tilt: Tensor | None = None
 
-    def flow(self, seen: Seen) -> Tensor:
+    def flow(self, seen: Featured) -> Tensor:
         return (seen.log_policy + self.gain(seen.states)).logsumexp(1)
 
 

@@ -28,13 +28,13 @@ class LastLayers:
         self.projection = Projection(basis, rows, rows.weight, all_reduce, exact=exact)
 
     def expect(self, value: Tensor) -> Tensor:
-        """Weights [p, A] of E[value(s′) | s,a], for value [S]."""
+        """Return the weights [p, A] of E[value(s′) | s,a], for a value [S]."""
         return self.projection.expect(value[:, None])[..., 0].T.contiguous()
 
     def anchored(
         self, flow: Callable[[Rows], Tensor], anchor: int, discount: float, pieces: Pieces | None
     ) -> Tensor:
-        """Weights [p, A] of EV, where V = flow + βEV(·, anchor)."""
+        """Return the weights [p, A] of EV, where V = flow + βEV(·, anchor)."""
         projection = self.projection
         value = own_flow = flow(self.rows)
         for _ in range(1 if projection.exact else 2):  # the ridge depends on V, and V on the ridge
@@ -50,7 +50,7 @@ class LastLayers:
     def shrink(
         self, network_q: Callable[[Rows], Tensor], pieces: Pieces | None, **problem: Any
     ) -> tuple[Tensor, Tensor, float] | None:
-        """As `Shrinkage.fit`, from the network's Q in units of σ. `problem` are that class's other fields."""
+        """Run `Shrinkage.fit` from the network's Q in units of σ. `problem` are that class's other fields."""
         rows = self.rows
         if self.basis.shape[1] * rows.available.shape[1] > SHRUNK_WEIGHTS:
             return None

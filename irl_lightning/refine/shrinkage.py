@@ -27,7 +27,7 @@ SELECTIONS = 6  # iterations in which the prior may change
 def expansion(
     basis: Tensor, q: Tensor, shift: Tensor, counts: Tensor, available: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The log-likelihood to second order around q, in weights whose logits add to q − shift."""
+    """Expand the log-likelihood to second order around q, in weights whose logits add to q − shift."""
     visits, policy = counts.sum(1), log_policy(q, available, 1.0).exp()
     shift = shift - (policy * shift).sum(1, keepdim=True)
     working = counts + visits[:, None] * policy * (shift - 1)
@@ -55,7 +55,7 @@ class Shrinkage:
     max_iterations = 30
 
     def fit(self, q: Tensor) -> tuple[Tensor, Tensor, float] | None:
-        """From a first q [S, A]: the weights [p, A] of Q and of the reward, and the effective parameters.
+        """Start from q [S, A]. Return the weights [p, A] of Q and the reward, and their effective number.
 
         None if the iteration does not settle or, unless there is an `origin`, the first q predicts better.
         """
@@ -101,7 +101,7 @@ class Shrinkage:
         ]
 
     def _choose_prior(self, information: Tensor, moment: Tensor, first: bool) -> Tensor:
-        """The weights' prior variances: linear terms first, and the rest on top of them."""
+        """Choose the weights' prior variances: those of the linear terms first, and then the others."""
         linear = self._for_each_action(self.linear)
         self.plain = select(information, moment, linear, self.plain, LINEAR_MARGIN)
         spare = [group for group in linear if self.plain[group.start] == 0]
@@ -124,7 +124,7 @@ class Shrinkage:
         return self.all_reduce(log_likelihood(q, counts, self.available, 1.0))
 
     def _network_wins(self, q: Tensor, freedom: float, margin: float) -> bool:
-        """Whether the network predicted its hold-out better than q would have, had it not seen those rows."""
+        """Say whether the network predicted the held-out rows better than q would have without them."""
         held, everything = self.all_reduce(torch.stack([self.held.sum(), self.counts.sum()]))
         if not held > 0:
             return bool(-self._fit(q, self.counts) > self.first_loss + 10)
@@ -144,12 +144,12 @@ class Shrinkage:
         return self.all_reduce(information), self.all_reduce(moment)
 
     def _resolve(self, step: Tensor, shocks: Tensor) -> None:
-        """Under a given policy, Q is affine in the reward's weights."""
+        """Solve for Q under a given policy, where it is affine in the reward's weights."""
         self.resolvent = torch.linalg.inv(identity_like(step) - self.discount * step)
         self.base = self.resolvent @ (self.known + self.discount * shocks.flatten())
 
     def _zeros(self) -> Tensor:
-        """For each action but the anchor, the row that gives its reward at the origin, if there is one."""
+        """Return the row that gives each action's reward at the origin, but the anchor's, if there is one."""
         n_actions = self.counts.shape[1]
         if self.origin is None:
             return self.known.new_zeros(0, len(self.known))

@@ -67,7 +67,7 @@ class ValueCheck:
         return abs(self.terminal_gap) > max(CLEARLY * self.terminal_noise, TOLERATED * (1 + self.future))
 
     def is_worse_than(self, other: "ValueCheck") -> bool:
-        """Whether its Bellman errors exceed the other's beyond chance, or its TD errors are far larger."""
+        """Say whether its Bellman errors exceed the other's beyond chance, or its TD errors by far."""
         slack = CLEARLY * min(self.noise, other.noise) + NEGLIGIBLE**2
         steady = self.td_square <= WILD * other.td_square + TOLERATED**2
         return not (steady and self.square <= max(other.square, 0.0) + slack)

@@ -22,7 +22,7 @@ class WholeRegressions:
     def __init__(
         self, sample: Projection, pieces: Iterable[tuple[Rows, Tensor, Tensor]], values: Tensor
     ) -> None:
-        """`values` are those on the sample's states."""
+        """Take the `values` at the sample's states."""
         size, all_reduce = sample.basis.shape[1], sample.regressions[0].all_reduce
         grams = values.new_zeros(len(sample.regressions), size, size)
         crosses = values.new_zeros(len(sample.regressions), size, values.shape[1])
@@ -44,7 +44,7 @@ class WholeRegressions:
         self.sample, self.own = sample, sample.own(values)
 
     def expect(self, columns: slice) -> Tensor:
-        """Weights [A, p, k] of the expectation of these columns of the values."""
+        """Return the weights [A, p, k] of the expectation of these columns of the values."""
         moments, own = self._columns(columns, range(len(self.regressions)))
         return torch.stack(
             [each.solve(part, own) for each, part in zip(self.regressions, moments, strict=True)]
@@ -67,7 +67,7 @@ def anchored_ev(
     anchor: int,
     discount: float,
 ) -> Tensor:
-    """Weights [p, A] of EV, where V = flow + βEV(·, anchor). `rows` are the sample's."""
+    """Return the weights [p, A] of EV, where V = flow + βEV(·, anchor). `rows` are the sample's."""
 
     def values(rows: Rows, basis: Tensor) -> Tensor:
         return torch.cat([flow(rows)[:, None], basis], 1)

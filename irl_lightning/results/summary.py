@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from irl_lightning import markup
 from irl_lightning.data.counts import in_words
 from irl_lightning.data.tensor_layout import Part
 from irl_lightning.dynamics.laws import describe_laws
@@ -10,8 +11,7 @@ from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import audit
 from irl_lightning.inference.errors import coefficients, criteria, has_errors
 from irl_lightning.inference.states import has_images
-from irl_lightning.results import markup
-from irl_lightning.results.markup import Table
+from irl_lightning.markup import Table
 
 HEADING = "Audit"
 COLUMNS = {

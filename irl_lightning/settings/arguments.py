@@ -65,7 +65,7 @@ def forget_sizes(arguments: Mapping[str, Any]) -> None:
 
 
 def recording(init: Callable[..., None]) -> Callable[..., None]:
-    """A constructor that takes its arguments in their stored form too, and keeps them as `arguments`.
+    """Wrap a constructor so that it records its `arguments`, and accepts their stored form too.
 
     The outermost constructor's are kept. If it passes `**settings` on, the next one's defaults join them.
     """
@@ -124,7 +124,7 @@ def check_option(name: str, option: Any, options: Sequence[str], *, module: bool
 
 
 def store(name: str, argument: Any) -> Any:
-    """An argument as tensors and plain values, from which `recall` makes it again."""
+    """Turn an argument into tensors and plain values, from which `recall` makes it again."""
     if NetworkChoice(argument).is_users:
         return {STORED: "module", "content": module_to_plain(argument)}
     if name == "transitions" and not isinstance(argument, str | None):
@@ -155,7 +155,7 @@ def recall(name: str, argument: Any) -> Any:
 
 
 def plain(argument: Any) -> Any:
-    """An argument as YAML-safe values; an object that has none stands as its class's name."""
+    """Turn an argument into values that YAML can hold. Any other object becomes its class's name."""
     if isinstance(argument, np.generic):
         return argument.item()
     if isinstance(argument, str | int | float | None):

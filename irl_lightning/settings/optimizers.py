@@ -33,13 +33,13 @@ def check_rate(name: str, rate: Any) -> float | None:
 
 
 def _is_lost(argument: Any) -> bool:
-    """Whether it is what `plain` leaves of a function."""
+    """Say whether this is only the name that `plain` left in place of a function."""
     inner = argument.get("scheduler") if isinstance(argument, Mapping) else argument
     return isinstance(inner, str) and inner.startswith("<")
 
 
 def factory(name: str, argument: Any) -> Callable[..., Any] | None:
-    """What makes the "optimizer" or the "lr_scheduler". Only torch's own classes are looked up by name."""
+    """Return the maker of the "optimizer" or the "lr_scheduler". Only torch's are looked up by name."""
     module, base = _FAMILIES[name]
     if argument is None or _is_lost(argument):
         return None
@@ -63,7 +63,7 @@ def factory(name: str, argument: Any) -> Callable[..., Any] | None:
 
 
 def factory_to_plain(argument: Any) -> dict[str, Any] | None:
-    """One of torch's classes, or a `partial` of one, by name; None for anything else."""
+    """Describe one of torch's classes, or a `partial` of one, by name. Return None for anything else."""
     made, options = (argument.func, argument.keywords) if isinstance(argument, partial) else (argument, {})
     for module, _ in _FAMILIES.values():
         if isinstance(made, type) and made in vars(module).values():
@@ -76,7 +76,7 @@ def factory_to_plain(argument: Any) -> dict[str, Any] | None:
 
 
 def check_factories(optimizer: Any, lr_scheduler: Any, **settings: float | None) -> None:
-    """`settings` are `lr` and `weight_decay`, which the optimiser may not name differently."""
+    """Check the two factories. The optimiser may not contradict the `settings` `lr` and `weight_decay`."""
     factory("lr_scheduler", lr_scheduler)
     make = factory("optimizer", optimizer)
     for name, value in settings.items():
@@ -85,7 +85,7 @@ def check_factories(optimizer: Any, lr_scheduler: Any, **settings: float | None)
 
 
 def without(optimizer: Any, name: str) -> Any:
-    """The `optimizer` argument less one of its own settings, which another has replaced."""
+    """Return the `optimizer` argument without one of its settings, which another has replaced."""
     if isinstance(optimizer, partial) and name in optimizer.keywords:
         kept = {key: value for key, value in optimizer.keywords.items() if key != name}
         return partial(optimizer.func, *optimizer.args, **kept)
@@ -117,7 +117,7 @@ def _call(name: str, make: Callable[..., Any], argument: Any) -> Any:
 
 
 def make_optimizer(make: Callable[..., Any], parameters: list[Any], **settings: float | None) -> Optimizer:
-    """The user's optimiser, with any of `lr` and `weight_decay` that are given as its defaults."""
+    """Make the user's optimiser. Any `lr` and `weight_decay` that are given become its defaults."""
     optimizer = _call("optimizer", make, parameters)
     if not isinstance(optimizer, Optimizer):
         raise ValueError(f"optimizer must return a torch.optim.Optimizer; it returned {optimizer!r}.")
@@ -133,7 +133,7 @@ def make_optimizer(make: Callable[..., Any], parameters: list[Any], **settings: 
 
 
 def make_scheduler(argument: Any, optimizer: Optimizer, monitor: str) -> dict[str, Any] | None:
-    """Lightning's config of the user's scheduler. One that needs a metric follows `monitor` by default."""
+    """Make Lightning's config of the user's scheduler, whose metric is by default `monitor`."""
     if (make := factory("lr_scheduler", argument)) is None:
         return None
     made = _call("lr_scheduler", make, optimizer)
@@ -148,7 +148,7 @@ def make_scheduler(argument: Any, optimizer: Optimizer, monitor: str) -> dict[st
 
 
 def line_search(parameters: list[Any]) -> Optimizer:
-    """L-BFGS, for a convex objective on the full batch."""
+    """Make an L-BFGS optimiser, which suits a convex objective on the full batch."""
     return torch.optim.LBFGS(
         parameters,
         history_size=30,

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from irl_lightning.markup import Table, as_html, as_text
 from irl_lightning.results import Result
-from irl_lightning.results.markup import Table, as_html, as_text
 
 # Each column's heading and format in print.
 COLUMNS = {

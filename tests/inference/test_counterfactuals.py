@@ -138,7 +138,7 @@ UTILITY = {"utility": {"keep": "-theta * mileage", "replace": "-RC"}, "parameter
         (irl.IQLearn(**ANCHORED, q="linear"), ["mileage"]),
         (irl.DeepPQR(**ANCHORED), ["mileage", "weather"]),
         (irl.SAmQ(**ANCHORED, **UTILITY, q="linear", n_clusters=10), ["mileage"]),
-        (irl.TDCCP(discount=0.95, **UTILITY), ["mileage", "weather"]),
+        pytest.param(irl.TDCCP(discount=0.95, **UTILITY), ["mileage", "weather"], marks=pytest.mark.slow),
     ],
 )
 def test_observed_transitions_alone_come_near_the_exact_answer(bus, buses, fitted, model, state):

@@ -30,7 +30,8 @@ MODELS = {
     "DeepPQR": ANCHOR | {"q": "tabular"},
     "IQLearn": {"discount": 0.95, "q": "linear"},
 }
-CASES = [*MODELS, "GLADIUS wide", "TDCCP wide"]
+SLOW = pytest.param("TDCCP wide", marks=pytest.mark.slow)
+CASES = [*MODELS, "GLADIUS wide", SLOW]
 WIDE = ["mileage", "weather", "depot", "age", "last"]
 
 
@@ -100,7 +101,7 @@ def test_a_subsidy_lowers_no_value_and_a_ban_raises_none(case):
     assert banned.max() < 1e-8 and (case == "Logit" or banned.min() < -0.1)
 
 
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_subsidy_does_not_depend_on_the_anchor(wide):
     data = bus_data(widened(bus_frame(60, 30)), state=WIDE if wide else "mileage")
     one, other = (
@@ -112,7 +113,7 @@ def test_a_subsidy_does_not_depend_on_the_anchor(wide):
     assert_allclose(one, other, atol=2e-3)
 
 
-@pytest.mark.parametrize("case", ["NFXP", "DeepPQR", "TDCCP", "TDCCP wide"])
+@pytest.mark.parametrize("case", ["NFXP", "DeepPQR", "TDCCP", SLOW])
 @pytest.mark.parametrize("change", ["lasting", "announced", "laws", "moves"])
 def test_the_path_is_the_true_one(case, change):
     changed, timing = BUS.mdp.replace(reward=BUS.mdp.reward + torch.tensor([0, 2])), {}
@@ -190,7 +191,7 @@ def test_a_wrong_law_is_refused(laws, message):
         ({"start": 2}, "none is given"),
         ({"ban": "keep", "duration": 0}, "duration must be"),
         ({"periods": 1.5}, "periods must be"),
-        ({"shift": {"mileage": "1.1 * mileage"}}, "outside the grid"),
+        ({"shift": {"mileage": "1.1 * mileage"}}, "not one of the 20 states"),
         ({"shift": {"mileage": "action"}}, "not a state column"),
     ],
 )
@@ -212,6 +213,7 @@ def test_a_shift_moves_the_start_and_says_who_gains(case):
     gains = (result.value(moved) - result.value(table)).groupby(table["owner"]).mean()
     assert_allclose(answer.by("owner")["change"], gains, atol=1e-6)
     result.plot_path(answer).savefig(io.BytesIO())
+    assert "9 & replace & " in answer.as_latex() and r"\end{tabular}" in answer.as_latex()
 
 
 def test_a_path_that_leaves_the_data_warns():

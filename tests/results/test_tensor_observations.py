@@ -64,7 +64,7 @@ def test_a_model_in_training_mode_is_read_in_evaluation_mode():
         (lambda result, images: result.reward(images[0]), "add a first axis"),
         (lambda result, images: result.q(images, 1), "finite horizon"),
         (lambda result, images: result.audit(images), r"audit of given states.*\(2, 5, 4\)"),
-        (lambda result, images: result.counterfactual(ban="left"), "A counterfactual needs.*to_torch"),
+        (lambda result, images: result.counterfactual(shift={"x": 1}), "`shift` needs.*other `states`"),
         (lambda result, images: result.reward_interval(images), "has no intervals"),
         (lambda result, images: result.export("reward.csv"), "Pass the observations as states"),
         (lambda result, images: result.export("reward.csv", states="states.csv"), "Give an .npz"),

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import Finding, audit
+from irl_lightning.markup import Table
 from irl_lightning.places import locate, replacing
 from irl_lightning.plots.curves import overlays
 from irl_lightning.plots.plot import Chart, house_style, svg
 from irl_lightning.plots.seen import Seen
 from irl_lightning.results.files import check_file
-from irl_lightning.results.markup import Table
 from irl_lightning.results.report.sections import NO_COLUMNS, Section, sections, typical_state
 from irl_lightning.results.summary import Summary
 from irl_lightning.version import __version__

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.mixture import Mixture
 from irl_lightning.estimators.routes.route_choice import RouteChoice
+from irl_lightning.markup import Table
 from irl_lightning.plots.controls import Decided
 from irl_lightning.plots.curves import curves
 from irl_lightning.plots.examples import examples
@@ -15,7 +16,6 @@ from irl_lightning.plots.plot import Chart, house_style
 from irl_lightning.plots.profile import profile_curve
 from irl_lightning.plots.seen import Seen
 from irl_lightning.plots.shares import calibration, histogram, shares_along
-from irl_lightning.results.markup import Table
 
 NO_COLUMNS = "The observations are images, so there is no state column to draw along."
 

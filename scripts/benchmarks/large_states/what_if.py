@@ -84,14 +84,12 @@ def static_effect(case: Case, name: str) -> np.ndarray:
     return np.outer(paid, effect)
 
 
-def measure(
-    family: str, seed: int, rows: int = 100_000, sample: int = 0, changes: Any = CHANGES, result: Any = None
-) -> list[dict[str, Any]]:
+def measure(family: str, seed: int, rows: int = 100_000, sample: int = 0) -> list[dict[str, Any]]:
     """For each change: the largest error over periods and actions, as a share of the true effect's peak."""
     case, started = Case(family, seed, rows, sample), time.process_time()
-    result = result or shared.fit(irl.GLADIUS(**case.anchor), case.data(), seed=sample)
+    result = shared.fit(irl.GLADIUS(**case.anchor), case.data(), seed=sample)
     fitting, found = time.process_time() - started, []
-    for name in changes:
+    for name in CHANGES:
         (arguments, truth), started = question(case, name, sample), time.process_time()
         with warnings.catch_warnings(action="ignore"):
             path = result.counterfactual(**arguments, periods=PERIODS).path
