@@ -29,10 +29,10 @@ TYPE = "type"
 class MixedCounterfactual:
     """What a change does to each type, and to all the ids together.
 
+    Its tables are the types' means, weighted by their shares, and have no intervals.
+
     Attributes:
-        types: Each type's own `Counterfactual`, with its intervals. The other members are their means,
-        weighted
-            by the types' shares, and have none.
+        types: Each type's own `Counterfactual`, with its intervals.
     """
 
     def __init__(self, types: list[Counterfactual], shares: pd.Series) -> None:
