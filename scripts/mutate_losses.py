@@ -83,6 +83,13 @@ EQUIVALENT = {
     "No gradient reaches it in any case.": [
         "TDCCP.loss: with torch.no_grad(): -> if True:",
         "OnlineInverseSoftQ.forward: later.detach() -> later",
+        "Backup.forward: stop((level + self.constant).abs())",
+        "Backup.forward: stop((level + self.constant).sign() * most)",
+        "Backup.forward: stop((level + self.constant).sign())",
+        "Backup.forward: stop(level + self.constant)",
+        "Backup.forward: stop(level) (4)",
+        "Backup.forward: stop(level + self.constant) (2)",
+        "Backup.forward: stop(level) (5)",
     ],
     "An index on the CPU serves a tensor on any device.": [
         "td_ccp_loss: torch.arange(len(batch), device=futures.device) -> torch.arange(len(batch))",

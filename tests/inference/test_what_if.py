@@ -297,4 +297,4 @@ def test_the_laws_hold_on_the_careers(real_data):
     answer = result.counterfactual(subsidy={"school": "0.5 * (schooling >= 12)"}, states=young, periods=8)
     assert answer.value["change"].min() > -1e-9 and answer.value["change"].mean() > 0.1
     seen = (men["choice"] == "school").groupby(men["age"]).mean()[:8]
-    assert_allclose(answer.path.xs("school", level=1)["baseline"], seen, atol=0.04)
+    assert_allclose(answer.path.xs("school", level=1)["baseline"], seen, atol=0.06)

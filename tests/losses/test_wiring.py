@@ -277,3 +277,16 @@ def test_a_target_never_exceeds_the_largest_flow_kept_up_for_ever(side):
     most = (flow.abs().max() + SLACK * UNIT) / (1 - BETA)
     expected = rows.continues * (flow + BETA * side * most) - CONSTANT
     torch.testing.assert_close(backup(network, rows).next_value, expected)
+
+
+@pytest.mark.parametrize("cancels", [False, True])
+def test_the_bound_is_on_the_value_with_its_constant(cancels):
+    model, rows = deepcopy(fitted("pqr")), batch()
+    network, backup = model.reward_model, model.objective.backup
+    backup.sums[1] = -1e6 * backup.sums[2]
+    backup.target.copy.body.start[0, 0] += (1e6 if cancels else 1e3) / UNIT
+    flow = network.flow(rows.next_observations, rows.next_available).detach()
+    level = backup.target.copy.after_anchor(rows.next_observations)[0]
+    later = level - 1e6 if cancels else -(flow.abs().max() + SLACK * UNIT) / (1 - BETA)
+    expected = rows.continues * (flow + BETA * later)
+    torch.testing.assert_close(backup(network, rows).next_value - 1e6, expected, atol=1e-6, rtol=0)
