@@ -193,7 +193,8 @@ def test_the_manual_builds_with_every_public_name_and_needs_no_network(tmp_path)
     subprocess.run(command, cwd=ROOT, check=True)
     shown = set(re.findall(r'id="irl_lightning\.(?:\w+\.)*(\w+)"', (site / "api.html").read_text("utf-8")))
     public = {*irl.__all__, *irl.envs.__all__, *irl.nets.__all__, *irl.losses.__all__}
-    assert public <= shown | {"envs", "nets", "losses"}
+    public |= {*irl.models.__all__, *irl.objectives.__all__}
+    assert public <= shown | {"envs", "nets", "losses", "models", "objectives"}
     for page in site.glob("*.html"):
         assert not re.findall(r'(?:src|<link[^>]*href)="(?:https?:)?//.*', page.read_text("utf-8")), page.name
 
