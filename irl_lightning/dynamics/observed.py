@@ -27,9 +27,9 @@ class ObservedMoves:
 
     def __init__(self, points: Tensor, rows: Rows, cell: Tensor, least: float = 0.0) -> None:
         self.rows, self.size, self._cell = rows, len(points), cell.numpy()
-        self.counts = torch.zeros(self.size, rows.available.shape[1], dtype=torch.float64)
-        self.counts.index_put_((cell[rows.index], rows.action), rows.weight * rows.has_next, accumulate=True)
-        self._pools = [self._pool(points.numpy(), each.numpy(), least) for each in self.counts.T]
+        counts = torch.zeros(self.size, rows.available.shape[1], dtype=torch.float64)
+        counts.index_put_((cell[rows.index], rows.action), rows.weight * rows.has_next, accumulate=True)
+        self._pools = [self._pool(points.numpy(), each.numpy(), least) for each in counts.T]
 
     def _pool(self, points: np.ndarray, counts: np.ndarray, least: float) -> sp.csr_array:
         """Return the matrix [S, S] that marks the states from whose moves each state's are counted."""

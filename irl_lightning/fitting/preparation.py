@@ -40,6 +40,12 @@ def other_layout(one: Schema, other: Schema) -> str | None:
     return next((name for name, differs in aspects.items() if differs), None)
 
 
+def count_factor(data: DecisionData) -> float:
+    """Return what turns the rows' weights into counts: shares that sum to one still stand for a row each."""
+    mass = float(data.rows.weight.sum())
+    return 1.0 if data.schema.weight_unit else max(mass, len(data.rows)) / mass
+
+
 def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
     """Check the data, and leave the estimator with networks that are ready to train on them."""
     _check_kind(model, data)
@@ -48,7 +54,7 @@ def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
         data.load(type(model).__name__)
     data.start_fit(seed % 2**31)
     model.mass, model.mass_in_all, model.cautions = float(data.rows.weight.sum()), data.mass, []
-    model.rescale = 1.0 if data.schema.weight_unit else max(model.mass, len(data.rows)) / model.mass
+    model.rescale = count_factor(data)
     model.warm = _can_continue(model, data.schema)
     model.cpu()
     with torch.random.fork_rng(devices=[]):

@@ -8,6 +8,7 @@ from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.mixture import Mixture
 from irl_lightning.estimators.routes.route_choice import RouteChoice
+from irl_lightning.fitting.preparation import count_factor
 from irl_lightning.inference.abilities import (
     on_grid,
 )
@@ -56,8 +57,5 @@ def require_rows(model: Estimator, what: str) -> None:
 
 def counted(data: DecisionData) -> Rows:
     """Return the distinct training rows, or an even sample of very many, with weights that are counts."""
-    rows = data.rows
-    mass = float(rows.weight.sum())
-    factor = 1.0 if data.schema.weight_unit else max(mass, len(rows)) / mass
-    rows = rows.at_most(MOST_ROWS)
+    rows, factor = data.rows.at_most(MOST_ROWS), count_factor(data)
     return replace(rows, **{name: factor * getattr(rows, name) for name in ("weight", "held", "first")})

@@ -26,8 +26,7 @@ def scenario_for(model: Estimator, data: DecisionData | None) -> Scenario:
     if model.observed is None:
         raise ValueError(
             f"This {type(model).__name__} keeps neither a grid of states nor observed transitions, so it "
-            "cannot "
-            "answer a counterfactual. Fit NFXP, TDCCP or GLADIUS."
+            "cannot answer a counterfactual. Fit NFXP, TDCCP or GLADIUS."
         )
     if not isinstance(model, HasBasis):
         return Static(model)
