@@ -380,6 +380,8 @@ class Estimator(LightningModule):
         """Set up for a fit. The DataModule calls this, before any callback copies the module."""
         trainer, self._source, self.concluded = self.trainer, data, False
         devices.check_devices(self, trainer)
+        if trainer.world_size > 1:
+            devices.leave_group_at_exit()
         if devices.has_workers(trainer) and type(multiprocessing.current_process()).__name__ == "ForkProcess":
             torch.set_num_threads(1)  # a fork inherits OpenMP's pool without its threads, and would wait
         optimization.record_settings(self)

@@ -1,7 +1,9 @@
 """Checks where an estimator may run, and combines the sums of its processes."""
 
+import atexit
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
@@ -48,6 +50,20 @@ def check_devices(model: Any, trainer: Trainer) -> None:
 def has_workers(trainer: Trainer) -> bool:
     """Say whether copies of the model train in other processes, as under ddp_spawn or in a notebook."""
     return "MultiProcessing" in type(trainer.strategy.launcher).__name__
+
+
+@cache
+def leave_group_at_exit() -> None:
+    """Close the process group before Python shuts down, which Lightning does only for NCCL.
+
+    A Gloo thread that is still releasing a tensor at shutdown aborts the process, after a fit that succeeded.
+    """
+
+    def leave() -> None:
+        if torch.distributed.is_initialized() and torch.distributed.get_backend() == "gloo":
+            torch.distributed.destroy_process_group()
+
+    atexit.register(leave)
 
 
 def all_reduce(trainer: Trainer, tensor: Tensor) -> Tensor:

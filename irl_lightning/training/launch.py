@@ -10,7 +10,7 @@ import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
-from irl_lightning.fitting.devices import check_strategy
+from irl_lightning.fitting.devices import check_strategy, leave_group_at_exit
 from irl_lightning.fitting.quiet import quiet
 from irl_lightning.training import slurm, watchdog
 
@@ -115,6 +115,7 @@ def start(trainer: Trainer) -> None:
         watchdog.adopt(getattr(launcher, "procs", []))
         with without_global_seed():
             trainer.strategy.setup_environment()
+        leave_group_at_exit()
 
     if launcher is None:
         join()

@@ -150,6 +150,27 @@ def test_workers_hand_the_whole_fit_back(prelude, options):
     assert status == 0 and "Traceback" not in output, output
 
 
+LATE_RELEASE = """
+import sys, time, torch, torch.distributed as dist
+from irl_lightning.fitting.devices import leave_group_at_exit
+dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+leave_group_at_exit()
+sys.setswitchinterval(50)  # Gloo's threads now get no turn to release their tensors before the exit
+for _ in range(3):
+    dist.all_reduce(torch.ones(3_000_000), async_op=True)
+until = time.time() + 0.2
+while time.time() < until:
+    pass
+"""
+
+
+@slow
+def test_a_rank_exits_cleanly_while_its_group_still_holds_tensors():
+    Path("late.py").write_text(LATE_RELEASE)
+    status, output = run("late.py")
+    assert status == 0, output
+
+
 @slow
 def test_two_nodes_under_torchrun_resume_after_a_kill_to_the_uninterrupted_result():
     body = """
