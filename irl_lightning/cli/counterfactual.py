@@ -9,7 +9,19 @@ from irl_lightning.places import locate
 
 PICTURES = (".png", ".pdf", ".svg")
 MAX_VALUES = 10_000
-OVER_TIME = ("states", "moves", "laws", "shift", "start", "duration", "periods", "data", "path_out")
+OVER_TIME = (
+    "states",
+    "moves",
+    "laws",
+    "shift",
+    "start",
+    "duration",
+    "periods",
+    "data",
+    "path_out",
+    "env",
+    "report",
+)
 
 
 def run(args: list[str]) -> None:
@@ -27,7 +39,7 @@ def run(args: list[str]) -> None:
     from irl_lightning.studies.sensitivity import own_data
 
     # Both before any work, so that a refusal of one leaves the other unwritten.
-    for path in filter(None, (options.out, options.path_out, options.plot)):
+    for path in filter(None, (options.out, options.path_out, options.plot, options.report)):
         check_file(path, options.overwrite)
     change = {
         "parameters": options.parameters and _numbers(parse_yaml(options.parameters, "--parameters")),
@@ -37,7 +49,7 @@ def run(args: list[str]) -> None:
         },
         **{name: getattr(options, name) for name in ("start", "duration", "periods")},
         "ban": options.ban,
-        "transitions": options.transitions and _transitions(options.transitions),
+        "transitions": options.env or (options.transitions and _transitions(options.transitions)),
         "remove": options.remove,
         "alpha": options.alpha,
     }
@@ -68,6 +80,9 @@ def run(args: list[str]) -> None:
         table = answer.to_frame() if options.out else None
         if options.path_out:
             emit_table(answer.path.reset_index(), options.path_out, options.overwrite)
+        if options.report:
+            result.report(options.report, overwrite=options.overwrite, counterfactuals=answer)
+            print(f"Wrote {options.report}")
         figure = options.plot and result.plot_path(answer)
     else:
         shares = result.sweep(options.sweep, _values(options), **change)
@@ -97,6 +112,7 @@ def _parser() -> argparse.ArgumentParser:
         "--transitions", help="'{Increments: {..., probabilities: [...]}}', or a .npy file of shape (A, S, S)"
     )
     add("--moves", help="a file of moves under new dynamics, with the columns of the run's data")
+    add("--env", help="the id of a Gymnasium environment that has the new dynamics")
     add("--laws", help="new laws of motion, as in '{age: age + 2}'")
     add("--shift", help="formulas of the states at the start, as in '{demand: 1.1 * demand}'")
     add("--start", type=int, help="the period from which the change holds; it is announced in period 0")
@@ -112,6 +128,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=locate, help="a CSV or Parquet file for all the figures")
     add("--path-out", type=locate, help="a CSV or Parquet file for the path")
     add("--plot", type=locate, help="a PNG, PDF or SVG file for the path, or for the sweep")
+    add("--report", type=locate, help="an HTML file for the run's report, with this counterfactual in it")
     add("--overwrite", action="store_true", help="replace existing files")
     add_reading_flags(parser)
     return parser
@@ -123,7 +140,18 @@ def _check_options(options: argparse.Namespace) -> None:
     if not any(
         map(
             vars(options).get,
-            ("sweep", "parameters", "subsidy", "ban", "transitions", "remove", "moves", "laws", "shift"),
+            (
+                "sweep",
+                "parameters",
+                "subsidy",
+                "ban",
+                "transitions",
+                "remove",
+                "moves",
+                "env",
+                "laws",
+                "shift",
+            ),
         )
     ):
         raise ValueError("Name a change: --parameters, --subsidy, --ban, --transitions or --sweep.")
@@ -131,8 +159,8 @@ def _check_options(options: argparse.Namespace) -> None:
         raise ValueError(
             f"--{name.replace('_', '-')} does not apply to --sweep, which reports long-run shares."
         )
-    if options.moves and options.transitions:
-        raise ValueError("--moves and --transitions both give new dynamics. Leave one out.")
+    if sum(map(bool, (options.moves, options.transitions, options.env))) > 1:
+        raise ValueError("--moves, --env and --transitions each give new dynamics. Keep only one.")
     if options.plot and options.plot.suffix.lower() not in PICTURES:
         raise ValueError(f"--plot draws to a file that ends in one of {', '.join(PICTURES)}.")
     for flag, file in (("--out", options.out), ("--path-out", options.path_out)):

@@ -62,6 +62,10 @@ class DecisionData(LightningDataModule):
         """A module of the same rows that holds out this one's validation rows, or else this share of ids."""
         raise NotImplementedError
 
+    def with_columns(self, names: list[str]) -> "DecisionData | None":
+        """A module of the same rows whose state also has these columns, or None if the source lacks one."""
+        return None
+
     def halves(self) -> list[Self]:
         """Two modules that divide the training ids between them."""
         raise NotImplementedError

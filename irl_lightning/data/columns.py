@@ -24,6 +24,10 @@ _FLAGS = {
 }
 
 
+class MissingColumnError(ValueError):
+    """A table lacks a column that an argument names."""
+
+
 class MissingValueError(ValueError):
     """A cell has no value. Whoever reads the column knows whether such rows can be dropped."""
 
@@ -44,7 +48,7 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str], argument: str) ->
     for name in names:
         if name not in present:
             hint = suggest(name, present) or f" Its columns are {listing(present)}."
-            raise ValueError(f"The data has no column {name!r}, which `{argument}` names.{hint}")
+            raise MissingColumnError(f"The data has no column {name!r}, which `{argument}` names.{hint}")
         if present.count(name) > 1:
             raise ValueError(
                 f"The data has {present.count(name)} columns named {name!r}. Rename or drop one."

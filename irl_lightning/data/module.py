@@ -3,6 +3,7 @@
 import os
 import pickle
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import copy
@@ -16,9 +17,10 @@ import torch
 from irl_lightning.data.base import DecisionData, Split, check_splitting
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Shard, batch_of
+from irl_lightning.data.columns import MissingColumnError
 from irl_lightning.data.ingest.layout import as_settings, check_layout, for_stream, plain_layout
 from irl_lightning.data.ingest.memory import Memory
-from irl_lightning.data.ingest.sources import Reading, files_to_stream, load, load_alike, plain_path
+from irl_lightning.data.ingest.sources import Reading, Source, files_to_stream, load, load_alike, plain_path
 from irl_lightning.data.ingest.splits import halve
 from irl_lightning.data.ingest.weights import warn_unless_counts
 from irl_lightning.data.panel import Panel
@@ -138,7 +140,7 @@ class PanelDataModule(DecisionData):
                 f"`laws` must map columns to formulas, as in {{'age': 'age + 1'}}; got {laws!r}."
             )
         self.laws = {str(name): np.asarray(law).tolist() for name, law in (laws or {}).items()}
-        self._layout, self._stream = layout, None
+        self._layout, self._stream, self._source = layout, None, Source(path)
         self._settings: dict[str, Any] = {
             "path": plain_path(path),
             **as_settings(layout),
@@ -222,6 +224,22 @@ class PanelDataModule(DecisionData):
             other.schema, other.counts = memory.schema, memory.counts
         other.start_fit(seed=0)
         return other
+
+    def with_columns(self, names: list[str]) -> "PanelDataModule | None":
+        settings = {
+            key: each for key, each in self._settings.items() if key not in ("non_expert", "cache_dir")
+        }
+        settings |= {
+            "path": settings["path"] or self._source.table,
+            "state": [*self._layout["state"], *names],
+        }
+        if settings["path"] is None or self.schema.long:
+            return None
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the first reading gave them
+                return PanelDataModule(**settings)
+        except MissingColumnError:
+            return None
 
     def halves(self) -> list["PanelDataModule"]:
         """Two modules that divide the training ids between them; of a stream, the ids of its sample."""
@@ -328,6 +346,7 @@ class PanelDataModule(DecisionData):
                 pickle.dump(self._memory, file, pickle.HIGHEST_PROTOCOL)
                 file.flush()
                 self._memory, self._train_rows, self._spill = None, None, file
+                self._source = Source(None)
         return shard
 
     def panels(self) -> Iterator[Panel]:

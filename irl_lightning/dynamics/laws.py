@@ -25,7 +25,7 @@ class Laws:
 
     Args:
         argument: The name of the user's argument, for messages.
-        of_action: Whether the formulas may read `action`.
+        of_action: Whether the formulas may read `action`, or the parts of a continuous one.
     """
 
     def __init__(
@@ -39,7 +39,9 @@ class Laws:
         labels, self._names = schema.actions, schema
         numeric = all(type(label) in (int, float) for label in labels)
         self._codes = torch.tensor(labels if numeric else range(len(labels)), dtype=torch.float64)
-        if of_action and self.formulas:
+        if of_action and schema.controls:
+            self._names = replace(schema, state=(*schema.state, *schema.controls.names))
+        elif of_action and self.formulas:
             name = action_name(schema)
             categories = schema.categories | ({} if numeric else {name: labels})
             self._names = replace(schema, state=(*schema.state, name), categories=categories)
@@ -82,7 +84,9 @@ class Laws:
     def __call__(self, states: Tensor, actions: Tensor | None = None, others: Tensor | None = None) -> Tensor:
         """Return the next states [n, D]. Columns without a law are those of `others`, or else stay."""
         following = (states if others is None else others).clone()
-        inputs = states if actions is None else torch.cat([states, self._codes[actions, None]], 1)
+        inputs = states
+        if actions is not None and self._functions:
+            inputs = torch.cat([states, actions if actions.ndim > 1 else self._codes[actions, None]], 1)
         for position, function in self._functions.items():
             following[:, position] = function(inputs)
         if (bad := (~following.isfinite()).nonzero()).numel():
@@ -103,13 +107,18 @@ class Laws:
             seen, said = (
                 self.schema.decode(each[row, None])[column].tolist()[0] for each in (then, expected)
             )
+            action = actions[row].tolist() if self.schema.controls else self.schema.actions[int(actions[row])]
             raise ValueError(
                 f"The law {column} = {self.formulas[column]} fails in {int(wrong[:, position].sum()):,} of "
-                f"{len(now):,} distinct moves. After {self.schema.actions[int(actions[row])]!r} at "
-                f"{self.schema.describe(now[row])}, it gives {said!r} and the data have {seen!r}. Mend "
-                "it, or "
-                "leave it out to have that column's moves learned."
+                f"{len(now):,} distinct moves. After {action!r} at {self.schema.describe(now[row])}, it "
+                f"gives {said!r} and the data have {seen!r}. Mend it, or leave it out to have that column's "
+                "moves learned."
             )
+
+
+def action_codes(actions: Tensor) -> Tensor:
+    """Return the position [n] of each action's label. All continuous actions share one label."""
+    return actions if actions.ndim == 1 else torch.zeros(len(actions), dtype=torch.long)
 
 
 def action_name(schema: Schema) -> str:
@@ -151,9 +160,14 @@ def find_laws(schema: Schema, rows: Rows) -> dict[str, str]:
     return found
 
 
+def fixed_columns(laws: Mapping[str, Any]) -> list[str]:
+    """Return the columns that never change under these laws."""
+    return [column for column, law in laws.items() if str(law).strip("` ") == column]
+
+
 def describe_laws(laws: Mapping[str, Any]) -> dict[str, str]:
     """Return the summary's lines on these laws."""
-    fixed = [column for column, law in laws.items() if str(law).strip("` ") == column]
+    fixed = fixed_columns(laws)
     lines = {"Columns that never change": listing(fixed)} if fixed else {}
     return lines | {f"Next {column}": str(law) for column, law in laws.items() if column not in fixed}
 
@@ -168,6 +182,9 @@ def _candidates(schema: Schema, position: int, now: Tensor, actions: Tensor, the
     """Return the names whose value the column may simply take."""
     copied = (now == then[:, None]).all(0).nonzero()[:, 0].tolist()
     names = [_quoted(schema.state[each]) for each in sorted(copied, key=lambda each: each != position)[:2]]
+    if schema.controls:
+        parts = zip(schema.controls.names, (actions == then[:, None]).all(0), strict=True)
+        return [*names, *(_quoted(part) for part, same in parts if same)]
     return [*names, action_name(schema)] if len(then.unique()) <= len(schema.actions) else names
 
 
@@ -176,7 +193,7 @@ def _by_action(schema: Schema, position: int, now: Tensor, actions: Tensor, then
     if schema.state[position] in schema.categories:
         return None
     name, tolerance = _quoted(schema.state[position]), TOLERANCE * schema.std[position]
-    steps, values = {}, {}
+    steps, values, actions = {}, {}, action_codes(actions)
     for action in actions.unique().tolist():
         test, mine = f"({action_name(schema)} == {schema.actions[action]!r})", actions == action
         step, value = then[mine] - now[mine, position], then[mine]
@@ -188,6 +205,8 @@ def _by_action(schema: Schema, position: int, now: Tensor, actions: Tensor, then
             return None
     if not values and len(set(steps.values())) == 1:
         return f"{name} + {next(iter(steps.values())):.12g}"
+    if schema.controls:
+        return f"{next(iter(values.values())):.12g}"
     kept = f"{name} * (1 - {' - '.join(values)})" if values else name
     terms = [
         test if size == 1 else f"{size:.12g} * {test}" for test, size in (steps | values).items() if size

@@ -7,13 +7,15 @@ columns take the residuals of the same move, which keeps their correlation and t
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows, Schema
-from irl_lightning.dynamics.laws import Laws
+from irl_lightning.data.rows import PIECE_ROWS
+from irl_lightning.dynamics.laws import Laws, action_codes
 from irl_lightning.dynamics.network import Examples, MoveNetwork
 from irl_lightning.dynamics.outcomes import Outcomes, find_outcomes
 from irl_lightning.nets.design import Design
@@ -23,6 +25,7 @@ HELD_SHARE = 0.15  # of the moves, if no ids are held out
 POOLING = 50.0  # the ridge, in moves, that pulls an action's linear model toward that of all actions
 RESIDUAL_ROWS, ERROR_FEATURES = 4000, 48  # kept for each action; of the hidden layer, for the bootstrap
 NEVER_ENDS = 30.0  # the logit of going on
+LEAST_VARIANCE = 0.02  # added to that of standardised residuals, some of which may move as one
 
 
 class States(NamedTuple):
@@ -33,6 +36,15 @@ class States(NamedTuple):
 
     def take(self, rows: Any) -> "States":
         return States(self.values[rows], self.available[rows])
+
+
+class Move(NamedTuple):
+    """Draws of the next state."""
+
+    states: States
+    chance: Tensor  # [n] that the process goes on to it
+    # Gives what each bootstrap replicate adds [R, n] to the draw's log-likelihood, and to the log chance.
+    scores: Callable[[], tuple[Tensor, Tensor]]
 
 
 def inputs_of(schema: Schema) -> Callable[[Tensor], Tensor]:
@@ -59,7 +71,8 @@ class LearnedMoves:
         self._choosing, self._numbers = (
             self.outcomes.columns(each) for each in (self.discrete, self.continuous)
         )
-        size = self.inputs(torch.zeros(1, len(schema.state), dtype=torch.float64), torch.tensor([0])).shape[1]
+        action = torch.zeros(1, len(schema.controls)) if schema.controls else torch.tensor([0])
+        size = self.inputs(torch.zeros(1, len(schema.state), dtype=torch.float64), action).shape[1]
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             self.network = MoveNetwork(
@@ -69,35 +82,41 @@ class LearnedMoves:
             self.network.load_state_dict(stored["network"])
 
     def inputs(self, states: Tensor, actions: Tensor) -> Tensor:
-        """Return the network's inputs, which end with the action's indicators."""
-        return torch.cat([self._inputs(states), torch.eye(len(self.schema.actions))[actions]], 1)
+        """Return the network's inputs, which end with the indicators of the action's label."""
+        inputs = [self._inputs(states), torch.eye(len(self.schema.actions))[action_codes(actions)]]
+        if controls := self.schema.controls:
+            inputs.insert(1, ((actions - torch.tensor(controls.mean)) / torch.tensor(controls.std)).float())
+        return torch.cat(inputs, 1)
 
     def linear(self, inputs: Tensor, actions: Tensor) -> Tensor:
         """Return the linear prediction [n, C] of the standardised next numbers."""
         weights = self.stored["linear"]
         each = with_constant(inputs[:, : -len(weights)]) @ weights.permute(1, 0, 2).flatten(1)
-        return each.view(len(each), len(weights), weights.shape[2])[torch.arange(len(each)), actions]
+        return each.view(len(each), len(weights), weights.shape[2])[
+            torch.arange(len(each)), action_codes(actions)
+        ]
 
     def error_features(self, hidden: Tensor) -> Tensor:
         return with_constant((hidden - self.stored["hidden_mean"]) @ self.stored["hidden_axes"])
 
+    @cached_property
+    def _precision(self) -> Tensor:
+        """The inverse of the residuals' correlation, which tells how much likelier a shift makes each."""
+        residuals = self.stored["residuals"]
+        covariance = residuals.T @ residuals / len(residuals)
+        return torch.linalg.inv(covariance + LEAST_VARIANCE * torch.eye(len(covariance)))
+
     @torch.no_grad()
-    def draw(
-        self, states: States, actions: Tensor, seed: int, replicate: int | None = None
-    ) -> tuple[States, Tensor]:
-        """Return a next state for each row, and the chance [n] that the process goes on to it.
+    def draw(self, states: States, actions: Tensor, seed: int) -> Move:
+        """Draw a next state for each row.
 
         The same seed gives the same random numbers, so that two runs differ only where they must.
-
-        Args:
-            replicate: Draw from this bootstrap replicate of the model.
         """
         stored, network, choosing = self.stored, self.network, self._choosing
         generator, inputs = torch.Generator().manual_seed(seed), self.inputs(states.values, actions)
         hidden = network.body(inputs)
         outputs, links = network.head(hidden), network.links * network.ordering
-        if replicate is not None:
-            outputs += self.error_features(hidden) @ stored["errors"][replicate]
+        slopes = torch.zeros_like(outputs)  # of the draw's log-likelihood in the outputs
         whole = _joined(states, stored["gated"])
         now = whole[:, stored["free"]]
         then, other = now.clone(), self.continuous.repeat(len(now), 1)
@@ -106,14 +125,15 @@ class LearnedMoves:
             outcomes, here = choosing.columns(slice(k, k + 1)), now[:, column, None]  # type: ignore[arg-type]
             values, allowed = (each[:, 0] for each in outcomes.candidates(here))
             logits = outputs[:, k * size : (k + 1) * size].masked_fill(~allowed, -torch.inf)
-            picked = pick(logits.softmax(1), chances[1 + k])[:, None]
+            picked = pick(shares := logits.softmax(1), chances[1 + k])[:, None]
+            slopes[:, k * size : (k + 1) * size] = torch.zeros_like(shares).scatter(1, picked, 1.0) - shares
             then[:, column], other[:, column] = values.gather(1, picked)[:, 0], picked[:, 0] == 0
             outputs += (
                 outcomes.facts(here, then[:, column, None], picked == 0)[:, 0] @ links[3 * k : 3 * k + 3]
             )
 
         _, mean, log_scale, going_on = network.split(outputs)
-        first, last = stored["bounds"][actions], stored["bounds"][actions + 1]
+        first, last = stored["bounds"][action_codes(actions)], stored["bounds"][action_codes(actions) + 1]
         residuals = stored["residuals"][
             first + (chances[0] * (last - first)).long().minimum(last - first - 1)
         ]
@@ -124,9 +144,20 @@ class LearnedMoves:
         then[:, self.continuous] = drawn.where(other[:, self.continuous], then[:, self.continuous])
         whole[:, stored["free"]] = then
         values = self.laws(states.values, actions, whole[:, : states.values.shape[1]])
-        return States(
-            values, self._available(values, whole[:, values.shape[1] :])
-        ), going_on.sigmoid().double()
+        following = States(values, self._available(values, whole[:, values.shape[1] :]))
+
+        in_mean = slopes.split(network.sizes, 1)[1]
+        in_mean += other[:, self.continuous] * (residuals @ self._precision) / log_scale.exp()
+        scores = partial(self._scores, self.error_features(hidden), slopes, (-going_on).sigmoid())
+        return Move(following, going_on.sigmoid().double(), scores)
+
+    def _scores(self, features: Tensor, slopes: Tensor, ending: Tensor) -> tuple[Tensor, Tensor]:
+        errors = self.stored["errors"]
+        used = errors.any(0).any(0)
+        weights = errors[:, :, used].flatten(0, 1).T
+        pieces = zip(slopes[:, used].split(PIECE_ROWS), features.split(PIECE_ROWS), strict=True)
+        drawn = [(part @ weights).view(len(own), len(errors), -1) @ own[..., None] for part, own in pieces]
+        return torch.cat(drawn)[..., 0].T, errors[:, :, -1] @ features.T * ending
 
     def _available(self, values: Tensor, flags: Tensor) -> Tensor:
         available = torch.ones(len(values), len(self.schema.actions), dtype=torch.bool)
@@ -216,7 +247,7 @@ def _examples(moves: LearnedMoves, rows: Rows, now: Tensor, then: Tensor, counts
             weight = counts * other[:, columns[0]]
             pooled = ridge(features, standard[:, columns], weight, 1.0)
             rest = standard[:, columns] - features @ pooled
-            for action, mine in enumerate(rows.action == torch.arange(n_actions)[:, None]):
+            for action, mine in enumerate(action_codes(rows.action) == torch.arange(n_actions)[:, None]):
                 linear[action][:, columns] = pooled + ridge(features[mine], rest[mine], weight[mine], POOLING)
     errors = (standard - moves.linear(inputs, rows.action)) * other
     weights = rows.weight.float()
@@ -241,7 +272,7 @@ def _measure_residuals(moves: LearnedMoves, examples: Examples, rows: Rows, seed
         picks = torch.randint(int(known.sum()), (int((~known).sum()),), generator=generator)
         filled[~known, column] = residuals[known, column][picks]
     for action in range(rows.available.shape[1]):
-        own = rows.weight * going * (rows.action == action)
+        own = rows.weight * going * (action_codes(rows.action) == action)
         sample = filled[evenly(own if own.count_nonzero() >= 30 else rows.weight * going, RESIDUAL_ROWS)]
         samples.append(sample - sample.mean(0))
     stored["residuals"], stored["bounds"] = torch.cat(samples), RESIDUAL_ROWS * torch.arange(len(samples) + 1)

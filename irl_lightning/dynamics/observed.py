@@ -1,6 +1,6 @@
 """Transition matrices on a finite set of states, counted from the observed moves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,14 +21,13 @@ class ObservedMoves:
 
     Args:
         points: The states' coordinates [S, k], in which neighbours are near.
-        cell: The position among the S states of each of `rows.states`.
+        rows: Moves between the S states.
         least: Neighbours join until they have more than so many moves.
     """
 
-    def __init__(self, points: Tensor, rows: Rows, cell: Tensor, least: float = 0.0) -> None:
-        self.rows, self.size, self._cell = rows, len(points), cell.numpy()
-        counts = torch.zeros(self.size, rows.available.shape[1], dtype=torch.float64)
-        counts.index_put_((cell[rows.index], rows.action), rows.weight * rows.has_next, accumulate=True)
+    def __init__(self, points: Tensor, rows: Rows, least: float = 0.0) -> None:
+        self.rows, self.size = rows, len(points)
+        counts = rows.counts(rows.weight * rows.has_next)
         self._pools = [self._pool(points.numpy(), each.numpy(), least) for each in counts.T]
 
     def _pool(self, points: np.ndarray, counts: np.ndarray, least: float) -> sp.csr_array:
@@ -43,7 +42,7 @@ class ObservedMoves:
     def transitions(self, weights: Tensor) -> Transitions:
         """Return the matrices for these weights [N] of the rows. A row's sum is the chance of going on."""
         rows, matrices = self.rows, []
-        source, target = (self._cell[each.numpy()] for each in (rows.index, rows.next_index))
+        source, target = rows.index.numpy(), rows.next_index.numpy()
         for action, pool in enumerate(self._pools):
             mine = (weights * rows.has_next * (rows.action == action)).numpy()
             moves = sp.csr_array((mine * rows.continues.numpy(), (source, target)), pool.shape)
@@ -53,6 +52,16 @@ class ObservedMoves:
             matrix = sp.diags_array(1 / np.where(total > 0, total, 1)) @ pool @ moves
             matrices.append(sp.csr_array(matrix + sp.diags_array(1.0 * (total == 0))))
         return as_transitions(matrices)
+
+
+def between(states: States, pieces: Iterable[Rows], locate: Callable[[States], Tensor]) -> Rows:
+    """Return all the rows as moves between these states, among which `locate` places theirs."""
+    parts = []
+    for rows in pieces:
+        cell = locate(States(rows.states, rows.available))
+        parts.append(vars(rows) | {"index": cell[rows.index], "next_index": cell[rows.next_index]})
+        del parts[-1]["states"], parts[-1]["available"]
+    return Rows(*states, **{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
 
 
 def under_laws(

@@ -81,9 +81,9 @@ def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
 def _laws_of(model: Any, data: DecisionData) -> dict[str, Any] | None:
     """Check the laws that the user declared, and add those that the moves show."""
     schema = data.schema
-    if data.kind != "decisions" or schema.controls or not is_flat(schema):
+    if data.kind != "decisions" or not is_flat(schema):
         if data.laws:
-            raise ValueError("`laws` applies to single agents' discrete choices. Leave it out.")
+            raise ValueError("`laws` applies to single agents whose states are columns. Leave it out.")
         return None
     rows = data.rows.at_most(MOST_CHECKED_MOVES)
     if data.laws:

@@ -7,18 +7,19 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows
+from irl_lightning.data.rows import PIECE_ROWS
 from irl_lightning.dp import log_policy
 from irl_lightning.dynamics.learned import States, inputs_of
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.errors import has_errors
-from irl_lightning.inference.scenario import REFERENCE, Period
+from irl_lightning.inference.menus import menu_of
+from irl_lightning.inference.scenario import Period
 from irl_lightning.inference.states import has_images, in_chunks
 from irl_lightning.planning.features import Features, make_features
 from irl_lightning.planning.fitted import Featured
-from irl_lightning.stats.multipliers import last_layer_errors, whitening
+from irl_lightning.stats.multipliers import NUDGE, last_layer_errors, whitening
 
 FEATURE_ROWS, IMAGE_INPUTS = 20_000, 64
-RARE_CHOICE = 0.01  # of the chance that the changed policy gives it
 RARE_SHARE, OUTSIDE_SHARE = 0.1, 0.05
 
 
@@ -30,7 +31,7 @@ class Behaviour:
     """
 
     def __init__(self, model: Estimator, stored: dict[str, Any]) -> None:
-        self.model, self.stored = model, stored
+        self.model, self.stored, self.menu = model, stored, menu_of(model)
         self._inputs: Callable[[Tensor], Tensor] = (
             self._encoded if has_images(model.schema) else inputs_of(model.schema)
         )
@@ -45,33 +46,45 @@ class Behaviour:
     def features(self) -> Features:
         return Features(**self.stored["features"])
 
-    def logits(self, states: Tensor) -> Tensor:
-        return in_chunks(self.model, self.model.logits, states).double() / self.model.scale
-
     def read(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the inputs and the logits, in units of σ."""
-        return self._inputs(states), self.logits(states)
+        """Return the inputs and the policy's signature, from which the features are made."""
+        return self._inputs(states), self.menu.signature(states, self.menu.logits(states))
 
     def see(self, states: States) -> Featured:
-        inputs, logits = self.read(states.values)
-        return Featured(states, log_policy(logits, states.available, 1.0), self.features(inputs, logits))
+        """Return the states with their fitted policy and their features."""
+        values, logits = states.values, self.menu.logits(states.values)
+        pieces = zip(
+            values.split(PIECE_ROWS), self.menu.signature(values, logits).split(PIECE_ROWS), strict=True
+        )
+        features = torch.cat([self.features(self._inputs(part), signature) for part, signature in pieces])
+        policy = log_policy(logits, states.available.expand_as(logits), 1.0)
+        if (errors := self.stored.get("errors")) is None:
+            return Featured(states, policy, features)
+        shifts = (features @ errors.transpose(0, 1).flatten(1)).view(len(values), len(errors), -1)
+        chances, slopes = policy.exp().float(), self.menu.slopes(values)
+        if slopes is None:
+            shifts -= shifts @ chances[..., None]
+        else:
+            slopes = slopes - chances[:, None] @ slopes
+        return Featured(states, policy, features, shifts.transpose(0, 1).contiguous(), slopes)
 
-    def perturbed(self, seen: Featured, replicate: int | None, size: float = 1.0) -> Featured:
+    def perturbed(self, seen: Featured, replicate: int | None) -> Featured:
         """Return the states with the policy of a bootstrap replicate."""
-        if replicate in (None, REFERENCE) or "errors" not in self.stored:
+        if replicate is None or seen.shifts is None:
             return seen
-        logits = seen.log_policy + size * (seen.features @ self.stored["errors"][replicate]).double()
-        return seen._replace(log_policy=logits.log_softmax(1))
+        shift = seen.shifts[replicate]
+        shift = shift if seen.slopes is None else (seen.slopes * shift[:, None]).sum(2)
+        # The shift has a mean of zero under the policy, so the chances still sum to one.
+        return seen._replace(log_policy=seen.log_policy + (NUDGE * shift).clamp(min=-0.5).log1p())
 
     def followed(self, seen: Featured) -> Tensor:
         """Return the policy [n, A] along which the reward is known: the anchor's, or else the fitted one."""
-        if (anchor := self.model.anchor) is None or has_errors(self.model):
+        if (anchor := self.menu.anchor) is None or has_errors(self.model):
             return seen.log_policy.exp()
         return torch.eye(seen.log_policy.shape[1], dtype=torch.float64)[anchor].expand_as(seen.log_policy)
 
-    def level_flow(self, seen: Featured, reward: Tensor) -> Tensor:
-        """Return V(s) less the discounted next value under `followed`, in units of σ."""
-        policy = self.followed(seen)
+    def level_flow(self, seen: Featured, reward: Tensor, policy: Tensor) -> Tensor:
+        """Return V(s) less the discounted next value under a policy, in units of σ."""
         return (policy * (reward / self.model.scale - seen.log_policy)).where(policy > 0, 0.0).sum(1)
 
     def doubts(self, path: Iterable[Period], what: str = "After the change") -> list[str]:
@@ -84,15 +97,16 @@ class Behaviour:
                 weights[few] / weights[few].sum().clamp(min=1e-300),
                 policy[few],
             )
-            before = log_policy(self.logits(states.values), states.available, 1.0).exp()
-            rare.append(float(shares @ (policy * (before < RARE_CHOICE * policy)).sum(1)))
+            before = log_policy(
+                self.menu.logits(states.values), states.available.expand_as(policy), 1.0
+            ).exp()
+            rare.append(float(shares @ (policy * (before < self.menu.rare * policy)).sum(1)))
             beyond.append(shares @ ((states.values < low) | (states.values > high)).double())
         doubts, worst = [], max(beyond, key=lambda shares: float(shares.max()))
         if max(rare) > RARE_SHARE:
             doubts.append(
-                f"{what}, up to {max(rare):.0%} of the choices are ones that the data hardly ever show "
-                "in that "
-                "state. Their outcomes rest on extrapolation."
+                f"{what}, up to {max(rare):.0%} of the choices are ones that the data hardly ever show in "
+                "that state. Their outcomes rest on extrapolation."
             )
         if worst.max() > OUTSIDE_SHARE and not has_images(schema):
             k = int(worst.argmax())
@@ -109,11 +123,9 @@ def learn_behaviour(model: Estimator, rows: Rows, share: float) -> Behaviour:
     sample = rows.at_most(FEATURE_ROWS)
     behaviour.stored["features"] = make_features(*behaviour.read(sample.states), sample)._asdict()
     if not has_errors(model):  # named parameters bring their own errors
-        counts = rows.counts()
-        visited = counts.sum(1) > 0
-        seen, counts = behaviour.see(States(rows.states, rows.available).take(visited)), counts[visited]
-        policy, (state, action) = seen.log_policy.exp(), counts.nonzero().T
-        residuals = torch.eye(policy.shape[1])[action] - policy[state]
-        errors = last_layer_errors(seen.features[state], residuals, policy[state], counts[state, action])
-        behaviour.stored["errors"] = share**0.5 * errors
+        seen = behaviour.see(States(rows.states, rows.available))
+        state, scores, curvatures, counts = behaviour.menu.scores(rows, seen.log_policy.exp())
+        behaviour.stored["errors"] = share**0.5 * last_layer_errors(
+            seen.features[state], scores, curvatures, counts
+        )
     return behaviour

@@ -2,39 +2,44 @@
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
-from irl_lightning.data import Rows
-from irl_lightning.data.base import DecisionData
+from irl_lightning.data import Schema
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dynamics.laws import Laws
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.abilities import (
-    on_grid,
-)
-from irl_lightning.inference.kept_rows import counted, require_rows
-from irl_lightning.inference.scoring import recoded
-from irl_lightning.inference.states import in_chunks, refuse_images
-from irl_lightning.nets.expression import StateFunction
+from irl_lightning.inference.abilities import on_grid
+from irl_lightning.inference.kept_rows import require_rows
+from irl_lightning.inference.menus import as_mapping, menu_of
+from irl_lightning.inference.new_moves import observe
+from irl_lightning.inference.states import refuse_images
 from irl_lightning.nets.utility import DISCOUNT, Utility
 from irl_lightning.planning.timeline import Timeline
 from irl_lightning.settings.arguments import check_discount
 
 
 class Change:
-    """With no arguments it is the baseline."""
+    """The arguments of `Result.counterfactual`. With none of them it is the baseline.
+
+    Args:
+        names: The model's schema, with any columns outside the state that the subsidy reads after its own.
+
+    Attributes:
+        outside: The values of those columns, for the agents to whom this change applies.
+        new_rows: The moves that show the new dynamics, if those are given by data or an environment.
+    """
 
     def __init__(
         self,
         model: Estimator,
         parameters: Mapping[str, float] | None = None,
-        subsidy: Mapping[Any, float | str] | None = None,
+        subsidy: Any = None,
         ban: Any = None,
         transitions: Any = None,
         *,
@@ -42,55 +47,49 @@ class Change:
         laws: Mapping[str, Any] | None = None,
         start: int = 0,
         duration: int | None = None,
+        names: Schema | None = None,
     ) -> None:
-        if model.schema.controls:
-            raise ValueError(
-                "A counterfactual takes discrete actions, and this model's are continuous. Train an "
-                "agent on the "
-                "changed reward, by way of RewardWrapper."
-            )
         if not on_grid(model):
             require_rows(model, "A counterfactual")
         self.model, self.transitions, schema = model, transitions, model.schema
-        self.parameters = _check_parameters(model, _mapping(parameters, "parameters", "{'RC': 5.0}"))
+        self.menu, self.names = menu_of(model), names or schema
+        self.outside = torch.zeros(len(self.names.state) - len(schema.state), dtype=torch.float64)
+        self.parameters = _check_parameters(model, as_mapping(parameters, "parameters", "{'RC': 5.0}"))
         self.utility = _utility(model, self.parameters) if _has_utility(model) else None
-        subsidy = _mapping(subsidy, "subsidy", f"{{{schema.actions[0]!r}: 2.0}}")
-        self.subsidies = [
-            (
-                action := schema.action_index(label, "subsidy"),
-                StateFunction(amount, schema, f"subsidy[{label!r}]", action),
-            )
-            for label, amount in subsidy.items()
-        ]
-        labels = [] if ban is None else ban if isinstance(ban, list | tuple | set) else [ban]
-        self.banned = sorted({schema.action_index(label, "ban") for label in labels})
+        self.subsidies, self.bans = self.menu.subsidies(subsidy, self.names), self.menu.bans(ban, schema)
         for argument in [name for name, given in (("shift", shift), ("laws", laws)) if given]:
             refuse_images(model, f"`{argument}`", "Give `transitions`, or other `states` to start from.")
         self.shift = Laws({} if shift is None else shift, schema, "shift", of_action=False)
         self.laws, self.timeline = Laws({} if laws is None else laws, schema), Timeline(start, duration)
-        self.new_rows = _rows_of(model, transitions) if isinstance(transitions, DecisionData) else None
+        self.new_rows = observe(model, transitions)
         self.moves_differently = transitions is not None or bool(self.laws.columns)
-        self.matters = bool(self.parameters or self.subsidies or self.banned or self.moves_differently)
+        self.matters = bool(self.parameters or self.subsidies or self.bans or self.moves_differently)
         if self.timeline.settled and not self.matters:
             raise ValueError(
                 "start and duration time a subsidy, a ban, parameters or new dynamics, and none is given. A "
                 "shift applies in period 0."
             )
+        terms = [*self.subsidies, *self.bans]
         self.columns = {
             *self.shift.reads,
             *self.laws.reads,
-            *(k for _, each in self.subsidies for k in each.columns),
+            *(k for each in terms for k in each.formula.columns),
         }
         when = f"from period {start}" + ("" if duration is None else f" to {self.timeline.settled - 1}")
         self.description = "; ".join(
             [f"{name} = {number:g}" for name, number in self.parameters.items()]
-            + [f"{label} pays {amount} more" for label, amount in subsidy.items()]
-            + [f"{schema.actions[action]} is banned" for action in self.banned]
+            + [term.description for term in terms]
             + ["new transitions"] * (transitions is not None)
             + [f"{column} moves to {law}" for column, law in self.laws.formulas.items()]
             + [when] * bool(self.timeline.settled)
             + [f"{column} starts at {law}" for column, law in self.shift.formulas.items()]
         )
+
+    def for_agents(self, outside: Tensor) -> "Change":
+        """Return the change for agents who have these values in the columns outside the state."""
+        other = copy(self)
+        other.outside = outside
+        return other
 
     @cached_property
     def baseline(self) -> "Change":
@@ -116,7 +115,7 @@ class Change:
     def reward(self, states: Tensor, theta: Tensor) -> Tensor:
         """The changed reward [n, A]; a reward of free form has an empty θ."""
         if self.utility is None:
-            return in_chunks(self.model, self.model.reward, states) + self.subsidy(states)
+            return self.menu.reward(states) + self.subsidy(states)
         reward = self.utility(states, theta)
         if not reward.isfinite().all():
             defined = self.utility.defined(states)
@@ -127,34 +126,16 @@ class Change:
         return reward + self.subsidy(states)
 
     def subsidy(self, states: Tensor) -> Tensor:
-        paid = states.new_zeros(len(states), len(self.model.schema.actions))
-        for action, amount in self.subsidies:
-            amount.check(states)
-            paid[:, action] += amount(states)
-        return paid
+        """Return what each option [n, A] is paid."""
+        return self.menu.total(self.subsidies, states, self.outside)
 
     def allowed(self, states: Tensor, available: Tensor) -> Tensor:
-        allowed = available.clone()
-        allowed[:, self.banned] = False
+        """Return which options [n, A] are open and not banned."""
+        allowed = available & self.menu.offered & (self.menu.total(self.bans, states, self.outside[:0]) == 0)
         if (stuck := ~allowed.any(1)).any():
             state = self.model.schema.describe(states[stuck][0])
             raise ValueError(f"No action is left at {state}. Ban fewer, or tax one with a negative subsidy.")
         return allowed
-
-
-def _rows_of(model: Estimator, data: DecisionData) -> Rows:
-    """Return another DataModule's moves, with the model's codes for its categories and actions."""
-    rows = recoded(counted(data), data.schema, model.schema, "transitions")
-    shown = rows.action[rows.has_next].unique().tolist()
-    for missing in [label for k, label in enumerate(model.schema.actions) if k not in shown]:
-        raise ValueError(f"The new transitions never show where {missing!r} leads. Add rows that take it.")
-    return rows
-
-
-def _mapping(given: Any, argument: str, example: str) -> dict[Any, Any]:
-    if given is not None and not isinstance(given, Mapping | pd.Series):
-        raise ValueError(f"{argument} must be a mapping such as {example}; got {given!r}.")
-    return {} if given is None else dict(given.items())
 
 
 def _has_utility(model: Estimator) -> bool:

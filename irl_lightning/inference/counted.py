@@ -6,6 +6,7 @@ Images are first grouped, each with the nearest of a sample of them in the plann
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,18 +16,18 @@ from torch import Tensor
 from irl_lightning.data import Rows
 from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import Transitions
-from irl_lightning.dynamics.laws import Laws
+from irl_lightning.dynamics.laws import Laws, fixed_columns
 from irl_lightning.dynamics.learned import States, evenly
-from irl_lightning.dynamics.observed import ObservedMoves, under_laws
+from irl_lightning.dynamics.observed import ObservedMoves, between, under_laws
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.behaviour import learn_behaviour
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.finite_outcome import FiniteOutcome
+from irl_lightning.inference.new_moves import all_pieces
 from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
-from irl_lightning.inference.scoring import recoded
 from irl_lightning.inference.states import has_images, q_and_reward
 from irl_lightning.planning.exact import Rules, plan_exactly
-from irl_lightning.stats.multipliers import multipliers
+from irl_lightning.stats.multipliers import NUDGE, multipliers
 
 CELLS, LEAST_MOVES = 3000, 20.0  # the groups of images, and the moves from which each one's are counted
 FIXED_WEIGHT = 1e3  # in the distance between states, of a column that never changes
@@ -45,7 +46,7 @@ class CountedOutcome(FiniteOutcome):
             seen = (
                 scenario.seen if states.values is scenario.states.values else scenario.behaviour.see(states)
             )
-            moved = scenario.behaviour.perturbed(seen, self.replicate, scenario.nudge).log_policy
+            moved = scenario.behaviour.perturbed(seen, self.replicate).log_policy
             q = q + model.scale * (moved - seen.log_policy).nan_to_num()
         stage, at = self.stage(period), scenario.locate(states)
         return q + self.change.during(period).gain(states.values, self.theta) + stage.future[at]
@@ -59,7 +60,7 @@ class Counted(Scenario):
         data: If given, the moves of all its rows are counted, and not only those of `rows`.
     """
 
-    nudge = 1e-3
+    has_replicates = True
 
     def __init__(
         self,
@@ -90,24 +91,16 @@ class Counted(Scenario):
         if self.images:
             points = self.behaviour.features.coordinates(*self.behaviour.read(states.values)).double()
         else:
-            weights = [
-                FIXED_WEIGHT if self.laws.formulas.get(name) in (name, f"`{name}`") else 1.0
-                for name in schema.state
-            ]
+            fixed = fixed_columns(self.laws.formulas)
+            weights = [FIXED_WEIGHT if name in fixed else 1.0 for name in schema.state]
             points = states.values * torch.tensor(weights) / torch.tensor(schema.std)
             points[:, list(self.unknown)] = 0
         return torch.cat([points, states.available.double()], 1)
 
     def _count(self, pieces: Iterable[Rows], *, strict: bool = False) -> ObservedMoves:
         """Count rows as moves between its own states."""
-        parts = []
-        for rows in pieces:
-            cell = self.locate(States(rows.states, rows.available), strict=strict)
-            parts.append(vars(rows) | {"index": cell[rows.index], "next_index": cell[rows.next_index]})
-            del parts[-1]["states"], parts[-1]["available"]
-        rows = Rows(*self.states, **{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
-        cells = torch.arange(len(rows.states))
-        return ObservedMoves(torch.from_numpy(self._tree.data), rows, cells, LEAST_MOVES * self.images)
+        rows = between(self.states, pieces, partial(self.locate, strict=strict))
+        return ObservedMoves(torch.from_numpy(self._tree.data), rows, LEAST_MOVES * self.images)
 
     def locate(self, states: States, *, strict: bool = False) -> Tensor:
         """Return the position of the nearest of its own states. If `strict`, warn where that is another."""
@@ -126,26 +119,16 @@ class Counted(Scenario):
         return self._opening if crowd is self.start else self.locate(crowd.states, strict=True)
 
     def new_moves(self, change: Change) -> ObservedMoves:
-        observed = self._observed
-        if change.new_rows is not None:
-            data, schema = change.transitions, self.model.schema
-            pieces = (recoded(panel.as_rows(), data.schema, schema, "transitions") for panel in data.panels())
-            observed = self._count(pieces if data.sampled else [change.new_rows], strict=True)
-        if change.laws.columns:  # for its warning
-            under_laws(
-                self._transitions(observed, None),
-                self.states,
-                change.laws,
-                lambda states: self.locate(states, strict=True),
-            )
-        return observed
+        if change.new_rows is None:
+            return self._observed
+        return self._count(all_pieces(self.model, change.transitions, change.new_rows), strict=True)
 
     def _transitions(self, observed: ObservedMoves, replicate: int | None) -> Transitions:
         own, weights = observed is self._observed, observed.rows.weight
         if own and replicate in self._moves:
             return self._moves[replicate]
         if replicate is not None:
-            weights = weights + self.nudge * multipliers(weights, 1 if own else 2)[replicate]
+            weights = weights + NUDGE * multipliers(weights, 1 if own else 2)[replicate]
         moves = observed.transitions(weights)
         if own and self.laws.columns:  # a borrowed move must keep to them too
             moves = under_laws(moves, self.states, self.laws, self.locate)
@@ -153,14 +136,16 @@ class Counted(Scenario):
 
     def solve(self, change: Change, moves: Any, theta: Tensor, replicate: int | None, near: Any) -> Outcome:
         model, states, old = self.model, self.states, self._transitions(self._observed, replicate)
-        seen = self.behaviour.perturbed(self.seen, replicate, self.nudge)
+        seen = self.behaviour.perturbed(self.seen, replicate)
         fitted = model.scale * seen.log_policy.where(states.available, 0.0)
         new, tilt = old, torch.zeros_like(fitted)
         if moves is not None:
             new = self._transitions(moves, replicate)
-            new = under_laws(new, states, change.laws, self.locate) if change.laws.columns else new
-            flow = self.behaviour.level_flow(seen, change.baseline.reward(states.values, theta))
-            value = old.resolvent(self.behaviour.followed(seen).contiguous(), model.discount).solve(flow)
+            if change.laws.columns:
+                new = under_laws(new, states, change.laws, partial(self.locate, strict=near is None))
+            followed = self.behaviour.followed(seen).contiguous()
+            flow = self.behaviour.level_flow(seen, change.baseline.reward(states.values, theta), followed)
+            value = old.resolvent(followed, model.discount).solve(flow)
             tilt = model.scale * model.discount * (new.expect(value) - old.expect(value))
 
         def rules(active: bool) -> Rules:

@@ -1,7 +1,7 @@
 """The answer to "what if", as tables in the user's own terms. Each is worked out when it is first read."""
 
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from html import escape
 from numbers import Integral
@@ -14,23 +14,18 @@ from torch import Tensor
 
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dynamics.learned import States
-from irl_lightning.inference.change import Change
-from irl_lightning.inference.contrast import (
-    SIDES,
-    SUFFIXES,
-    Solver,
-    baseline_of,
-    has_intervals,
-    intervals,
-    side_by_side,
-)
+from irl_lightning.inference.agents import Group
+from irl_lightning.inference.contrast import MASS, SIDES, SUFFIXES, Contrast, Intervals
 from irl_lightning.inference.delta import Figures
 from irl_lightning.inference.errors import has_errors
-from irl_lightning.inference.paths import averaged_columns, crowd_at, path_figures, shifted, simulate
+from irl_lightning.inference.paths import averaged_columns, path_figures
 from irl_lightning.inference.scenario import Outcome, Scenario
-from irl_lightning.inference.states import as_states, has_images, named_states, read_periods, read_states
+from irl_lightning.inference.simulation import simulate
+from irl_lightning.inference.states import as_states, has_images, read_periods, read_states
 from irl_lightning.markup import Table, as_latex
 from irl_lightning.planning.timeline import check_periods
+
+Sides = list[list[Outcome]]  # the variants of the baseline, and those of the counterfactual
 
 WIDTH = 88
 MOST_GROUPS = 50  # a number with more values is cut into fifths
@@ -40,26 +35,19 @@ class Counterfactual:
     """What `Result.counterfactual` returns.
 
     Apart from `policy`, each table has the columns baseline, counterfactual and change, and the ends of
-    their intervals: baseline_lower, baseline_upper and so on. Those by state are of period 0.
+    their intervals: baseline_lower, baseline_upper and so on. Those by state are of period 0. For a
+    continuous action, the mean of each of its parts stands where the share of each action would.
     """
 
-    @torch.no_grad()
-    def __init__(
-        self,
-        scenario: Scenario,
-        change: Change,
-        states: Any,
-        alpha: float,
-        periods: int,
-        roles: Mapping[str, Any],
-    ) -> None:
-        self._model, self._scenario, self._change = scenario.model, scenario, change
-        self._alpha, self._periods, self._roles = alpha, periods, roles
-        self._given = None if states is None else named_states(self._model, states)
-        self._crowds = (crowd := crowd_at(scenario, self._given)), shifted(crowd, change)
-        self._solvers = [baseline_of(scenario), Solver(scenario, change)]
-        self._notes = [scenario.method, _about_intervals(scenario, alpha)]
-        self._notes += [f"Warning: {doubt}" for doubt in self._solvers[1].warn(self._crowds[1], periods)]
+    def __init__(self, contrast: Contrast, periods: int, roles: Mapping[str, Any]) -> None:
+        self._contrast, self._periods, self._roles = contrast, periods, roles
+        self._agents = agents = contrast.types[0]
+        self._model, self._scenario, self._change = agents.model, agents.scenario, agents.change
+        self._given = agents.start.table if agents.start.given else None
+        unknown = (k for each in contrast.types for k in each.scenario.unknown)
+        self._columns = averaged_columns(self._model.schema, unknown)
+        self._notes = [self._scenario.method, _about_intervals(contrast)]
+        self._notes += dict.fromkeys(f"Warning: {doubt}" for each in contrast.types for doubt in each.doubts)
 
     # ---- Over time
 
@@ -71,7 +59,7 @@ class Counterfactual:
     @cached_property
     def means(self) -> pd.DataFrame:
         """The mean of each state column in each period; for a category, the share of each label."""
-        columns = pd.Index(list(averaged_columns(self._scenario)), name="column")
+        columns = pd.Index(list(self._columns), name="column")
         return _table(self._paths, "means", self._by_period(columns))
 
     @cached_property
@@ -81,7 +69,8 @@ class Counterfactual:
 
     def simulate(self, n_agents: int = 1000, n_periods: int = 50, seed: int = 0) -> pd.DataFrame:
         """Simulate a panel under the change, as `Result.simulate` does without one."""
-        return simulate(self._solvers[1](), self._crowds[1], n_agents, n_periods, seed, self._roles)
+        types, (theta, _, of_types) = self._contrast.types, self._contrast.estimates
+        return simulate(types, of_types(theta)[1], n_agents, n_periods, seed, self._roles)
 
     def by(self, column: str) -> pd.DataFrame:
         """Say who gains: the mean value at the start of the path, for each value of a column.
@@ -89,58 +78,59 @@ class Counterfactual:
         Args:
             column: A state column, or another column of `states`. A number of many values is cut into fifths.
         """
-        crowd, table = self._crowds[0], self._given
-        if table is None:
-            unknown = [self._model.schema.state[k] for k in self._scenario.unknown]
-            table = self._model.schema.decode(crowd.states.values).drop(columns=unknown)
-        if column not in table.columns:
+        tables = [agents.table() for agents in self._contrast.types]
+        for table in (table for table in tables if column not in table.columns):
             hint = suggest(column, table.columns) or f" They are {listing(table.columns)}."
             raise ValueError(f"{column!r} is not a column of the states at the start.{hint}")
-        values = table[column]
+        values = pd.concat([table[column] for table in tables])
         if pd.api.types.is_numeric_dtype(values) and values.nunique() > MOST_GROUPS:
             values = pd.qcut(values, 5, duplicates="drop")
         codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
+        pairs = zip(self._contrast.types, torch.from_numpy(codes).split(list(map(len, tables))), strict=True)
+        by_scenario = {agents.scenario: own for agents, own in pairs}
 
-        def total(each: Tensor) -> Tensor:
-            return each.new_zeros(len(labels)).index_add(0, torch.from_numpy(codes), crowd.weights * each)
+        def sums(group: Group, sides: Sides, side: int) -> Figures:
+            crowd, own = group.crowds[side], by_scenario[sides[0][0].scenario][group.rows]
+            value = torch.stack([each.choose(crowd.states)["value"] for each in sides[side]])
+            return _scattered({"by": value}, own, len(labels), crowd.weights)
 
-        def mean(outcome: Outcome, side: int) -> Figures:
-            value = outcome.choose(self._crowds[side].states)["value"]
-            return {"by": total(value) / total(torch.ones_like(value))}
-
-        return _table(self._compare(mean), "by", pd.Index(labels, name=column))
+        return _table(self._contrast.intervals(sums), "by", pd.Index(labels, name=column))
 
     # ---- In the long run
 
     @cached_property
     def action_shares(self) -> pd.DataFrame:
         """The long-run share of each action."""
-        figures = self._compare(lambda outcome, _: {"action_shares": outcome.action_shares()})
-        return _table(figures, "action_shares", self._actions)
+
+        def shares(group: Group, sides: Sides, side: int) -> Figures:
+            return {"action_shares": sides[0][0].scenario.action_shares(sides[side], group.origin)}
+
+        return _table(self._contrast.intervals(shares), "action_shares", self._actions)
 
     @cached_property
     def state_shares(self) -> pd.DataFrame:
         """The long-run share of each of the model's own states."""
-        figures = self._compare(lambda outcome, _: {"state_shares": outcome.state_shares()})
-        return _table(figures, "state_shares", _as_index(self._own))
+
+        def shares(group: Group, sides: Sides, side: int) -> Figures:
+            return {"state_shares": self._scenario.state_shares(sides[side], group.origin)}
+
+        return _table(self._contrast.intervals(shares), "state_shares", _as_index(self._own))
 
     @cached_property
     def mean_value(self) -> pd.Series:
         """V averaged over the baseline's states, or with a horizon over the first period's."""
 
-        def figures(*outcomes: Outcome) -> Figures:
-            return side_by_side(*({"mean_value": each.mean_value(outcomes[0])} for each in outcomes))
+        def mean(group: Group, sides: Sides, side: int) -> Figures:
+            return {"mean_value": sides[0][0].scenario.mean_value(sides[side], sides[0], group.origin)}
 
-        answers = intervals(figures, self._solvers, self._alpha)
-        return _table(answers, "mean_value", pd.Index(["mean_value"])).iloc[0]
+        return _table(self._contrast.intervals(mean), "mean_value", pd.Index(["mean_value"])).iloc[0]
 
     # ---- By state
 
     @cached_property
     def policy(self) -> pd.DataFrame:
         """The new choice probabilities, a row per state and a column per action."""
-        with torch.no_grad():
-            choices = self._choose(self._solvers[1](), 1)["choices"]
+        choices = self._contrast.answer(self._choose)["choices"]
         return pd.DataFrame(choices.numpy(), index=self._index, columns=list(self._actions))
 
     @cached_property
@@ -166,11 +156,11 @@ class Counterfactual:
             periods = torch.full((len(states),), check_periods("period", period, 0))
         else:
             periods = read_periods(self._model, states, period)
-        policy = torch.zeros(encoded.available.shape, dtype=torch.float64)
-        for each in periods.unique().tolist():
-            policy[periods == each] = self._solvers[1]().choose(encoded.take(periods == each), each)[
-                "choices"
-            ]
+        policy = torch.zeros(len(states), len(self._actions), dtype=torch.float64)
+        for solver, rows in self._agents.split(states, len(states)):
+            for each in periods[rows].unique().tolist():
+                own = rows[periods[rows] == each]
+                policy[own] = solver().choose(encoded.take(own), each)["choices"]
         return pd.DataFrame(policy.numpy(), index=states.index, columns=list(self._actions))
 
     def to_frame(self) -> pd.DataFrame:
@@ -193,12 +183,14 @@ class Counterfactual:
 
     def as_latex(self) -> str:
         """The figures that printing shows, and the change in the path, as LaTeX tables."""
+        return as_latex(self._tables(), self._notes, self._title())
+
+    def _tables(self) -> list[Table]:
         headline, path = self._headline().reset_index(), self.path.filter(like="change").reset_index()
-        tables = [
+        return [
             Table(["", *SIDES], headline.to_numpy().tolist()),
             Table(["period", "action", "change", "lower", "upper"], path.astype(object).to_numpy().tolist()),
         ]
-        return as_latex(tables, self._notes, self._title())
 
     def __repr__(self) -> str:
         notes = [textwrap.fill(note, WIDTH) for note in self._notes]
@@ -210,15 +202,18 @@ class Counterfactual:
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b>{table}{notes}</div>'
 
     def _title(self) -> str:
-        return f"{type(self._model).__name__} counterfactual: {self._change.description or 'no change'}"
+        changes = list(dict.fromkeys(each.change.description or "no change" for each in self._contrast.types))
+        return f"{type(self._model).__name__} counterfactual: {' | '.join(changes)}"
 
     def _headline(self) -> pd.DataFrame:
-        rows, last = [], self._periods - 1
+        rows, last, measure = [], self._periods - 1, self._change.menu.measure
         if self._scenario.exact_long_run:
-            rows += [(f"long-run share of {action}", row) for action, row in self.action_shares.iterrows()]
+            rows += [
+                (f"long-run {measure} of {action}", row) for action, row in self.action_shares.iterrows()
+            ]
         if self._model.looks_ahead and (last := min(last, (self._model.horizon or self._periods) - 1)) >= 0:
             rows += [
-                (f"share of {action} in period {last}", row)
+                (f"{measure} of {action} in period {last}", row)
                 for (t, action), row in self.path.iterrows()
                 if t == last
             ]
@@ -227,28 +222,30 @@ class Counterfactual:
         for label, row in [*rows, ("mean value", self.mean_value)]:
             labels.append(label)
             cells.append([f"{row[side]:.5g}" for side in SIDES])
-            if has_intervals(self._scenario):
+            if self._contrast.has_intervals:
                 labels.append("")
                 ends = [(row[f"{side}_lower"], row[f"{side}_upper"]) for side in SIDES]
                 cells.append(["no interval" if np.isnan(a) else f"[{a:.4g}, {b:.4g}]" for a, b in ends])
         return pd.DataFrame(cells, index=labels, columns=list(SIDES))
 
-    def _compare(
-        self, figures: Callable[[Outcome, int], Figures]
-    ) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
-        """Return the figures of the baseline, which is side 0, of the counterfactual, and of the change."""
-        return intervals(lambda *both: side_by_side(*map(figures, both, (0, 1))), self._solvers, self._alpha)
+    @cached_property
+    def _paths(self) -> Intervals:
+        def path(group: Group, sides: Sides, side: int) -> Figures:
+            return path_figures(sides[side], group.crowds[side], self._periods, self._columns)
+
+        return self._contrast.intervals(path)
+
+    def _choose(self, group: Group, sides: Sides, side: int) -> Figures:
+        states = group.crowds[0].states
+        found = [each.own if self._given is None else each.choose(states) for each in sides[side]]
+        figures = {name: torch.stack([each[name] for each in found]) for name in found[0]}
+        if self._given is None:
+            return figures
+        return _scattered(figures, group.rows, len(self._given), torch.ones_like(states.values[:, 0]))
 
     @cached_property
-    def _paths(self) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
-        return self._compare(lambda outcome, side: path_figures(outcome, self._crowds[side], self._periods))
-
-    def _choose(self, outcome: Outcome, side: int) -> Figures:
-        return outcome.own if self._given is None else outcome.choose(self._crowds[0].states)
-
-    @cached_property
-    def _by_state(self) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
-        return self._compare(self._choose)
+    def _by_state(self) -> Intervals:
+        return self._contrast.intervals(self._choose)
 
     @cached_property
     def _own(self) -> pd.DataFrame:
@@ -260,10 +257,20 @@ class Counterfactual:
 
     @cached_property
     def _actions(self) -> pd.Index:
-        return pd.Index(self._model.schema.actions, name=_unused("action", self._model.schema.state))
+        return pd.Index(self._model.schema.action_names, name=_unused("action", self._model.schema.state))
 
     def _by_period(self, inner: pd.Index) -> pd.Index:
         return pd.MultiIndex.from_product([pd.RangeIndex(self._periods, name="period"), inner])
+
+
+def _scattered(figures: Figures, rows: Tensor, size: int, weights: Tensor) -> Figures:
+    """Add figures [V, n, ...] of weighted agents into so many rows, and give the mass of each row too."""
+    sums: Figures = {}
+    for name, figure in figures.items():
+        mass = weights.view(1, -1, *[1] * (figure.ndim - 2)).expand_as(figure)
+        empty = figure.new_zeros(len(figure), size, *figure.shape[2:])
+        sums |= {name: empty.index_add(1, rows, mass * figure), name + MASS: empty.index_add(1, rows, mass)}
+    return sums
 
 
 def _table(answers: Mapping[str, tuple[Tensor, ...]], quantity: str, index: pd.Index) -> pd.DataFrame:
@@ -275,13 +282,14 @@ def _table(answers: Mapping[str, tuple[Tensor, ...]], quantity: str, index: pd.I
     return pd.DataFrame(columns, index=index)
 
 
-def _about_intervals(scenario: Scenario, alpha: float) -> str:
-    model = scenario.model
-    if not has_intervals(scenario):
+def _about_intervals(contrast: Contrast) -> str:
+    model = contrast.types[0].model
+    if not contrast.has_intervals:
         return f"There are no intervals, as this {type(model).__name__} has no standard errors."
-    moves = "those of the transitions" if scenario.nudge else "take the transitions as known"
+    moves = "those of the transitions" if contrast.has_replicates else "take the transitions as known"
     own = f"the parameters' {model.findings['errors']}" if has_errors(model) else "the policy's"
-    return f"The {100 * (1 - alpha):g}% intervals carry {own} errors, and {moves}."
+    own += " and the types' shares'" * (len(contrast.types) > 1)
+    return f"The {100 * (1 - contrast.alpha):g}% intervals carry {own} errors, and {moves}."
 
 
 def _own_states(scenario: Scenario) -> pd.DataFrame:

@@ -1,25 +1,25 @@
-"""What drives a reward: its average partial effects, and its nearest linear formula.
+"""What drives a reward: its average partial effects, gaps between groups, and its nearest linear formula.
 
 A least-squares coefficient is a mean of the reward with known weights, so it is debiased as any mean is. A
 partial effect is the fitted reward's own, plus the correction of the coefficient on that column.
 """
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from irl_lightning.data import Rows, Schema
+from irl_lightning.data import Rows
+from irl_lightning.data.labels import listing
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.delta import standard_errors
 from irl_lightning.inference.errors import covariance
 from irl_lightning.inference.intervals import at_parameters
-from irl_lightning.inference.means import Weighting, as_table
+from irl_lightning.inference.means import RowGroups, Weighting, as_table
 from irl_lightning.inference.states import in_chunks
-from irl_lightning.nets.expression import FUNCTIONS, Expression
+from irl_lightning.nets.expression import Expression, free_names
 from irl_lightning.stats.multipliers import with_constant
 
 STEP = 0.1  # of a difference quotient, in the column's standard deviations
@@ -59,7 +59,7 @@ def project(model: Estimator, formulas: Any, rows: Rows, means: Means, alpha: fl
         )
     schema, parsed, taken = model.schema, [], set[str]()
     for label, text in formulas.items():
-        action, names = schema.action_index(label, "project"), _free_names(str(text), schema)
+        action, names = schema.action_index(label, "project"), free_names(str(text), schema)
         formula = Expression(text, schema, f"project[{label!r}]", names, action=action)
         if not names or not formula.linear:
             raise ValueError(
@@ -88,15 +88,38 @@ def project(model: Estimator, formulas: Any, rows: Rows, means: Means, alpha: fl
     return pd.concat(tables, names=["action", "parameter"])
 
 
-def _free_names(text: str, schema: Schema) -> list[str]:
-    names = re.findall(r"(?<![\w.])[^\W\d]\w*", re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", " ", text))
-    known = {*schema.state, *FUNCTIONS, *((*schema.long.varying, schema.long.name) if schema.long else ())}
-    return [name for name in dict.fromkeys(names) if name not in known]
-
-
 def _visits(rows: Rows) -> Tensor:
     """Return the weight [S, A] of the rows in which each action is open."""
     return rows.counts().sum(1, keepdim=True) * rows.available
+
+
+def contrasts(groups: RowGroups, reference: Any, rows: Rows, means: Means, alpha: float) -> pd.DataFrame:
+    """Return each group's mean reward less that of the `reference` group, indexed by group and action."""
+    n_actions = len(groups.schema.actions)
+    estimate = torch.zeros(len(groups.keys), n_actions, dtype=torch.float64)
+    labels = groups.table(estimate, estimate, alpha).index[::n_actions].droplevel(-1).tolist()
+    if len(labels) < 2:
+        raise ValueError(f"The rows have only one value of {listing(groups.names)}, so nothing to contrast.")
+    if reference is not None and reference not in labels:
+        raise ValueError(f"reference is {reference!r}, which no row has. The groups are {listing(labels)}.")
+    base, error = 0 if reference is None else labels.index(reference), torch.zeros_like(estimate)
+
+    def terms(states: Tensor) -> Tensor:
+        indicators = groups(states)
+        indicators[:, base] = indicators.sum(1)  # the others' coefficients are then their gaps from it
+        return indicators
+
+    for actions, fit in _by_openness(terms, rows):
+        found, own_error = (each.where(fit.identified[:, None], torch.nan) for each in means(fit))
+        estimate[:, actions], error[:, actions] = found[:, actions], own_error[:, actions]
+    return groups.table(estimate, error, alpha)[[k // n_actions != base for k in range(estimate.numel())]]
+
+
+def _by_openness(terms: Callable[[Tensor], Tensor], rows: Rows) -> Iterator[tuple[Tensor, Coefficients]]:
+    """Yield each set [A] of actions that are open in the same rows, with the regression that they share."""
+    patterns, group = _visits(rows).unique(dim=1, return_inverse=True)
+    for k, weights in enumerate(patterns.T):
+        yield group == k, Coefficients(terms, rows.states, weights)
 
 
 def effects(model: Estimator, rows: Rows, means: Means | None, alpha: float) -> pd.DataFrame:
@@ -123,16 +146,11 @@ def effects(model: Estimator, rows: Rows, means: Means | None, alpha: float) -> 
         estimate, visits = _quotients(model, sample, columns, rows.states), _visits(rows)
         error, centre = torch.zeros_like(estimate), torch.tensor(schema.mean, dtype=torch.float64)[columns]
         reward = in_chunks(model, model.reward, rows.states).nan_to_num()
-        # Actions that are open in the same rows share a regression.
-        patterns, group = visits.unique(dim=1, return_inverse=True)
-        for k, weights in enumerate(patterns.T):
-            fit = Coefficients(
-                lambda states: with_constant(states[:, columns] - centre), rows.states, weights
-            )
-            debiased, own_error = means(fit)
-            plain = (fit(rows.states) * weights[:, None]).T @ reward / weights.sum()
-            estimate[:, group == k] += (debiased - plain)[1:, group == k]
-            error[:, group == k] = own_error.where(fit.identified[:, None], torch.nan)[1:, group == k]
+        for actions, fit in _by_openness(lambda states: with_constant(states[:, columns] - centre), rows):
+            (debiased, own_error), weights = means(fit), visits[:, actions][:, :1]
+            plain = (fit(rows.states) * weights).T @ reward / weights.sum()
+            estimate[:, actions] += (debiased - plain)[1:, actions]
+            error[:, actions] = own_error.where(fit.identified[:, None], torch.nan)[1:, actions]
     index = pd.MultiIndex.from_product(
         [schema.actions, [schema.state[k] for k in columns]], names=["action", "column"]
     )

@@ -113,13 +113,13 @@ def _changed(model: DynamicGame, game: Game, change: Change, removed: list[int])
         if name in given:
             terms[..., -1] += terms[..., k] * given[name]
             terms[..., k] = 0
-    for action, amount in change.subsidies:
+    for _, amount, action in change.subsidies:
         amount.check(states)
         terms[:, :, action, :, -1] += amount(states).view(*game.shape[:2], 1)
     closed = torch.zeros(game.shape[1:], dtype=torch.bool)
     closed[removed] = True
     closed[:, model.utility.unwritten] = False
-    closed[:, change.banned] = True
+    closed[:, [term.option for term in change.bans]] = True
     if closed.all(1).any():
         raise ValueError("The change leaves a player with no action. Ban fewer.")
     terms[:, closed, :, :-1] = 0

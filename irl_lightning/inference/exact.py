@@ -16,7 +16,7 @@ from irl_lightning.dp import (
     as_transitions,
 )
 from irl_lightning.dynamics.learned import States
-from irl_lightning.dynamics.observed import ObservedMoves, under_laws
+from irl_lightning.dynamics.observed import ObservedMoves, between, under_laws
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.finite_outcome import FiniteOutcome
@@ -37,11 +37,6 @@ class OnGridOutcome(FiniteOutcome):
             "choices": torch.cat([stage.policy[rows] for stage, rows in parts]),
             "value": torch.cat([stage.value[rows] for stage, rows in parts]),
         }
-
-    def mean_value(self, baseline: Outcome) -> Tensor:
-        if self.scenario.model.horizon is None:
-            return super().mean_value(baseline)
-        return self._mass(self.scenario.start) @ self.stages[0].value
 
 
 class Exact(Scenario):
@@ -64,8 +59,7 @@ class Exact(Scenario):
         moves, states = grid.transitions, States(grid.states, grid.available)
         if (rows := change.new_rows) is not None:
             points = grid.states / torch.tensor(grid.schema.std)
-            cell = self.locate(States(rows.states, rows.available))
-            moves = ObservedMoves(points, rows, cell).transitions(rows.weight)
+            moves = ObservedMoves(points, between(states, [rows], self.locate)).transitions(rows.weight)
         elif change.transitions is not None:
             moves = new_transitions(grid, change.transitions)
         if change.laws.columns:
@@ -83,6 +77,11 @@ class Exact(Scenario):
         guess = near and near.stages[-1].value
         return OnGridOutcome(self, change, plan_exactly(rules, change.timeline, self.model.scale, guess))
 
+    def mean_value(self, variants: list[Any], baselines: list[Any], origin: Crowd) -> Tensor:
+        if self.model.horizon is None:
+            return super().mean_value(variants, baselines, origin)
+        return torch.stack([each.mass(origin) @ each.stages[0].value for each in variants])
+
     def locate(self, states: States, period: int = 0) -> Tensor:
         """Return each state's position among its own."""
         grid, period = self.model.grid, period if self.model.horizon else 0
@@ -98,7 +97,7 @@ class Exact(Scenario):
         change, borrowed = outcome.change, self.model.grid.unobserved.repeat(self.model.horizon or 1, 1)
         share = 0.0
         if change.transitions is None and borrowed.any():
-            share = float(outcome.state_shares() @ (outcome.stages[-1].policy * borrowed).sum(1))
+            share = float(outcome.long_run(self.start)[1] @ (outcome.stages[-1].policy * borrowed).sum(1))
         warning = (
             f"After the change, {share:.0%} of the choices are ones whose outcome the data never show. Their "
             "transitions are borrowed from the nearest state."

@@ -1,7 +1,8 @@
 """What each way of answering a counterfactual provides.
 
 A `Scenario` is a fitted model with one model of the moves, which serves the baseline and every change alike.
-Solving it for a change gives an `Outcome`.
+Solving it for a change gives an `Outcome`. Intervals come from variants of that outcome, which are solved at
+slightly different estimates. A figure is worked out for V variants, the first of which is the answer.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,8 +18,6 @@ from irl_lightning.dynamics.learned import States
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.change import Change
 
-REFERENCE = -1  # the replicate that has the size of the others, and no error
-
 
 @dataclass(eq=False)
 class Crowd:
@@ -32,15 +31,15 @@ class Period(NamedTuple):
     """One period of a path. The weights sum to the share of the agents that are still there."""
 
     states: States
-    weights: Tensor  # [n]
-    policy: Tensor  # [n, A]
+    weights: Tensor  # [n], or [V, n] for variants
+    policy: Tensor  # [n, A], or [V, n, A]
 
 
 class Drawn(NamedTuple):
     """One period of simulated agents."""
 
     states: States
-    actions: Tensor  # [n]
+    actions: Tensor  # [n], or [n, K] if continuous
     goes_on: Tensor  # [n] bool
 
 
@@ -49,7 +48,7 @@ class Outcome:
 
     def __init__(self, scenario: Any, change: Change) -> None:
         self.scenario, self.change = scenario, change
-        self.last_path: tuple[Any, dict[str, Tensor]] = None, {}  # its start and length, and its figures
+        self.last_path: tuple[Any, dict[str, Tensor]] = None, {}  # what was asked, and its figures
 
     def q(self, states: States, period: int) -> Tensor:
         """Return Q [n, A], without regard to what is closed or banned."""
@@ -59,33 +58,26 @@ class Outcome:
         """Follow the crowd from period 0, without end."""
         raise NotImplementedError
 
-    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Drawn]:
-        """Simulate agents from the crowd, without end. The rows of those who have left mean nothing."""
+    def draw(self, crowd: Crowd, at: Tensor, seed: int) -> Iterator[Drawn]:
+        """Simulate agents from these positions in the crowd, without end, even after they have left."""
         raise NotImplementedError
 
-    def action_shares(self) -> Tensor:
-        """Return the long-run shares of the actions [A]."""
-        raise NotImplementedError
-
-    def state_shares(self) -> Tensor:
-        """Return the long-run shares of the scenario's own states [S]."""
+    def long_run(self, origin: Crowd) -> tuple[Tensor, Tensor]:
+        """Return the long-run shares of the actions [A] and of the own states [S], given who enters."""
         raise NotImplementedError
 
     def choose(self, states: States, period: int = 0) -> dict[str, Tensor]:
-        """Return the "choices" [n, A] and the "value" [n]."""
+        """Return the "choices", which are chances [n, A] or a mean action, and the "value" [n]."""
         states = States(states.values, self.scenario.availability(states))
         q = self.q(states, period)
         allowed, scale = self.change.during(period).allowed(*states), self.scenario.model.scale
-        return {"choices": log_policy(q, allowed, scale).exp(), "value": soft_value(q, allowed, scale)}
+        choices = self.change.menu.average(states.values, log_policy(q, allowed, scale).exp())
+        return {"choices": choices, "value": soft_value(q, allowed, scale)}
 
     @cached_property
     def own(self) -> dict[str, Tensor]:
         """The same at the scenario's own states."""
         return self.choose(self.scenario.states)
-
-    def mean_value(self, baseline: "Outcome") -> Tensor:
-        """Return V averaged over the baseline's states, so that its change is the gain to those there now."""
-        return baseline.state_shares() @ self.own["value"]
 
 
 class Scenario:
@@ -99,19 +91,34 @@ class Scenario:
     baseline: Any = None  # the solver of no change, once there is one
     takes_matrices = False  # whether new transitions may be given on its own states
     exact_long_run = True  # whether the long run costs little, and needs no simulation
-    # The size of a bootstrap replicate's error, in standard errors. With 0 there are no replicates.
-    nudge = 0.0
-    step = 0.01  # of the delta method, in standard errors
-    reference: int | None = None  # the run with which replicates are compared; None is the answer itself
-    reference_noise = 0.0  # the variance of an answer's simulation error, over that of the reference's
+    has_replicates = False  # whether a bootstrap measures the error of its dynamics and of a free policy
 
     def new_moves(self, change: Change) -> Any:
         """Return the dynamics under a change that has new transitions or laws."""
         raise NotImplementedError
 
     def solve(self, change: Change, moves: Any, theta: Tensor, replicate: int | None, near: Any) -> Outcome:
-        """Solve a change, for these estimates of the parameters. `near` is a like outcome, or None."""
+        """Solve a change, for these estimates of the parameters. A variant is `near` the answer."""
         raise NotImplementedError
+
+    def walk(self, variants: list[Any], crowd: Crowd) -> Iterator[Period]:
+        """Follow the crowd under all the variants, from period 0 and without end."""
+        for periods in zip(*(each.walk(crowd) for each in variants), strict=True):
+            states, weights, policies = zip(*periods, strict=True)
+            yield Period(states[0], torch.stack(weights), torch.stack(policies))
+
+    def action_shares(self, variants: list[Any], origin: Crowd) -> Tensor:
+        """Return the long-run shares of the actions [V, A]."""
+        return torch.stack([each.long_run(origin)[0] for each in variants])
+
+    def state_shares(self, variants: list[Any], origin: Crowd) -> Tensor:
+        """Return the long-run shares of its own states [V, S]."""
+        return torch.stack([each.long_run(origin)[1] for each in variants])
+
+    def mean_value(self, variants: list[Any], baselines: list[Any], origin: Crowd) -> Tensor:
+        """Return V averaged over the baseline's states, so that its change is the gain to those there now."""
+        values = torch.stack([each.own["value"] for each in variants])
+        return (self.state_shares(baselines, origin) * values).sum(1)
 
     def availability(self, states: States) -> Tensor:
         """Return which actions are open at states from the user's table."""
@@ -122,8 +129,8 @@ class Scenario:
         return []
 
 
-def draw_from(crowd: Crowd, n: int, generator: torch.Generator) -> Tensor:
-    """Return the positions [n] of agents who are drawn at random from a crowd."""
+def draw_from(weights: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Return n positions that are drawn at random, in proportion to their weights."""
     levels = torch.rand(n, generator=generator, dtype=torch.float64)
-    cumulative = crowd.weights.cumsum(0)
+    cumulative = weights.cumsum(0)
     return torch.searchsorted(cumulative, levels * cumulative[-1], right=True).clamp(max=len(cumulative) - 1)

@@ -11,7 +11,7 @@ from irl_lightning.inference.exact import Exact
 from irl_lightning.inference.kept_rows import counted
 from irl_lightning.inference.scenario import Scenario
 from irl_lightning.inference.simulated import Simulated, learn_dynamics
-from irl_lightning.inference.states import has_images
+from irl_lightning.inference.states import has_images, refuse_images
 from irl_lightning.inference.static import Static
 
 # Moves are counted, and not modelled, between so few states if each has so many rows on average.
@@ -30,11 +30,8 @@ def scenario_for(model: Estimator, data: DecisionData | None) -> Scenario:
         )
     if not isinstance(model, HasBasis):
         return Static(model)
-    if model.design.critic:
-        raise ValueError(
-            "A fit with `env` or `non_expert` has no counterfactuals, since it keeps only the expert's "
-            "transitions. Train an agent on the changed reward, by way of RewardWrapper."
-        )
+    if model.schema.controls:
+        refuse_images(model, "A counterfactual of continuous actions", "Fit on features of the images.")
     schema, unknown = model.schema, tuple[int, ...]()
     if data is None:
         rows, share = model.observed.to("cpu"), model.observed_share
@@ -48,7 +45,8 @@ def scenario_for(model: Estimator, data: DecisionData | None) -> Scenario:
     if has_images(schema):
         return Counted(model, rows, share, {}, (), data if data is not None and data.sampled else None)
     laws = find_laws(schema, rows) if model.laws is None or unknown else model.laws
-    if model.tabular or len(rows.states) <= min(FEW_STATES, float(rows.weight.sum()) / ROWS_A_STATE):
+    few = len(rows.states) <= min(FEW_STATES, float(rows.weight.sum()) / ROWS_A_STATE)
+    if (model.tabular or few) and not schema.controls:
         return Counted(model, rows, share, laws, unknown)
     model.dynamics = learn_dynamics(model, rows, share, laws, unknown) | {"complete": data is not None}
     return Simulated(model, model.dynamics)

@@ -14,6 +14,7 @@ from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.nets.modes import evaluating
+from irl_lightning.stats.multipliers import with_constant
 
 
 def recoded(rows: Rows, theirs: Schema, ours: Schema, argument: str) -> Rows:
@@ -60,10 +61,11 @@ def score(model: Estimator, data: DecisionData) -> pd.Series:
 
 
 def observed_path(data: DecisionData, periods: int) -> Tensor:
-    """Return the actions' shares [periods, A] in each id's first row, second row, and so on."""
-    counts = torch.zeros(periods + 1, len(data.schema.actions), dtype=torch.float64)
+    """Return the actions' shares or means [periods, A] in each id's first row, second row, and so on."""
+    sums = torch.zeros(periods + 1, 1 + len(data.schema.action_names), dtype=torch.float64)
     for panel in data.panels():
         sizes = panel.group.unique_consecutive(return_counts=True)[1]
         step = torch.arange(len(panel)) - (sizes.cumsum(0) - sizes).repeat_interleave(sizes)
-        counts.index_put_((step.clamp(max=periods), panel.action), panel.weight, accumulate=True)
-    return (counts / counts.sum(1, keepdim=True))[:periods]
+        taken = panel.action if data.schema.controls else torch.eye(sums.shape[1] - 1)[panel.action]
+        sums.index_add_(0, step.clamp(max=periods), panel.weight[:, None] * with_constant(taken))
+    return (sums[:, 1:] / sums[:, :1])[:periods]

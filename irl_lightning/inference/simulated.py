@@ -1,13 +1,12 @@
-"""Counterfactuals on large states: learned dynamics, a fitted plan, and simulated agents.
+"""Counterfactuals on large states: the learned dynamics, and the figures of agents who are simulated in them.
 
-The baseline and the change get the same random numbers. So does each bootstrap replicate, which is a smaller
-run with the last layers of the policy and of the dynamics moved by their sampling error.
+`simulated_outcome` plans a change under these dynamics, and follows the agents.
 """
 
 import warnings
 from collections.abc import Iterable, Iterator
-from functools import cached_property, partial
-from itertools import count, islice
+from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import torch
@@ -23,188 +22,124 @@ from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.preparation import OBSERVED_CELLS, OBSERVED_ROWS
 from irl_lightning.fitting.refitting import SILENT, seeded_quietly
 from irl_lightning.inference.behaviour import Behaviour, learn_behaviour
-from irl_lightning.inference.change import Change, estimate
-from irl_lightning.inference.scenario import REFERENCE, Crowd, Drawn, Outcome, Period, Scenario, draw_from
-from irl_lightning.inference.states import q_and_reward
-from irl_lightning.planning.fitted import Expectations, Featured, FittedPlan, Regime
+from irl_lightning.inference.change import Change
+from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
+from irl_lightning.inference.simulated_outcome import SimulatedOutcome
+from irl_lightning.planning.fitted import Expectations, Featured
 
-# The sizes of an answer and of a replicate: the states to plan on, the next states that are drawn from each
-# over all the actions, and the agents on the path.
-PLANNED, SUCCESSORS, AGENTS = (8000, 1500), (12, 3), (20_000, 2000)
-LONG_RUN_AGENTS, LONG_RUN_PERIODS = (2000, 300), 80  # of which the later half count
+PLANNED, FEWEST_PLANNED = 8000, 2000  # the states to plan on, of which there are fewer if options are many
+SUCCESSORS, MOST_DRAWS = 12, 130_000  # next states, from each of those over all the options, and in all
+AGENTS = 20_000  # on a path
+LONG_RUN_AGENTS, LONG_RUN_PERIODS = 2000, 80  # of which the later half count
 TYPICAL_STATES = 2000
-MISFIT = 0.02  # in the next period's share of an action
-
-
-class SimulatedOutcome(Outcome):
-    """A plan for the change in value, and the dynamics under which agents follow it."""
-
-    scenario: "Simulated"
-
-    def __init__(
-        self, scenario: "Simulated", change: Change, moves: Any, theta: Tensor, replicate: int | None
-    ) -> None:
-        super().__init__(scenario, change)
-        self.theta, self.replicate, self.size = theta, replicate, int(replicate is not None)
-        self._moves = {False: scenario.moves, True: moves or scenario.moves}
-        self.plan = self._plan() if change.matters or not theta.equal(estimate(scenario.model)) else None
-
-    def _see(self, states: States) -> Featured:
-        return self.scenario.behaviour.perturbed(self.scenario.behaviour.see(states), self.replicate)
-
-    def _move(self, active: bool, states: States, actions: Tensor, seed: int) -> tuple[States, Tensor]:
-        return self._moves[active].draw(
-            states, actions, seed, None if self.replicate == REFERENCE else self.replicate
-        )
-
-    def _gain(self, change: Change, states: States) -> Tensor:
-        gain = change.gain(states.values, self.theta) / self.scenario.model.scale
-        return gain.masked_fill(~change.allowed(*states), -torch.inf)
-
-    def _expectations(self, active: bool, here: Featured) -> Expectations:
-        n, n_actions = here.log_policy.shape
-        # New dynamics are worth a difference of two expectations of V, which is far noisier than ΔV.
-        draws = SUCCESSORS[self.size] * (2 if self.change.moves_differently else 1)
-        states = here.states.take(torch.arange(n).repeat(-(-draws // n_actions)))
-        drawn = (
-            self._move(active, states, torch.full((len(states.values),), a), 0) for a in range(n_actions)
-        )
-        return Expectations(here, [(self._see(following), chance) for following, chance in drawn])
-
-    def _plan(self) -> FittedPlan:
-        change, behaviour, discount = self.change, self.scenario.behaviour, self.scenario.model.discount
-        here = behaviour.perturbed(self.scenario.planned[self.size], self.replicate)
-        old = new = self._expectations(False, here)
-        tilt = None
-        if change.moves_differently:
-            new = self._expectations(True, here)
-
-            def flow(seen: Featured) -> Tensor:
-                return behaviour.level_flow(seen, change.baseline.reward(seen.states.values, self.theta))
-
-            rest = old.evaluate(flow, behaviour.followed(here), discount)
-            tilt = discount * (new.of(flow) - old.of(flow) + ((new.step - old.step) @ rest).T)
-        regimes = {True: Regime(partial(self._gain, change), new, tilt)}
-        if change.timeline.settled:
-            regimes[False] = Regime(partial(self._gain, change.baseline), old)
-        return FittedPlan(regimes, change.timeline, discount)
-
-    def _logits(self, seen: Featured, period: int) -> Tensor:
-        """Return the changed Q less the fitted V, in units of σ."""
-        if self.plan is None:
-            return seen.log_policy
-        gain = self._gain(self.change.during(period), seen.states)
-        return seen.log_policy + gain + self.plan.future(seen.features, period)
-
-    def q(self, states: States, period: int) -> Tensor:
-        model = self.scenario.model
-        q = q_and_reward(model, states.values)[0].double().masked_fill(~states.available, -torch.inf)
-        value = (q / model.scale).logsumexp(1, keepdim=True)
-        return model.scale * (value + self._logits(self._see(states), period))
-
-    def _agents(
-        self, states: States, seed: int, since: int = 0
-    ) -> Iterator[tuple[States, Tensor, Tensor, Tensor]]:
-        """Yield each period's states, policy, actions and chances of going on."""
-        generator = torch.Generator().manual_seed(seed)
-        for period in count(since):
-            policy = self._logits(self._see(states), period).softmax(1)
-            actions = pick(policy, torch.rand(len(policy), generator=generator))
-            own_seed = int(torch.randint(2**31, (), generator=generator))
-            following, chance = self._move(self.change.timeline.active(period), states, actions, own_seed)
-            yield states, policy, actions, chance
-            states = following
-
-    def _walk(self, crowd: Crowd, n_agents: int, since: int = 0) -> Iterator[Period]:
-        weights = torch.full((n_agents,), 1 / n_agents, dtype=torch.float64)
-        for states, policy, _, chance in self._agents(
-            crowd.states.take(evenly(crowd.weights, n_agents)), 0, since
-        ):
-            yield Period(states, weights, policy)
-            weights = weights * chance
-
-    def walk(self, crowd: Crowd) -> Iterator[Period]:
-        return self._walk(crowd, AGENTS[self.size])
-
-    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Drawn]:
-        generator = torch.Generator().manual_seed(seed)
-        first = crowd.states.take(draw_from(crowd, n_agents, generator))
-        for states, _, actions, chance in self._agents(first, seed + 1):
-            yield Drawn(states, actions, torch.rand(n_agents, generator=generator) < chance)
-
-    @cached_property
-    def _long_run(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The shares of the actions, and a sample of the visited states with their weights."""
-        scenario, timeline = self.scenario, self.change.timeline
-        path = list(
-            islice(self._walk(scenario.start, LONG_RUN_AGENTS[self.size], timeline.settled), LONG_RUN_PERIODS)
-        )
-        # Those who leave are replaced, so the early periods count by the share who leave. The later half
-        # stand for all the time that the others have still to come.
-        early, late = path[: LONG_RUN_PERIODS // 2], path[LONG_RUN_PERIODS // 2 :]
-        left = 1 - float(path[-1].weights.sum() / late[0].weights.sum().clamp(min=1e-300))
-        path = [each._replace(weights=each.weights * left) for each in early] + late
-        if self.replicate is None:
-            for doubt in scenario.behaviour.doubts(
-                [each for each in late[::8] if each.weights.sum() > 0.05], "In the long run"
-            ):
-                warnings.warn(doubt, stacklevel=2)
-        visited, weights = (
-            torch.cat([each.states.values for each in path]),
-            torch.cat([each.weights for each in path]),
-        )
-        actions = weights @ torch.cat([each.policy for each in path])
-        return actions / actions.sum(), visited[::7].float(), weights[::7] / weights[::7].sum()
-
-    def action_shares(self) -> Tensor:
-        return self._long_run[0]
-
-    def state_shares(self) -> Tensor:
-        (_, visited, weights), scenario = self._long_run, self.scenario
-        return weights.new_zeros(len(scenario.states.values)).index_add(
-            0, scenario.nearest(visited.double()), weights
-        )
-
-    def mean_value(self, baseline: Outcome) -> Tensor:
-        return self.choose(self.scenario.typical)["value"].mean()
+MISFIT = 0.02  # in the next period's share of an action, or in its mean
 
 
 class Simulated(Scenario):
     """The model with what `learn_dynamics` found."""
 
-    nudge, step, exact_long_run = 1.0, 1.0, False
-    reference, reference_noise = REFERENCE, AGENTS[1] / AGENTS[0]
+    has_replicates, exact_long_run = True, False
 
     def __init__(self, model: Estimator, stored: dict[str, Any]) -> None:
         self.model, self.unknown, self._misfit = model, tuple(stored["unknown"]), stored["misfit"]
-        self.moves, self.behaviour = (
-            LearnedMoves(model.schema, stored["moves"]),
-            Behaviour(model, stored["behaviour"]),
-        )
+        self.moves = LearnedMoves(model.schema, stored["moves"])
+        self.behaviour = Behaviour(model, stored["behaviour"])
         self.states, self._visits = States(*stored["states"]), stored["visits"]
         self.start = Crowd(States(*stored["start"][:2]), stored["start"][2])
-        self.typical = self.states.take(evenly(self._visits, TYPICAL_STATES))
+        self._typical = self.states.take(evenly(self._visits, TYPICAL_STATES))
+        self._last_fitted: tuple[Featured, Tensor] | None = None
         self.method = (
-            f"Simulated under dynamics that were learned from {stored['rows']:,.0f} moves. On held-out "
-            "ones, they "
-            f"give the next period's shares of the actions to within {self._misfit[0]:.3f}. The mean "
-            "value is over "
-            "the data's states."
+            f"Simulated under dynamics that were learned from {stored['rows']:,.0f} moves. On held-out ones, "
+            f"they give the next period's {self.behaviour.menu.measure} of each action to within "
+            f"{self._misfit[0]:.3f}. The mean value is over the data's states."
         )
 
+    def fitted(self, states: States) -> tuple[Featured, Tensor]:
+        """Return the states' features and fitted value. The last are kept, as each variant asks for them."""
+        last = self._last_fitted
+        if last is None or any(a is not b for a, b in zip(last[0].states, states, strict=True)):
+            last = self._last_fitted = self.behaviour.see(states), self.behaviour.menu.value(states)
+        return last
+
     @cached_property
-    def planned(self) -> list[Featured]:
-        """The states to plan on, for each size. A third have been moved on by a random action."""
-        samples = []
-        for size in PLANNED:
-            states, generator = self.states.take(evenly(self._visits, size)), torch.Generator().manual_seed(0)
-            some = states.take(slice(None, None, 3))
-            moved = self.moves.draw(
-                some, pick(some.available.double(), torch.rand(len(some.values), generator=generator)), 1
-            )[0]
-            states.values[::3], states.available[::3] = moved
-            samples.append(self.behaviour.see(states))
-        return samples
+    def _planned(self) -> Featured:
+        """The states to plan on. A third have been moved on by a random action."""
+        menu, generator = self.behaviour.menu, torch.Generator().manual_seed(0)
+        size = min(PLANNED, max(MOST_DRAWS // len(menu.offered), FEWEST_PLANNED))
+        states = self.states.take(evenly(self._visits, size))
+        some = states.take(slice(None, None, 3))
+        options = pick(
+            (some.available & menu.offered).double(), torch.rand(len(some.values), generator=generator)
+        )
+        states.values[::3], states.available[::3] = self.moves.draw(
+            some, menu.actions(some.values, options), 1
+        ).states
+        return self.behaviour.see(states)
+
+    def expectations(self, moves: LearnedMoves, successors: int) -> Expectations:
+        """Draw about so many next states from each state to plan on, with the same random numbers."""
+        here, menu = self._planned, self.behaviour.menu
+        n, n_options = here.log_policy.shape
+        states = here.states.take(torch.arange(n).repeat(-(-successors // n_options)))
+        actions = (
+            menu.actions(states.values, torch.full((len(states.values),), k)) for k in range(n_options)
+        )
+        return Expectations(here, [moves.draw(states, each, 0) for each in actions], self.behaviour.see)
+
+    @cached_property
+    def _usual(self) -> Expectations:
+        return self.expectations(self.moves, SUCCESSORS)
+
+    def samples(self, moves: LearnedMoves | None) -> tuple[Expectations, Expectations]:
+        """Return the expectations under the old dynamics, and under these."""
+        if moves is None:
+            return self._usual, self._usual
+        # New dynamics are worth a difference of two expectations of V, which is far noisier than ΔV.
+        return self.expectations(self.moves, 2 * SUCCESSORS), self.expectations(moves, 2 * SUCCESSORS)
+
+    def walk(self, variants: list[Any], crowd: Crowd) -> Iterator[Period]:
+        return variants[0].follow(variants, crowd, AGENTS)
+
+    def _long_run(self, variants: list[Any], origin: Crowd) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the actions' shares [V, A], and a sample of the visited states with their weights [V, n]."""
+        answer, menu, half = variants[0], variants[0].change.menu, LONG_RUN_PERIODS // 2
+        if answer.last_long_run[0] == (key := (variants, origin)):
+            return answer.last_long_run[1]
+        visited, weights, actions, late = [], [], [], []
+        walk = answer.follow(variants, origin, LONG_RUN_AGENTS, answer.change.timeline.settled)
+        for period, (states, shares, policy) in enumerate(islice(walk, LONG_RUN_PERIODS)):
+            visited.append(states.values[period % 7 :: 7].float())
+            weights.append(shares)
+            actions.append((shares[..., None] * menu.average(states.values, policy)).sum(1))
+            if period >= half and not period % 8 and shares[0].sum() > 0.05:
+                late.append(Period(states, shares[0], policy[0]))
+        for doubt in self.behaviour.doubts(late, "In the long run"):
+            warnings.warn(doubt, stacklevel=2)
+        # Those who leave are replaced, so the early periods count by the share who leave. The later half
+        # stand for all the time that the others have still to come.
+        mass = torch.stack(weights).sum(2)
+        counts = torch.ones_like(mass)
+        counts[:half] = 1 - mass[-1] / mass[half].clamp(min=1e-300)
+        shares = (counts[..., None] * torch.stack(actions)).sum(0) / (counts * mass).sum(0)[:, None]
+        kept = torch.cat([each[:, t % 7 :: 7] * counts[t, :, None] for t, each in enumerate(weights)], 1)
+        answer.last_long_run = key, (shares, torch.cat(visited), kept / kept.sum(1, keepdim=True))
+        return answer.last_long_run[1]
+
+    def action_shares(self, variants: list[Any], origin: Crowd) -> Tensor:
+        return self._long_run(variants, origin)[0]
+
+    def state_shares(self, variants: list[Any], origin: Crowd) -> Tensor:
+        _, visited, weights = self._long_run(variants, origin)
+        shares = weights.new_zeros(len(weights), len(self.states.values))
+        return shares.index_add(1, self.nearest(visited.double()), weights)
+
+    def mean_value(self, variants: list[Any], baselines: list[Any], origin: Crowd) -> Tensor:
+        states = (
+            self._typical
+            if origin is self.start
+            else origin.states.take(evenly(origin.weights, TYPICAL_STATES))
+        )
+        return torch.stack([each.choose(states)["value"].mean() for each in variants])
 
     def _coordinates(self, states: Tensor) -> Tensor:
         return self.behaviour.features.coordinates(*self.behaviour.read(states))
@@ -224,14 +159,14 @@ class Simulated(Scenario):
         return LearnedMoves(schema, stored, change.laws.formulas)
 
     def solve(self, change: Change, moves: Any, theta: Tensor, replicate: int | None, near: Any) -> Outcome:
-        return SimulatedOutcome(self, change, moves, theta, replicate)
+        return SimulatedOutcome(self, change, moves, theta, replicate, near)
 
     def doubts(self, outcome: Outcome, path: Iterable[Period]) -> list[str]:
         gap, error = self._misfit
         misfit = (
-            f"The learned dynamics miss the next period's share of an action by {gap:.3f} on held-out "
-            "moves, so the "
-            "path may drift. Declare `laws` for the columns that have one, or give more rows."
+            f"The learned dynamics miss the next period's {self.behaviour.menu.measure} of an action by "
+            f"{gap:.3f} on held-out moves, so the path may drift. Declare `laws` for the columns that "
+            "have one, or give more rows."
         )
         return [misfit] * (gap > max(MISFIT, 4 * error)) + self.behaviour.doubts(path)
 
@@ -279,11 +214,14 @@ def _misfit(moves: LearnedMoves, behaviour: Behaviour, rows: Rows) -> list[float
     if not counts.any():
         return [torch.nan, torch.nan]
     at, table = evenly(counts, 20_000), States(rows.states, rows.available)
-    drawn = moves.draw(table.take(rows.index[at]), rows.action[at], 0)[0]
-    gaps = (
-        behaviour.see(drawn).log_policy.exp()
-        - behaviour.see(table.take(rows.next_index[at])).log_policy.exp()
+    drawn, seen = (
+        behaviour.menu.average(states.values, behaviour.see(states).log_policy.exp())
+        for states in (
+            moves.draw(table.take(rows.index[at]), rows.action[at], 0).states,
+            table.take(rows.next_index[at]),
+        )
     )
+    gaps = drawn - seen
     worst = int(gaps.mean(0).abs().argmax())
     return [
         float(gaps[:, worst].mean().abs()),

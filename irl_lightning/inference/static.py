@@ -12,7 +12,7 @@ from irl_lightning.dynamics.learned import States, pick
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.conclusion import SEEN_STATES
 from irl_lightning.inference.change import Change
-from irl_lightning.inference.scenario import Crowd, Drawn, Outcome, Period, Scenario, draw_from
+from irl_lightning.inference.scenario import Crowd, Drawn, Outcome, Period, Scenario
 
 
 class StaticOutcome(Outcome):
@@ -29,20 +29,15 @@ class StaticOutcome(Outcome):
         timeline = self.change.timeline
         return (Period(crowd.states, crowd.weights, policy(min(t, timeline.settled))) for t in count())
 
-    def draw(self, crowd: Crowd, n_agents: int, seed: int) -> Iterator[Drawn]:
+    def draw(self, crowd: Crowd, at: Tensor, seed: int) -> Iterator[Drawn]:
         generator = torch.Generator().manual_seed(seed)
-        at = draw_from(crowd, n_agents, generator)
         for period in self.walk(crowd):
-            actions = pick(period.policy[at], torch.rand(n_agents, generator=generator))
+            actions = pick(period.policy[at], torch.rand(len(at), generator=generator))
             yield Drawn(crowd.states.take(at), actions, actions >= 0)
 
-    def state_shares(self) -> Tensor:
-        return self.scenario.start.weights
-
-    def action_shares(self) -> Tensor:
-        return (
-            self.state_shares() @ self.choose(self.scenario.states, self.change.timeline.settled)["choices"]
-        )
+    def long_run(self, origin: Crowd) -> tuple[Tensor, Tensor]:
+        choices = self.choose(origin.states, self.change.timeline.settled)["choices"]
+        return origin.weights @ choices, self.scenario.start.weights
 
 
 class Static(Scenario):
@@ -66,6 +61,9 @@ class Static(Scenario):
 
     def solve(self, change: Change, moves: Any, theta: Tensor, replicate: int | None, near: Any) -> Outcome:
         return StaticOutcome(self, change, theta)
+
+    def mean_value(self, variants: list[Any], baselines: list[Any], origin: Crowd) -> Tensor:
+        return torch.stack([origin.weights @ each.choose(origin.states)["value"] for each in variants])
 
     def doubts(self, outcome: Outcome, path: Iterable[Period]) -> list[str]:
         schema, advice = (

@@ -81,6 +81,10 @@ class DensityHead(Constants):
         points = self._unroll(outputs, levels)
         return points, self._log_density(outputs[:, None], points), self._read(outputs)[0].exp()
 
+    def at_quantiles(self, outputs: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the components' actions [N, M, C, K] at quantiles [M, C, K], and log weights [N, C]."""
+        return self._in_units(self._unroll(outputs[:, None], levels)), self._read(outputs)[0]
+
     def _sample(self, outputs: Tensor) -> Tensor:
         pick, levels = torch.rand_like(outputs[:, : 1 + self.parts]).split([1, self.parts], 1)
         chosen = (self._read(outputs)[0].exp().cumsum(1)[:, :-1] < pick).sum(1)

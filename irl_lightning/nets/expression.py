@@ -157,6 +157,20 @@ def _evaluate(node: Node, column: Callable[[int], Tensor], states: Tensor, theta
     return _OPERATIONS[node.kind](*(_evaluate(child, column, states, theta) for child in node.children))
 
 
+def evaluate_node(node: Node, states: Tensor) -> Tensor:
+    """Return the value [n] of a part of a formula that reads some column, and no parameter."""
+    return _evaluate(node, lambda d: states[:, d], states, None)
+
+
+def free_names(text: str, schema: Schema) -> list[str]:
+    """Return the names in a formula that are neither functions nor columns of the schema."""
+    names = re.findall(r"(?<![\w.])[^\W\d]\w*", _QUOTED.sub(" ", text)) + list(
+        filter(None, _QUOTED.findall(text))
+    )
+    known = {*schema.state, *FUNCTIONS, *((*schema.long.varying, schema.long.name) if schema.long else ())}
+    return [name for name in dict.fromkeys(names) if name not in known]
+
+
 def _degree(node: Node) -> int:
     """0 without free parameters, 1 if linear in them, and 2 otherwise."""
     degrees = [_degree(child) for child in node.children]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import Rows
+from irl_lightning.dynamics.laws import action_codes
 from irl_lightning.stats.multipliers import ridge, whitening, with_constant
 
 COORDINATES, UNITS, WIDEST_ODDS = 10, 96, 8.0
@@ -50,7 +51,9 @@ def make_features(inputs: Tensor, logits: Tensor, rows: Rows) -> Features:
     centre = both.mean(0)
     here, there = with_constant(both - centre)[rows.index], _odds(logits)[rows.next_index]
     axes = [torch.eye(both.shape[1])[:, -n_actions:]]
-    for mine in (rows.action == torch.arange(n_actions)[:, None]) & rows.continues:
+    for mine in (
+        action_codes(rows.action) == torch.arange(rows.available.shape[1])[:, None]
+    ) & rows.continues:
         axes.append(ridge(here[mine], there[mine], rows.weight[mine], 30.0)[1:])
     spanned = torch.cat(axes, 1)
     points = (both - centre) @ spanned

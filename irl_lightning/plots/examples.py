@@ -1,28 +1,52 @@
-"""For a model of images: the kept training pictures where each action pays most and least."""
+"""For a model of images: the pictures where each action pays most and least, and the pixels that matter."""
+
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from irl_lightning.data.tensors.observations import named
+from irl_lightning.inference.saliency import saliency
 from irl_lightning.nets.encoders import channels_first, is_image
 from irl_lightning.plots.plot import WIDTH, Chart, short
 from irl_lightning.plots.seen import Seen
 
 EXAMPLES = 5  # at each end
+SALIENT_PICTURES = 200
 
 
 def examples(seen: Seen) -> list[Chart]:
     """A chart for each action whose reward varies; of its probability, if the model has no reward."""
-    shaped = named(seen.schema.unflatten(seen.states)).values()
-    pictures = next((channels_first(each) for each in shaped if is_image(each.shape[1:])), None)
-    if pictures is None:
+    if (pictures := _pictures(seen, seen.states)) is None:
         return []
     kind = "reward" if seen.has_reward else "probability"
     answers = seen.answers(seen.states, seen.available(seen.states))
     table = answers["reward" if seen.has_reward else "policy"]
     varying = [action for action in seen.actions if table[:, action].nan_to_num().std() > 1e-9]
-    return [_extremes(pictures, table[:, action], kind, seen.action(action)) for action in varying]
+    charts = [_extremes(pictures, table[:, action], kind, seen.action(action)) for action in varying]
+    return charts + [_saliency(seen, action) for action in varying if seen.has_reward]
+
+
+def _pictures(seen: Seen, states: Tensor) -> Any:
+    """Return the first part of the states that is an image [n, channels, height, width], or None."""
+    shaped = named(seen.schema.unflatten(states)).values()
+    return next((channels_first(each) for each in shaped if is_image(each.shape[1:])), None)
+
+
+def _saliency(seen: Seen, action: int) -> Chart:
+    states, name = seen.states[:: 1 + len(seen.states) // SALIENT_PICTURES], seen.action(action)
+    slopes = saliency(seen.model, states, torch.full((len(states),), action))
+    figure = Figure(figsize=(WIDTH, 2.3), layout="constrained")
+    figure.suptitle(short(f"What moves the reward of {name}", 40), x=0.02, ha="left", size=10, weight="bold")
+    axes = figure.subplots()
+    figure.colorbar(axes.imshow(_pictures(seen, slopes).abs().mean((0, 1)).numpy(), vmin=0), ax=axes)
+    axes.set_axis_off()
+    caption = (
+        f"The mean size of the derivative of the reward of {name} in each pixel, over {len(states):,} "
+        "training pictures. It shows what the network leans on, and is no test."
+    )
+    return Chart(f"saliency of {name}", figure, caption)
 
 
 def _extremes(pictures: Tensor, values: Tensor, kind: str, action: str) -> Chart:

@@ -10,7 +10,7 @@ from irl_lightning.plots.plot import HEIGHT, WIDTH, Plot, color, house_style
 MAX_PANELS = 12
 
 
-def plot_path(path: pd.DataFrame, observed: Tensor | None) -> Figure:
+def plot_path(path: pd.DataFrame, observed: Tensor | None, measure: str) -> Figure:
     """Draw a panel for each of the commonest actions, with any `observed` shares [periods, A] as dots."""
     actions = path.index.get_level_values(1).unique()
     shares = path[["baseline", "counterfactual"]].max(axis=1).groupby(level=1).mean()
@@ -20,7 +20,7 @@ def plot_path(path: pd.DataFrame, observed: Tensor | None) -> Figure:
         figure = Figure(figsize=(WIDTH * across, HEIGHT * down), layout="constrained")
         for place, action in enumerate(shown, 1):
             axes, table = figure.add_subplot(down, across, place), path.xs(action, level=1)
-            plot = Plot(str(action), "period", "share", axes=axes)
+            plot = Plot(str(action), "period", measure, axes=axes)
             for pen, side in enumerate(("baseline", "counterfactual")):
                 ends = (table.get(f"{side}_{end}", table[side]) for end in ("lower", "upper"))
                 axes.fill_between(table.index, *ends, color=color(pen), alpha=0.2, linewidth=0)

@@ -99,6 +99,11 @@ class ControlResult(Result):
             )
         return controls.check(values.reshape(-1, len(controls))).expand(n, -1)
 
+    def _taken(self, actions: Any, n: int) -> Tensor:
+        if (taken := self._read_actions(None, actions, n)) is None:
+            raise ValueError("The actions are continuous. Give one for each observation, or one for all.")
+        return taken
+
     def _evaluate(
         self, states: Any, period: int | str | None = None, actions: Any = None
     ) -> dict[str, Tensor]:

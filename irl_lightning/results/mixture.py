@@ -15,54 +15,59 @@ from irl_lightning.estimators.mixture.mixture import Mixture
 from irl_lightning.inference.abilities import (
     require_one_reward,
 )
-from irl_lightning.inference.contrast import SIDES
+from irl_lightning.inference.contrast import Contrast
 from irl_lightning.inference.counterfactual import Counterfactual
 from irl_lightning.inference.kept_rows import require_rows
+from irl_lightning.inference.simulation import TYPE
+from irl_lightning.inference.type_shares import mixture_estimates
 from irl_lightning.places import locate
 from irl_lightning.results.export import choose_format
 from irl_lightning.results.files import check_file
 from irl_lightning.results.result import Result
 
-TYPE = "type"
-
 
 class MixedCounterfactual:
     """What a change does to each type, and to all the ids together.
 
-    Its tables are the types' means, weighted by their shares, and have no intervals.
+    Its members are those of a `Counterfactual`, over all the types. Their intervals include the error of the
+    types' shares.
 
     Attributes:
-        types: Each type's own `Counterfactual`, with its intervals.
+        types: Each type's own `Counterfactual`, which also has the answers by state.
     """
 
-    def __init__(self, types: list[Counterfactual], shares: pd.Series) -> None:
-        self.types, self._shares = types, shares
+    def __init__(self, types: list[Counterfactual], totals: Counterfactual) -> None:
+        self.types, self._totals = types, totals
 
-    def _mean(self, name: str) -> Any:
-        return sum(
-            share * getattr(each, name)[list(SIDES)]
-            for each, share in zip(self.types, self._shares, strict=True)
-        )
-
-    @cached_property
+    @property
     def action_shares(self) -> pd.DataFrame:
-        return self._mean("action_shares")
+        return self._totals.action_shares
 
-    @cached_property
+    @property
     def mean_value(self) -> pd.Series:
-        return self._mean("mean_value")
+        return self._totals.mean_value
 
-    @cached_property
+    @property
     def path(self) -> pd.DataFrame:
-        return self._mean("path")
+        return self._totals.path
 
-    @cached_property
+    @property
     def means(self) -> pd.DataFrame:
-        return self._mean("means")
+        return self._totals.means
 
-    @cached_property
+    @property
     def cost(self) -> pd.Series:
-        return self._mean("cost")
+        return self._totals.cost
+
+    def by(self, column: str) -> pd.DataFrame:
+        return self._totals.by(column)
+
+    def simulate(self, n_agents: int = 1000, n_periods: int = 50, seed: int = 0) -> pd.DataFrame:
+        """Simulate a panel under the change, with a column for each id's type."""
+        return self._totals.simulate(n_agents, n_periods, seed)
+
+    def as_latex(self) -> str:
+        return self._totals.as_latex()
 
     def to_frame(self) -> pd.DataFrame:
         """The types' tables with a column for the type, after the figures of "all"."""
@@ -75,18 +80,8 @@ class MixedCounterfactual:
         return table.droplevel(1).reset_index(names=TYPE + "_" * (TYPE in table))
 
     def __repr__(self) -> str:
-        table = pd.concat(
-            [
-                self.action_shares.rename("long-run share of {}".format),
-                self.mean_value.to_frame("mean value").T,
-            ]
-        )
-        return "\n\n".join(
-            [
-                f"All types together\n\n{table.to_string()}",
-                *(f"Type {k}: {each}" for k, each in enumerate(self.types, 1)),
-            ]
-        )
+        types = (f"Type {k}: {each}" for k, each in enumerate(self.types, 1))
+        return "\n\n".join([f"All types together: {self._totals}", *types])
 
 
 class MixtureResult(Result):
@@ -146,17 +141,16 @@ class MixtureResult(Result):
             each.counterfactual(parameters=own(suffix), **change)
             for each, suffix in zip(self.types, suffixes, strict=True)
         ]
-        return MixedCounterfactual(answers, self.shares)
-
-    def sweep(self, parameter: str, values: Iterable[float], **change: Any) -> pd.DataFrame:  # type: ignore[override]
-        """The long-run shares of all the ids, without intervals, when every type takes each value."""
-        values = list(values)
-        table: pd.DataFrame = sum(
-            share * each.sweep(parameter, values, **change)
-            for each, share in zip(self.types, self.shares, strict=True)
+        first = answers[0]
+        contrast = Contrast(
+            [each._agents for each in answers], mixture_estimates(self.model), first._contrast.alpha
         )
-        table[[name for name in table if name.endswith(("_lower", "_upper"))]] = float("nan")
-        return table
+        return MixedCounterfactual(
+            answers, Counterfactual(contrast, first._periods, self._config.get("data") or {})
+        )
+
+    def _require_agents(self, what: str) -> None:
+        """Each id is of one type, and can be followed as such."""
 
     def export(
         self, path: str | PathLike[str], format: str | None = None, states: Any = None, **options: Any

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -26,15 +26,14 @@ from irl_lightning.inference.abilities import (
     require_states,
 )
 from irl_lightning.inference.audit import Audit, audit
-from irl_lightning.inference.change import Change
-from irl_lightning.inference.contrast import baseline_of
+from irl_lightning.inference.contrast import Contrast, estimates_of
 from irl_lightning.inference.counterfactual import Counterfactual
 from irl_lightning.inference.effects import effects, project
 from irl_lightning.inference.errors import coefficients, covariance, criteria, critical_value, has_errors
 from irl_lightning.inference.intervals import Intervals
 from irl_lightning.inference.kept_rows import require_rows, without_rows
-from irl_lightning.inference.paths import crowd_at, simulate
 from irl_lightning.inference.predictions import predictions
+from irl_lightning.inference.saliency import saliency
 from irl_lightning.inference.scoring import observed_path, score
 from irl_lightning.inference.states import (
     are_tensors,
@@ -244,9 +243,47 @@ class Result:
 
         They are debiased, and take the arguments, as in `mean_reward`.
         """
-        refuse_images(self.model, "effects", "Take gradients of to_torch() for a saliency map.")
+        refuse_images(self.model, "effects", "Use saliency(observations).")
         rows = self._training.for_means("effects", alpha, data).rows
         return effects(self.model, rows, None if has_errors(self.model) else self._training.means, alpha)
+
+    def contrast(
+        self,
+        by: str | list[str],
+        reference: Any = None,
+        where: str | None = None,
+        alpha: float = 0.05,
+        *,
+        data: DecisionData | None = None,
+    ) -> pd.DataFrame:
+        """The gap in each action's mean reward between each group of rows and one of them, with its error.
+
+        The gaps are debiased, and take the other arguments, as in `mean_reward`.
+
+        Args:
+            reference: The value of `by` with which the others are compared; by default the first.
+        """
+        return self._training.contrast(by, reference, where, alpha, data)
+
+    def saliency(self, observations: Any, actions: Any) -> Any:
+        """The derivative of an action's reward in each cell of the observations, in their shape and units.
+
+        Args:
+            observations: Of a model of tensors. A dict of them gives a dict.
+            actions: As for `reward`: one for each observation, or one for all.
+        """
+        require_one_reward(self.model, "saliency")
+        if not are_tensors(self.model.schema, observations):
+            raise ValueError(
+                "saliency takes tensor observations, such as images. For a table, use effects()."
+            )
+        states = torch.cat(self._by_piece(observations, self.model.schema.encode))
+        slopes = saliency(self.model, states, self._taken(actions, len(states)))
+        return apply(Tensor.numpy, self.model.schema.unflatten(slopes))  # type: ignore[arg-type]
+
+    def _taken(self, actions: Any, n: int) -> Tensor:
+        """Return the user's actions for n rows, as the model takes them."""
+        return torch.tensor(read_actions(self.model.schema, actions, n))
 
     def project(
         self, formulas: Mapping[Any, str], alpha: float = 0.05, *, data: DecisionData | None = None
@@ -364,19 +401,37 @@ class Result:
         require_rows(self.model, "plot")
         return figures(self.model)
 
-    def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one HTML file, which needs no network, with the data, estimates, figures and audit."""
+    def report(
+        self, path: str | PathLike[str], *, overwrite: bool = False, counterfactuals: Any = ()
+    ) -> None:
+        """Write one HTML file, which needs no network, with the data, estimates, figures and audit.
+
+        Args:
+            counterfactuals: An answer of `counterfactual`, or a list of them. Each gets a section.
+        """
         from irl_lightning.results.report import write_report
 
         require_rows(self.model, "A report")
+        answers = counterfactuals if isinstance(counterfactuals, list | tuple) else [counterfactuals]
         if is_writer():
-            write_report(path, self.model, self.summary(), overwrite=overwrite)
+            check_file(locate(path), overwrite)
+            what_if = [self._shown(answer) for answer in answers]
+            write_report(path, self.model, self.summary(), overwrite=overwrite, what_if=what_if)
+
+    def _shown(self, answer: Any) -> tuple[Counterfactual, "Figure | None"]:
+        """Return a counterfactual over all the agents, with the figure of its path if they look ahead."""
+        if not isinstance(totals := getattr(answer, "_totals", answer), Counterfactual):
+            raise TypeError(
+                f"A report shows the counterfactuals of single agents, not a {type(answer).__name__}. Pass "
+                "what result.counterfactual(...) returned."
+            )
+        return totals, self.plot_path(answer) if totals._model.looks_ahead else None
 
     def counterfactual(
         self,
         *,
         parameters: Mapping[str, float] | None = None,
-        subsidy: Mapping[Any, float | str] | None = None,
+        subsidy: Mapping[Any, float | str] | str | None = None,
         ban: Any = None,
         transitions: Any = None,
         states: Any = None,
@@ -392,10 +447,13 @@ class Result:
 
         Args:
             parameters: New values of free or fixed parameters.
-            subsidy: By action, a number or an expression in the state to add to its reward.
-            ban: An action, or a list of them, to rule out.
-            transitions: A DataModule of moves under the new dynamics, by any policy. On a grid also one
-                matrix per action, a `FiniteMDP`, or an `Increments` with probabilities.
+            subsidy: By action, a number or an expression to add to its reward. It may read the state, and
+                columns outside it that stay fixed for each agent. For a continuous action, the amount for
+                each unit of a part, or one formula of the state and the parts.
+            ban: An action, or a list of them, to rule out. For a continuous action, a condition.
+            transitions: A DataModule of moves under the new dynamics, by any policy; or a Gymnasium
+                environment, its id, or a function that makes one. On a grid also one matrix per action, a
+                `FiniteMDP`, or an `Increments` with probabilities.
             states: Where the path begins, and where to report the policy and the value. By default those are
                 the ids' first states, and the model's own states.
             alpha: 0.05 gives 95% intervals.
@@ -407,11 +465,12 @@ class Result:
             data: The training data, for a result that was loaded. Without them, its kept rows serve.
         """
         require_one_reward(self.model, "counterfactual")
-        timing: dict[str, Any] = {"start": start, "duration": duration}
-        change = Change(self.model, parameters, subsidy, ban, transitions, shift=shift, laws=laws, **timing)
         critical_value(alpha), check_periods("periods", periods, 1)  # a slip should not wait for the dynamics
-        scenario = self._training.scenario(data)
-        return Counterfactual(scenario, change, states, alpha, periods, self._config.get("data") or {})
+        change = {"parameters": parameters, "subsidy": subsidy, "ban": ban, "transitions": transitions}
+        change |= {"shift": shift, "laws": laws, "start": start, "duration": duration}
+        agents = self._training.agents(states, periods, data, **change)
+        contrast = Contrast([agents], estimates_of(self.model), alpha)
+        return Counterfactual(contrast, periods, self._config.get("data") or {})
 
     def simulate(
         self,
@@ -428,11 +487,12 @@ class Result:
             states: Where the agents begin; by default, at the ids' first states.
             data: As for `counterfactual`.
         """
-        require_one_reward(self.model, "simulate")
-        Change(self.model)  # it refuses a model that cannot be simulated
-        scenario = self._training.scenario(data)
-        outcome, crowd = baseline_of(scenario)(), crowd_at(scenario, states)
-        return simulate(outcome, crowd, n_agents, n_periods, seed, self._config.get("data") or {})
+        self._require_agents("simulate")
+        return self.counterfactual(states=states, data=data, periods=1).simulate(n_agents, n_periods, seed)
+
+    def _require_agents(self, what: str) -> None:
+        """Refuse a model that has no single agents to follow."""
+        require_one_reward(self.model, what)
 
     def sweep(
         self,
@@ -449,10 +509,9 @@ class Result:
 
         The keywords are those of `counterfactual`, and hold at every value.
         """
-        require_one_reward(self.model, "sweep")
-        held = {"parameters": parameters, "subsidy": subsidy, "ban": ban, "transitions": transitions}
-        Change(self.model)  # it refuses a model that has no counterfactuals
-        return sweep(self._training.scenario(None), parameter, values, alpha, **held)
+        self._require_agents("sweep")
+        ask = partial(self.counterfactual, subsidy=subsidy, ban=ban, transitions=transitions, alpha=alpha)
+        return sweep(ask, parameter, values, parameters)
 
     def plot_path(self, answer: Counterfactual | None = None) -> "Figure":
         """Draw a counterfactual's `path`, or by default the fitted model's, with a panel per action.
@@ -463,10 +522,10 @@ class Result:
         from irl_lightning.plots.path import plot_path
 
         answer = self.counterfactual() if answer is None else answer
-        comparable = self._training.has_data and isinstance(answer, Counterfactual) and answer._given is None
-        return plot_path(
-            answer.path, observed_path(self._training.data(None), answer._periods) if comparable else None
-        )
+        answer = getattr(answer, "_totals", answer)
+        comparable = self._training.has_data and answer._given is None
+        observed = observed_path(self._training.data(None), answer._periods) if comparable else None
+        return plot_path(answer.path, observed, answer._change.menu.measure)
 
     def plot_sweep(self, table: pd.DataFrame) -> "Figure":
         """Draw a table from `sweep`, with a panel per action."""
@@ -586,8 +645,7 @@ class Result:
             states = as_states(self.model, states)
         values = self._evaluate(states, period)[name]
         if actions is not None:
-            taken = torch.tensor(read_actions(self.model.schema, actions, len(values)))
-            values = values.gather(1, taken[:, None])[:, 0]
+            values = values.gather(1, self._taken(actions, len(values))[:, None])[:, 0]
         return self._labelled(values, states, name)
 
     def _predictions(self, states: Any, period: int | str | None) -> dict[str, Any]:

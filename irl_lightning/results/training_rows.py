@@ -16,9 +16,13 @@ from irl_lightning.inference.abilities import (
     is_anchored,
     require_one_reward,
 )
+from irl_lightning.inference.agents import Agents, Start, start_at
+from irl_lightning.inference.change import Change
+from irl_lightning.inference.effects import contrasts
 from irl_lightning.inference.errors import critical_value, has_errors
 from irl_lightning.inference.halves import HALVES, Halves, disagree
 from irl_lightning.inference.means import RowGroups, Weighting, debiased_means, parametric_means, visits_of
+from irl_lightning.inference.outside import first_rows, outside_names, with_outside
 from irl_lightning.inference.scenario import Scenario
 from irl_lightning.inference.scenarios import scenario_for
 
@@ -40,6 +44,8 @@ class Training:
 
     def keep(self, data: DecisionData) -> None:
         """Hold on to the rows, and not to the Trainer."""
+        if self._data is None:
+            self._scenario = None  # it was learned from the few rows that the model keeps
         self._data = copy(data)
         self._data.trainer = None
         self._data.start_fit(seed=0)
@@ -59,15 +65,30 @@ class Training:
             raise ValueError("A loaded result does not hold all of its training rows. Pass them as data=.")
         return self._data
 
-    def scenario(self, given: DecisionData | None) -> Scenario:
+    def _dynamics(self) -> Scenario:
         """Return the model with its dynamics. They are learned once, from all the rows if those are known."""
-        if given is not None and self._data is None:
-            self._scenario = None
-        if given is not None:
-            self.data(given)
         if self._scenario is None:
             self._scenario = scenario_for(self.model, self._data)
         return self._scenario
+
+    def agents(self, states: Any, periods: int, given: DecisionData | None, **change: Any) -> Agents:
+        """Return the agents under a change, whose keywords are those of `Change`."""
+        model, start = self.model, start_at(self.model, states)
+        if given is not None:
+            self.data(given)
+        outside = outside_names(change.get("subsidy"), model.schema)
+        if outside and states is None and self._data is not None:
+            start = Start(*first_rows(self._data, outside, model.looks_ahead) or ())
+        names = with_outside(model.schema, outside, start.table)
+        try:
+            checked = Change(model, **change, names=names)  # a slip should not wait for the dynamics
+        except ValueError as error:
+            if any(name not in names.state and repr(name) in str(error) for name in outside):
+                raise ValueError(
+                    f"{error} To pay by a column outside the state, pass `states` that have it."
+                ) from None
+            raise
+        return Agents(self._dynamics(), checked, start, periods)
 
     def halves(self, given: DecisionData | None) -> Halves:
         """The fits on each half of the ids. What they show goes into the model's findings."""
@@ -90,6 +111,15 @@ class Training:
         data = self.for_means("mean_reward", alpha, given)
         groups = RowGroups(self.model.schema, where, by, _visits(data))
         return groups.table(*self.means(groups), alpha)
+
+    def contrast(
+        self, by: str | list[str], reference: Any, where: str | None, alpha: float, given: DecisionData | None
+    ) -> pd.DataFrame:
+        data = self.for_means("contrast", alpha, given)
+        if not by:
+            raise ValueError("by must name the state column, or columns, whose values make the groups.")
+        groups = RowGroups(self.model.schema, where, by, _visits(data))
+        return contrasts(groups, reference, data.rows, self.means, alpha)
 
     def for_means(self, what: str, alpha: float, given: DecisionData | None) -> DecisionData:
         """Return the training data, after refusing a model whose reward has no means with errors."""

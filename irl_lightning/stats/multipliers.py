@@ -4,14 +4,20 @@ import torch
 from torch import Tensor
 
 DRAWS = 20
+NUDGE = 1e-3  # a replicate goes so far, in standard errors, so that all that follows from it is linear
 PRECISION = 25.0  # of a normal prior on each weight, which keeps the draws small where the rows are few
 GRAM_ROWS = 30_000
 
 
+def signs(n: int, seed: int) -> Tensor:
+    """Return random signs [1 + DRAWS, n] for the replicates that measure variance, after a row of zeros."""
+    drawn = 2 * torch.randint(2, (DRAWS, n), generator=torch.Generator().manual_seed(seed)) - 1
+    return torch.cat([drawn.new_zeros(1, n), drawn])
+
+
 def multipliers(counts: Tensor, seed: int = 0) -> Tensor:
     """Return changes [1 + DRAWS, n] to the rows' counts: the counts themselves, then sampling errors."""
-    signs = 2 * torch.randint(2, (DRAWS, len(counts)), generator=torch.Generator().manual_seed(seed)) - 1
-    return torch.cat([counts[None], counts.sqrt() * signs])
+    return torch.cat([counts[None], counts.sqrt() * signs(len(counts), seed)[1:]])
 
 
 def last_layer_errors(

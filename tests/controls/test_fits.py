@@ -72,9 +72,8 @@ def test_exports_hold_the_actions(result, tmp_path):
 
 
 def test_what_has_no_meaning_is_refused_by_name(result):
-    for ask in (result.mean_reward, result.counterfactual, lambda: result.sweep("b", [0, 1])):
-        with pytest.raises(ValueError, match="takes discrete actions"):
-            ask()
+    with pytest.raises(ValueError, match="takes discrete actions"):
+        result.mean_reward()
     refused = {
         "Logit takes discrete": irl.Logit(utility="b * x1", parameters={"b": 0}),
         "q='linear' takes discrete": irl.DeepPQR(**ANCHOR, q="linear"),

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import irl_lightning as irl
 from irl_lightning.cli import main
 from irl_lightning.dynamics.laws import find_laws
-from irl_lightning.inference import contrast, simulated
+from irl_lightning.inference import simulated
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, bus_images, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -37,9 +37,8 @@ WIDE = ["mileage", "weather", "depot", "age", "last"]
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
-    for name, sizes in {"PLANNED": (2000, 300), "AGENTS": (5000, 500), "MOST_EPOCHS": 8}.items():
-        monkeypatch.setattr(simulated, name, sizes)
-    monkeypatch.setattr(contrast, "DRAWS", 4)
+    for name, size in {"PLANNED": 2000, "AGENTS": 5000, "MOST_EPOCHS": 8}.items():
+        monkeypatch.setattr(simulated, name, size)
 
 
 def widened(frame):

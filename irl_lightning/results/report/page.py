@@ -14,13 +14,14 @@ from matplotlib.figure import Figure
 
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import Finding, audit
+from irl_lightning.inference.counterfactual import Counterfactual
 from irl_lightning.markup import Table
 from irl_lightning.places import locate, replacing
 from irl_lightning.plots.curves import overlays
 from irl_lightning.plots.plot import Chart, house_style, svg
 from irl_lightning.plots.seen import Seen
 from irl_lightning.results.files import check_file
-from irl_lightning.results.report.sections import NO_COLUMNS, Section, sections, typical_state
+from irl_lightning.results.report.sections import NO_COLUMNS, Section, counterfactual, sections, typical_state
 from irl_lightning.results.summary import Summary
 from irl_lightning.version import __version__
 
@@ -44,8 +45,13 @@ def figures(model: Estimator) -> NamedFigures:
 
 
 def write_report(
-    path: str | PathLike[str], model: Estimator, summary: Summary, overwrite: bool = False
+    path: str | PathLike[str],
+    model: Estimator,
+    summary: Summary,
+    overwrite: bool = False,
+    what_if: Sequence[tuple[Counterfactual, Figure | None]] = (),
 ) -> None:
+    """Write a run's page. `what_if` are counterfactuals, each with the figure of its path."""
     file = locate(path)
     check_file(file, overwrite)
     counted = "trips" if model.data_kind == "routes" else "choices"
@@ -55,7 +61,10 @@ def write_report(
         subject=f"{model.findings['rows']:,} {counted}, from the column “{model.schema.action}”",
         audits={"": _findings(model)},
         lead=[],
-        sections=sections(model, summary._tables),
+        sections=[
+            *sections(model, summary._tables),
+            *(counterfactual(k, *each) for k, each in enumerate(what_if, 1)),
+        ],
     )
 
 

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from matplotlib.figure import Figure
+
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.mixture import Mixture
 from irl_lightning.estimators.routes.route_choice import RouteChoice
+from irl_lightning.inference.counterfactual import Counterfactual
 from irl_lightning.markup import Table
 from irl_lightning.plots.controls import Decided
 from irl_lightning.plots.curves import curves
@@ -172,6 +175,14 @@ def _importance(seen: Seen) -> Section:
         section.notes.append(f"The fit screened out {len(unused)} of {len(names)}: {', '.join(unused)}.")
     section.charts = importance(seen)
     return section
+
+
+def counterfactual(number: int, answer: Counterfactual, path: Figure | None) -> Section:
+    """Show a counterfactual's headline figures and, if it has one, its path."""
+    caption = "Each action period by period, with its interval. Any dots are the data."
+    charts = [] if path is None else [Chart(f"path of counterfactual {number}", path, caption)]
+    tables = answer._tables()[: 1 + len(charts)]
+    return Section(f"Counterfactual {number}", [f"{answer._title()}.", *answer._notes], tables, charts)
 
 
 def training(history: list[dict[str, float]]) -> Section:
