@@ -1,6 +1,6 @@
 """Transition matrices on a finite set of states, counted from the observed moves."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,31 +13,27 @@ from irl_lightning.dp import Transitions, as_transitions
 from irl_lightning.dynamics.laws import Laws
 from irl_lightning.dynamics.learned import States
 
-NEIGHBOURS = 16
-
 
 class ObservedMoves:
-    """Each of S states moves as the rows in it did, and as its nearest neighbours' did if those are too few.
+    """Each of S states moves as the rows in it did, or as its nearest neighbour's did if it has none.
 
     Args:
         points: The states' coordinates [S, k], in which neighbours are near.
         rows: Moves between the S states.
-        least: Neighbours join until they have more than so many moves.
     """
 
-    def __init__(self, points: Tensor, rows: Rows, least: float = 0.0) -> None:
+    def __init__(self, points: Tensor, rows: Rows) -> None:
         self.rows, self.size = rows, len(points)
         counts = rows.counts(rows.weight * rows.has_next)
-        self._pools = [self._pool(points.numpy(), each.numpy(), least) for each in counts.T]
+        self._pools = [self._pool(points.numpy(), each.numpy()) for each in counts.T]
 
-    def _pool(self, points: np.ndarray, counts: np.ndarray, least: float) -> sp.csr_array:
-        """Return the matrix [S, S] that marks the states from whose moves each state's are counted."""
+    def _pool(self, points: np.ndarray, counts: np.ndarray) -> sp.csr_array:
+        """Return the matrix [S, S] that marks the state from whose moves each state's are counted."""
         seen = np.flatnonzero(counts)
         if not len(seen):
             return sp.csr_array((self.size, self.size))
-        nearest = seen[KDTree(points[seen]).query(points, list(range(1, min(NEIGHBOURS, len(seen)) + 1)))[1]]
-        joins = counts[nearest].cumsum(1) - counts[nearest] <= least
-        return sp.csr_array((np.ones(joins.sum()), (joins.nonzero()[0], nearest[joins])), (self.size,) * 2)
+        nearest = seen[KDTree(points[seen]).query(points)[1]]
+        return sp.csr_array((np.ones(self.size), (np.arange(self.size), nearest)), (self.size,) * 2)
 
     def transitions(self, weights: Tensor) -> Transitions:
         """Return the matrices for these weights [N] of the rows. A row's sum is the chance of going on."""
@@ -54,14 +50,15 @@ class ObservedMoves:
         return as_transitions(matrices)
 
 
-def between(states: States, pieces: Iterable[Rows], locate: Callable[[States], Tensor]) -> Rows:
-    """Return all the rows as moves between these states, among which `locate` places theirs."""
-    parts = []
-    for rows in pieces:
-        cell = locate(States(rows.states, rows.available))
-        parts.append(vars(rows) | {"index": cell[rows.index], "next_index": cell[rows.next_index]})
-        del parts[-1]["states"], parts[-1]["available"]
-    return Rows(*states, **{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
+def in_cells(rows: Rows, cell: Tensor) -> dict[str, Tensor]:
+    """Return the fields of rows but for their states, each of which is replaced by the number of its cell."""
+    fields = vars(rows) | {"index": cell[rows.index], "next_index": cell[rows.next_index]}
+    return {name: field for name, field in fields.items() if name not in ("states", "available")}
+
+
+def between(cells: States, parts: list[dict[str, Tensor]]) -> Rows:
+    """Join what `in_cells` returned into the moves between these cells."""
+    return Rows(*cells, **{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
 
 
 def under_laws(

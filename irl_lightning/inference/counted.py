@@ -1,36 +1,29 @@
 """Counterfactuals on the observed moves, for states that are few, and for images.
 
 The moves are counted between a finite set of states, on which the change in value is then solved exactly.
-Images are first grouped, each with the nearest of a sample of them in the planner's coordinates.
+`cells` makes that set, for which images are first put into groups.
 """
 
-import warnings
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from irl_lightning.data import Rows
-from irl_lightning.data.base import DecisionData
-from irl_lightning.dp import Transitions
-from irl_lightning.dynamics.laws import Laws, fixed_columns
-from irl_lightning.dynamics.learned import States, evenly
-from irl_lightning.dynamics.observed import ObservedMoves, between, under_laws
-from irl_lightning.estimators.base import Estimator
-from irl_lightning.inference.behaviour import learn_behaviour
+from irl_lightning.dp import Transitions, as_transitions
+from irl_lightning.dynamics.laws import Laws
+from irl_lightning.dynamics.learned import States
+from irl_lightning.dynamics.observed import ObservedMoves, between, in_cells, under_laws
+from irl_lightning.inference.behaviour import Behaviour
+from irl_lightning.inference.cells import Groups, OwnStates
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.finite_outcome import FiniteOutcome
 from irl_lightning.inference.new_moves import all_pieces
 from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
-from irl_lightning.inference.states import has_images, q_and_reward
+from irl_lightning.inference.states import q_and_reward
 from irl_lightning.planning.exact import Rules, plan_exactly
 from irl_lightning.stats.multipliers import NUDGE, multipliers
-
-CELLS, LEAST_MOVES = 3000, 20.0  # the groups of images, and the moves from which each one's are counted
-FIXED_WEIGHT = 1e3  # in the distance between states, of a column that never changes
 
 
 class CountedOutcome(FiniteOutcome):
@@ -40,80 +33,32 @@ class CountedOutcome(FiniteOutcome):
     replicate: int | None
 
     def q(self, states: States, period: int) -> Tensor:
-        scenario, model = self.scenario, self.scenario.model
-        q = q_and_reward(model, states.values)[0].double()
-        if self.replicate is not None:
-            seen = (
-                scenario.seen if states.values is scenario.states.values else scenario.behaviour.see(states)
-            )
-            moved = scenario.behaviour.perturbed(seen, self.replicate).log_policy
-            q = q + model.scale * (moved - seen.log_policy).nan_to_num()
+        scenario, behaviour = self.scenario, self.scenario.behaviour
         stage, at = self.stage(period), scenario.locate(states)
+        moved = behaviour.perturbed(scenario.seen, self.replicate).log_policy - scenario.seen.log_policy
+        q = q_and_reward(scenario.model, states.values)[0] + scenario.model.scale * moved.nan_to_num()[at]
         return q + self.change.during(period).gain(states.values, self.theta) + stage.future[at]
 
 
 class Counted(Scenario):
-    """The moves between its own states are counted.
-
-    Args:
-        rows: Their weights are counts, and they are this `share` of the training rows.
-        data: If given, the moves of all its rows are counted, and not only those of `rows`.
-    """
+    """The moves between its own states, which are the cells, are counted."""
 
     has_replicates = True
 
     def __init__(
-        self,
-        model: Estimator,
-        rows: Rows,
-        share: float,
-        laws: dict[str, Any],
-        unknown: tuple[int, ...],
-        data: DecisionData | None = None,
+        self, behaviour: Behaviour, cells: OwnStates | Groups, laws: Laws, unknown: tuple[int, ...]
     ) -> None:
-        self.model, self.unknown, self.laws = model, unknown, Laws(laws, model.schema)
-        self.behaviour, self.images = learn_behaviour(model, rows, share), has_images(model.schema)
-        table = States(rows.states, rows.available)
-        self.states = table.take(evenly(rows.counts().sum(1), CELLS).unique()) if self.images else table
-        self.seen = self.behaviour.see(self.states)
-        self._tree = KDTree(self._points(self.states))
-        self._observed = self._count([rows] if data is None else (panel.as_rows() for panel in data.panels()))
-        rows = self._observed.rows
-        self.method = f"Solved exactly on the {rows.weight @ rows.has_next.double():,.0f} observed moves"
-        self.method += ", between groups of like observations." if self.images else "."
+        self.model, self.behaviour, self.laws, self.unknown = behaviour.model, behaviour, laws, unknown
+        self.seen, self.states, self.locate, rows = cells.seen, cells.seen.states, cells.locate, cells.rows
+        self._points, self._observed = cells.points, ObservedMoves(cells.points, rows)
+        self._blur = cells.blur
+        self.method = (
+            f"Solved exactly on the {rows.weight @ rows.has_next.double():,.0f} observed moves{cells.note}."
+        )
         mass = rows.counts(rows.first if rows.first.any() else rows.weight).sum(1)
         self._opening = mass.nonzero()[:, 0]
         self.start = Crowd(self.states.take(self._opening), mass[self._opening] / mass.sum())
         self._moves: dict[int | None, Transitions] = {}
-
-    def _points(self, states: States) -> Tensor:
-        schema = self.model.schema
-        if self.images:
-            points = self.behaviour.features.coordinates(*self.behaviour.read(states.values)).double()
-        else:
-            fixed = fixed_columns(self.laws.formulas)
-            weights = [FIXED_WEIGHT if name in fixed else 1.0 for name in schema.state]
-            points = states.values * torch.tensor(weights) / torch.tensor(schema.std)
-            points[:, list(self.unknown)] = 0
-        return torch.cat([points, states.available.double()], 1)
-
-    def _count(self, pieces: Iterable[Rows], *, strict: bool = False) -> ObservedMoves:
-        """Count rows as moves between its own states."""
-        rows = between(self.states, pieces, partial(self.locate, strict=strict))
-        return ObservedMoves(torch.from_numpy(self._tree.data), rows, LEAST_MOVES * self.images)
-
-    def locate(self, states: States, *, strict: bool = False) -> Tensor:
-        """Return the position of the nearest of its own states. If `strict`, warn where that is another."""
-        if states.values is self.states.values:
-            return torch.arange(len(states.values))
-        distance, nearest = self._tree.query(self._points(states))
-        if strict and not self.images and (off := distance > 1e-9).any():
-            state = self.model.schema.describe(states.values[int(off.argmax())])
-            warnings.warn(
-                f"The data never show {state}. Such a state is taken to be the nearest that they show.",
-                stacklevel=2,
-            )
-        return torch.from_numpy(nearest)
 
     def place(self, crowd: Crowd) -> Tensor:
         return self._opening if crowd is self.start else self.locate(crowd.states, strict=True)
@@ -121,7 +66,11 @@ class Counted(Scenario):
     def new_moves(self, change: Change) -> ObservedMoves:
         if change.new_rows is None:
             return self._observed
-        return self._count(all_pieces(self.model, change.transitions, change.new_rows), strict=True)
+        parts = [
+            in_cells(rows, self.locate(States(rows.states, rows.available), strict=True))
+            for rows in all_pieces(self.model, change.transitions, change.new_rows)
+        ]
+        return ObservedMoves(self._points, between(self.states, parts))
 
     def _transitions(self, observed: ObservedMoves, replicate: int | None) -> Transitions:
         own, weights = observed is self._observed, observed.rows.weight
@@ -130,6 +79,8 @@ class Counted(Scenario):
         if replicate is not None:
             weights = weights + NUDGE * multipliers(weights, 1 if own else 2)[replicate]
         moves = observed.transitions(weights)
+        if replicate == 0:  # the one that measures bias
+            moves = as_transitions([each + NUDGE * (each @ self._blur - each) for each in moves.matrices()])
         if own and self.laws.columns:  # a borrowed move must keep to them too
             moves = under_laws(moves, self.states, self.laws, self.locate)
         return self._moves.setdefault(replicate, moves) if own else moves
@@ -163,5 +114,4 @@ class Counted(Scenario):
         return outcome
 
     def doubts(self, outcome: FiniteOutcome, path: Iterable[Period]) -> list[str]:
-        grouped = "The intervals are too narrow: they leave out the bias of grouping the observations."
-        return self.behaviour.doubts(path) + [grouped] * self.images
+        return self.behaviour.doubts(path)

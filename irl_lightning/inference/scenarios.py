@@ -3,9 +3,11 @@
 import torch
 
 from irl_lightning.data.base import DecisionData
-from irl_lightning.dynamics.laws import find_laws
+from irl_lightning.dynamics.laws import Laws, find_laws
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.abilities import HasBasis, on_grid
+from irl_lightning.inference.behaviour import learn_behaviour
+from irl_lightning.inference.cells import Groups, OwnStates
 from irl_lightning.inference.counted import Counted
 from irl_lightning.inference.exact import Exact
 from irl_lightning.inference.kept_rows import counted
@@ -43,10 +45,14 @@ def scenario_for(model: Estimator, data: DecisionData | None) -> Scenario:
     if (stored := model.dynamics) is not None and (data is None or stored["complete"]):
         return Simulated(model, stored)
     if has_images(schema):
-        return Counted(model, rows, share, {}, (), data if data is not None and data.sampled else None)
+        behaviour, everything = learn_behaviour(model, rows, share), data is not None and data.sampled
+        pieces = (panel.as_rows() for panel in data.panels()) if data is not None and everything else [rows]
+        size = float(rows.weight.sum()) / (share if everything else 1.0)
+        return Counted(behaviour, Groups(behaviour, rows, pieces, size), Laws({}, schema), ())
     laws = find_laws(schema, rows) if model.laws is None or unknown else model.laws
     few = len(rows.states) <= min(FEW_STATES, float(rows.weight.sum()) / ROWS_A_STATE)
     if (model.tabular or few) and not schema.controls:
-        return Counted(model, rows, share, laws, unknown)
+        behaviour, known = learn_behaviour(model, rows, share), Laws(laws, schema)
+        return Counted(behaviour, OwnStates(behaviour, rows, known, unknown), known, unknown)
     model.dynamics = learn_dynamics(model, rows, share, laws, unknown) | {"complete": data is not None}
     return Simulated(model, model.dynamics)

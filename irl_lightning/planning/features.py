@@ -27,7 +27,7 @@ class Features(NamedTuple):
 
     def coordinates(self, inputs: Tensor, logits: Tensor) -> Tensor:
         """Return a few numbers [n, k] in which states with like choices, now and next, are near."""
-        return (torch.cat([inputs, _odds(logits)], 1) - self.centre) @ self.axes
+        return coordinates(inputs, logits, self.centre, self.axes)
 
     def raw(self, inputs: Tensor, logits: Tensor) -> Tensor:
         linear = torch.cat([self.coordinates(inputs, logits), inputs], 1)
@@ -45,11 +45,16 @@ def _odds(logits: Tensor) -> Tensor:
     return (odds - odds.mean(1, keepdim=True)).float()
 
 
-def make_features(inputs: Tensor, logits: Tensor, rows: Rows) -> Features:
-    """Fit the map to the inputs and logits of `rows.states`."""
+def coordinates(inputs: Tensor, logits: Tensor, centre: Tensor, axes: Tensor) -> Tensor:
+    """Return the states' positions [n, k] on what `predictive_axes` found."""
+    return (torch.cat([inputs, _odds(logits)], 1) - centre) @ axes
+
+
+def predictive_axes(inputs: Tensor, logits: Tensor, rows: Rows, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a centre, and the main axes of today's log-odds and of each action's forecast of `targets`."""
     both, n_actions = torch.cat([inputs, _odds(logits)], 1), logits.shape[1]
     centre = both.mean(0)
-    here, there = with_constant(both - centre)[rows.index], _odds(logits)[rows.next_index]
+    here, there = with_constant(both - centre)[rows.index], targets[rows.next_index]
     axes = [torch.eye(both.shape[1])[:, -n_actions:]]
     for mine in (
         action_codes(rows.action) == torch.arange(rows.available.shape[1])[:, None]
@@ -58,8 +63,12 @@ def make_features(inputs: Tensor, logits: Tensor, rows: Rows) -> Features:
     spanned = torch.cat(axes, 1)
     points = (both - centre) @ spanned
     turn = torch.linalg.eigh((points.T @ points).double())[1].flip(1)[:, :COORDINATES].float()
-    spanned = spanned @ turn / (points @ turn).square().sum(1).mean().sqrt().clamp(min=1e-6)
+    return centre, spanned @ turn / (points @ turn).square().sum(1).mean().sqrt().clamp(min=1e-6)
 
+
+def make_features(inputs: Tensor, logits: Tensor, rows: Rows) -> Features:
+    """Fit the map to the inputs and logits of `rows.states`."""
+    centre, spanned = predictive_axes(inputs, logits, rows, _odds(logits))
     k, generator = spanned.shape[1], torch.Generator().manual_seed(0)
     units = torch.randn(1 + k + inputs.shape[1], 2 * UNITS, generator=generator)
     units[1 : 1 + k] *= 1.5

@@ -297,3 +297,19 @@ def test_the_laws_hold_on_the_careers(real_data):
     assert answer.value["change"].min() > -1e-9 and answer.value["change"].mean() > 0.1
     seen = (men["choice"] == "school").groupby(men["age"]).mean()[:8]
     assert_allclose(answer.path.xs("school", level=1)["baseline"], seen, atol=0.06)
+
+
+@pytest.mark.slow
+def test_the_laws_hold_on_the_airlines(real_data):
+    pairs = pd.concat(map(pd.read_csv, sorted(real_data.glob("airline/*.csv"))), ignore_index=True)
+    pairs = pairs[pairs["Segid"] % 4 == 0].assign(carrier=lambda t: "c" + t["CarrID"].astype(str))
+    state = ["Dist", "ln2002pssgrdens", "seg_entry_t", "nonstop_comps", "orig_share", "carrier"]
+    data = irl.PanelDataModule(
+        pairs, id=["CarrID", "Segid"], time="yearq", state=state, action="seg_entry_tplus1"
+    )
+    result, some = fit(irl.GLADIUS(discount=0.95, anchor_action=0), data), pairs.sample(300, random_state=0)
+    assert_allclose(result.counterfactual(subsidy={1: 0}).policy_at(some), result.policy(some), atol=1e-7)
+    answer = result.counterfactual(subsidy={1: "0.5 * (1 - seg_entry_t)"}, states=some)
+    assert answer.value["change"].min() > -1e-9 and answer.value["change"].mean() > 0
+    assert result.counterfactual(ban=1, start=2, duration=1, states=some).value["change"].max() < 1e-9
+    assert (answer.simulate(200, 5).groupby("id")[["carrier", "Dist"]].nunique() == 1).all(axis=None)

@@ -66,6 +66,10 @@ def test_counterfactuals_weigh_the_types(result):
     )
     change = found.action_shares.counterfactual - found.action_shares.baseline
     np.testing.assert_allclose(change, result.shares[2] * found.types[1].action_shares.change, atol=1e-9)
+    assert (found.path.change_lower < found.path.change_upper).all()
+    assert found.cost.change == 0 and found.by("mileage").change.min() > 0
+    panel = found.simulate(2000, 2)
+    assert (panel["type"] == 2).mean() == pytest.approx(result.shares[2], abs=0.04)
     assert result.sweep("RC", [4, 8]).share_replace.is_monotonic_decreasing
 
 

@@ -1,7 +1,9 @@
-"""Counterfactual paths on the large problems that have an exact solution, against that solution."""
+"""Counterfactual paths on the large problems that have an exact solution, against that solution.
+
+Each change leaves today's gaps between the actions' rewards as they were, so a static logit sees no effect.
+"""
 
 import time
-import warnings
 from copy import copy
 from typing import Any
 
@@ -14,8 +16,9 @@ from benchmarks.problems import FIRST_REPORTED_SEED, Case
 import irl_lightning as irl
 from irl_lightning.dp import Kronecker, as_transitions
 
-FAMILIES = ("readings", "mixed", "binary", "many-actions", "ends", "careers", "images")
-PERIODS, SUBSIDY, START, DURATION = 10, 0.7, 4, 3
+FAMILIES = ("images", "readings", "mixed", "binary", "many-actions", "careers", "ends")
+PERIODS, START, DURATION = 10, 4, 3
+SUBSIDY, PAID_COLUMNS = 0.5, 8
 CHANGES = ("lasting", "announced", "dynamics")
 
 
@@ -57,75 +60,84 @@ def with_other_moves(env: Any) -> Any:
     return other
 
 
+def paying(case: Case) -> tuple[str, torch.Tensor]:
+    """A formula that pays in the states to which the action 1 leads, and its mean in each true state.
+
+    It is a sum of the columns that this action moves most, and has a standard deviation of `SUBSIDY`.
+    """
+    numbers = case.train[case.env.state].select_dtypes("number")
+    rows, goes_on = case.moves()
+    rows, values = rows[goes_on], ((numbers - numbers.mean()) / numbers.std()).to_numpy(np.float32)
+    taken = case.train["action"].to_numpy(np.int64)[rows] == 1
+    surprise = values[rows + 1] - values[rows] * (values[rows + 1] * values[rows]).mean(0)
+    gaps = surprise[taken].mean(0) - surprise[~taken].mean(0)
+    most = np.argsort(-np.abs(gaps))[:PAID_COLUMNS]
+    weights = (SUBSIDY * gaps[most] / (values[:, most] @ gaps[most]).std() / numbers.std().iloc[most]).round(
+        6
+    )
+    names = [f"x{k}" for k in most] if case.images else weights.index
+    formula = " + ".join(f"{weight:.6f} * {name}" for weight, name in zip(weights, names, strict=True))
+    size, repeats = case.env.mdp.n_states, max(100_000 // case.env.mdp.n_states, 2)
+    shown = case.env._observe(np.tile(np.arange(size), repeats), np.random.default_rng(0))
+    paid = sum(weight * shown[name].astype(float) for name, weight in weights.items())
+    return formula, torch.tensor(paid.reshape(repeats, size).mean(0))
+
+
 def question(case: Case, name: str, sample: int) -> tuple[dict[str, Any], np.ndarray]:
     """The arguments of `counterfactual`, and the true change in the shares."""
-    mdp, always = case.env.mdp, [True] * PERIODS
-    changed = mdp.replace(reward=mdp.reward + SUBSIDY * torch.eye(mdp.n_actions)[1])
-    arguments: dict[str, Any] = {"subsidy": {1: SUBSIDY}}
-    if name == "announced":
-        always = [START <= t < START + DURATION for t in range(PERIODS)]
-        arguments |= {"start": START, "duration": DURATION}
+    mdp, active = case.env.mdp, [True] * PERIODS
     if name == "dynamics":
         other = copy(case)
         other.env = with_other_moves(case.env)
         other.train = other.env.simulate(case.train["id"].nunique(), case.train["t"].max() + 1, 1000 + sample)
         changed, arguments = other.env.mdp, {"transitions": other.data()}
-    return arguments, true_path(case, changed, always) - true_path(case, mdp, [False] * PERIODS)
+    else:
+        formula, paid = paying(case)
+        paid = paid if mdp.terminal is None else paid.where(~mdp.terminal, 0.0)
+        changed = mdp.replace(reward=mdp.reward + paid[:, None])
+        arguments = {"subsidy": dict.fromkeys(mdp.actions, formula)}
+    if name == "announced":
+        active = [START <= t < START + DURATION for t in range(PERIODS)]
+        arguments |= {"start": START, "duration": DURATION}
+    return arguments, true_path(case, changed, active) - true_path(case, mdp, [False] * PERIODS)
 
 
-def static_effect(case: Case, name: str) -> np.ndarray:
-    """What agents who look no further than today would do: the true policy, tilted in the data's states."""
-    policy = case.env.policy(case.train).to_numpy()
-    tilted = policy * np.exp(SUBSIDY * np.eye(policy.shape[1])[1])
-    effect = (tilted / tilted.sum(1, keepdims=True) - policy).mean(0)
-    paid = [
-        name == "lasting" or (name == "announced" and START <= t < START + DURATION) for t in range(PERIODS)
-    ]
-    return np.outer(paid, effect)
+def judged(estimate: Any, lower: Any, upper: Any, truth: np.ndarray) -> dict[str, float]:
+    """The largest error as a share of the truth's peak, and how the intervals do."""
+    estimate, lower, upper = (np.reshape(np.asarray(each), truth.shape) for each in (estimate, lower, upper))
+    return {
+        "peak": np.abs(truth).max(),
+        "error": np.abs(estimate - truth).max() / np.abs(truth).max(),
+        "covered": 100 * ((lower <= truth) & (truth <= upper)).mean(),
+        "square": np.square(estimate - truth).mean(),
+        "width": (upper - lower).mean(),
+    }
 
 
-def measure(family: str, seed: int, rows: int = 100_000, sample: int = 0) -> list[dict[str, Any]]:
-    """For each change: the largest error over periods and actions, as a share of the true effect's peak."""
-    case, started = Case(family, seed, rows, sample), time.process_time()
-    result = shared.fit(irl.GLADIUS(**case.anchor), case.data(), seed=sample)
-    fitting, found = time.process_time() - started, []
+def paths(case: Case, result: Any, sample: int) -> list[dict[str, Any]]:
+    """The figures of each change's path, with the seconds that it took."""
+    found = []
     for name in CHANGES:
         (arguments, truth), started = question(case, name, sample), time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            path = result.counterfactual(**arguments, periods=PERIODS).path
-        seconds, peak = time.process_time() - started, np.abs(truth).max()
-        change, lower, upper = (
-            path[f"change{end}"].to_numpy().reshape(truth.shape) for end in ("", "_lower", "_upper")
-        )
-        found.append(
-            {
-                "family": family,
-                "change": name,
-                "peak": peak,
-                "static": np.abs(static_effect(case, name) - truth).max() / peak,
-                "error": np.abs(change - truth).max() / peak,
-                "covered": 100 * ((lower <= truth) & (truth <= upper)).mean(),
-                "square": np.square(change - truth).mean(),
-                "width": (upper - lower).mean(),
-                "time": seconds / fitting,
-            }
-        )
+        path = result.counterfactual(**arguments, periods=PERIODS).path
+        figures = judged(path["change"], path["change_lower"], path["change_upper"], truth)
+        found.append({"change": name, "seconds": time.process_time() - started} | figures)
     return found
+
+
+def measure(family: str, seed: int) -> list[dict[str, Any]]:
+    case = Case(family, seed, 100_000)
+    data, started = case.data(), time.process_time()
+    result = shared.fit(irl.GLADIUS(**case.anchor), data)
+    fit = {"family": family, "fitting": time.process_time() - started}
+    return [fit | each for each in paths(case, result, 0)]
 
 
 def run(seeds: int = 1) -> None:
     cases = [(family, FIRST_REPORTED_SEED + seed) for family in FAMILIES for seed in range(seeds)]
     table = pd.DataFrame([row for rows in shared.in_parallel(measure, cases) for row in rows])
-    shared.header(
-        "family",
-        "change",
-        "peak",
-        "a static logit's error",
-        "error",
-        "covered, %",
-        "width ÷ RMSE",
-        "time ÷ the fit's",
-    )
+    shared.header("family", "change", "peak", "error", "covered, %", "width ÷ RMSE", "time ÷ the fit's")
     for (family, change), row in table.groupby(["family", "change"], sort=False).mean().iterrows():
-        figures = f"{row.peak:.3f}", f"{row.static:.2f}", f"{row.error:.2f}", f"{row.covered:.0f}"
-        shared.row(family, change, *figures, f"{row.width / row.square**0.5:.1f}", f"{row.time:.2f}")
+        figures = f"{row.peak:.3f}", f"{row.error:.2f}", f"{row.covered:.0f}"
+        ratios = f"{row.width / row.square**0.5:.1f}", f"{row.seconds / row.fitting:.2f}"
+        shared.row(f"`{family}`", change, *figures, *ratios)
