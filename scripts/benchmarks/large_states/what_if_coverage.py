@@ -10,9 +10,11 @@ from benchmarks.problems import FIRST_REPORTED_SEED, Case
 
 import irl_lightning as irl
 
-FAMILIES = ("readings", "binary", "careers", "ends", "images")
-SHOW_THEIR_STATE = ("binary", "careers", "ends")  # so that the reward has a true slope in each column
-ROWS = 20_000
+ROWS = 10_000
+# The percent of the panels that each family has; the quickest have the most. Only a family that shows its
+# true state has a true slope in each column.
+PATHS = {"ends": 40, "images": 36, "binary": 8, "careers": 8, "readings": 8}
+EFFECTS = {"ends": 84, "binary": 8, "careers": 8}
 
 
 def true_effects(case: Case, index: pd.Index) -> np.ndarray:
@@ -25,11 +27,11 @@ def true_effects(case: Case, index: pd.Index) -> np.ndarray:
     return np.array([found[column][action] for action, column in index])
 
 
-def measure(family: str, sample: int) -> list[dict[str, Any]]:
+def measure(family: str, sample: int, panels: int) -> list[dict[str, Any]]:
     case = Case(family, FIRST_REPORTED_SEED, ROWS, sample)
     result = shared.fit(irl.GLADIUS(**case.anchor), case.data(), seed=sample)
-    found = paths(case, result, sample)
-    if family in SHOW_THEIR_STATE:
+    found = paths(case, result, sample) if 100 * sample < panels * PATHS[family] else []
+    if 100 * sample < panels * EFFECTS.get(family, 0):
         table = result.effects().drop(index=0)  # the anchor's are known
         truth = true_effects(case, table.index)
         found.append({"change": "effects"} | judged(table["estimate"], table["lower"], table["upper"], truth))
@@ -48,6 +50,9 @@ def show(table: pd.DataFrame) -> None:
     shared.row("all", *(shared.mean_and_error(overall.get_group(change), 0) for change in changes))
 
 
-def run(seeds: int = 20) -> None:
-    cases = [(family, sample) for sample in range(seeds) for family in FAMILIES]
+def run(seeds: int = 100) -> None:
+    shares = PATHS | EFFECTS
+    cases = [
+        (family, k, seeds) for k in range(seeds) for family in shares if 100 * k < seeds * shares[family]
+    ]
     show(pd.DataFrame([row for rows in shared.in_parallel(measure, cases) for row in rows]))
