@@ -109,7 +109,7 @@ class Estimator(LightningModule):
     observed_share: float = 1.0  # of the training rows' weight
     dynamics: dict[str, Any] | None = None  # what a counterfactual has learned of the moves, as plain values
     laws: dict[str, Any] | None = None  # formulas of the columns that move deterministically
-    seen_states: Tensor  # [n, D]: the most visited training states
+    seen_states: Tensor  # [n, D]: the training states, or a fair sample of them
     seen_counts: Tensor  # [n, A]
 
     # The user's choices, where an estimator offers them. None leaves one to `default_rates`.

@@ -24,12 +24,21 @@ from irl_lightning.stats.rare_anchor import thin_regions
 SEEN_STATES, SEEN_TENSOR_CELLS = 10_000, 250_000
 
 
-def most_visited(visits: Tensor, count: int = SEEN_STATES) -> Tensor:
-    """Return the positions of the states with the most visits, in order."""
-    # The states are sorted, so ties that went by position would all come from one end.
-    order = torch.randperm(len(visits), generator=torch.Generator().manual_seed(0), device="cpu")
-    order = order[visits[order].argsort(descending=True, stable=True)]
-    return order[: min(count, int((visits > 0).sum()))].sort()[0]
+def fair_sample(states: Tensor, counts: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return at most so many of the visited states, with counts [n, A] that keep the shares of all the rows.
+
+    This is priority sampling (Duffield, Lund and Thorup 2007): an often visited state is sure to be kept, and
+    a rare one that is drawn stands for others too. The counts sum to those of the kept states.
+    """
+    visits = counts.sum(1)
+    if visits.count_nonzero() <= size:
+        return states[visits > 0], counts[visits > 0]
+    generator = torch.Generator().manual_seed(0)
+    draws = 1 - torch.rand(len(visits), generator=generator, dtype=torch.float64, device="cpu")
+    priorities, order = (visits / draws.to(visits.device)).topk(size + 1)
+    kept = order[:-1].sort()[0]
+    weighted = counts[kept] * (priorities[-1] / visits[kept, None]).clamp(min=1)
+    return states[kept], weighted * visits[kept].sum() / weighted.sum()
 
 
 class Conclusion(Callback):
@@ -45,8 +54,7 @@ class Conclusion(Callback):
         counts = rows.counts()
         visits = counts.sum(1)
         count = min(SEEN_STATES, 1 + SEEN_TENSOR_CELLS // len(schema.state)) if schema.parts else SEEN_STATES
-        most = most_visited(visits, count)
-        model.seen_states, model.seen_counts = rows.states[most], counts[most]
+        model.seen_states, model.seen_counts = fair_sample(rows.states, counts, count)
         if model.anchor is not None and is_flat(schema):
             taken = counts[:, model.anchor] * model.rescale
             read = model.mass / model.mass_in_all if model.data.sampled else 1.0

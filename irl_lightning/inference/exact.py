@@ -16,7 +16,7 @@ from irl_lightning.dp import (
     as_transitions,
 )
 from irl_lightning.dynamics.learned import States
-from irl_lightning.dynamics.observed import ObservedMoves, between, under_laws
+from irl_lightning.dynamics.observed import ObservedMoves, between, in_cells, under_laws
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.finite_outcome import FiniteOutcome
@@ -59,7 +59,8 @@ class Exact(Scenario):
         moves, states = grid.transitions, States(grid.states, grid.available)
         if (rows := change.new_rows) is not None:
             points = grid.states / torch.tensor(grid.schema.std)
-            moves = ObservedMoves(points, between(states, [rows], self.locate)).transitions(rows.weight)
+            on_grid = between(states, [in_cells(rows, self.locate(States(rows.states, rows.available)))])
+            moves = ObservedMoves(points, on_grid).transitions(rows.weight)
         elif change.transitions is not None:
             moves = new_transitions(grid, change.transitions)
         if change.laws.columns:

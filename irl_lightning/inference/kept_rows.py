@@ -19,7 +19,7 @@ WITHOUT_ROWS = "saved_without_rows"  # the key in `findings`
 
 
 def without_rows(model: Estimator) -> Estimator:
-    """A copy without the sample of transitions and the most visited states. It predicts the same."""
+    """A copy without the samples of transitions and of states. It predicts the same."""
     if on_grid(model) or any(isinstance(part, OneHot) for part in model.modules()):
         warnings.warn(
             f"This {type(model).__name__} is defined on a table of states, which is saved even with "

@@ -5,9 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from irl_lightning.plots.plot import HEIGHT, WIDTH, Plot, color, house_style
-
-MAX_PANELS = 12
+from irl_lightning.plots.plot import MAX_PANELS, Plot, color, house_style, panels
 
 
 def plot_path(path: pd.DataFrame, observed: Tensor | None, measure: str) -> Figure:
@@ -15,11 +13,10 @@ def plot_path(path: pd.DataFrame, observed: Tensor | None, measure: str) -> Figu
     actions = path.index.get_level_values(1).unique()
     shares = path[["baseline", "counterfactual"]].max(axis=1).groupby(level=1).mean()
     shown = [action for action in actions if action in shares.nlargest(MAX_PANELS).index]
-    across, down = min(len(shown), 3), -(-len(shown) // 3)
     with house_style():
-        figure = Figure(figsize=(WIDTH * across, HEIGHT * down), layout="constrained")
-        for place, action in enumerate(shown, 1):
-            axes, table = figure.add_subplot(down, across, place), path.xs(action, level=1)
+        figure, all_axes = panels(len(shown))
+        for axes, action in zip(all_axes, shown, strict=True):
+            table = path.xs(action, level=1)
             plot = Plot(str(action), "period", measure, axes=axes)
             for pen, side in enumerate(("baseline", "counterfactual")):
                 ends = (table.get(f"{side}_{end}", table[side]) for end in ("lower", "upper"))

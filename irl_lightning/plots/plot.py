@@ -20,7 +20,7 @@ from irl_lightning.plots.slices import Slice
 # In inches. At this width, the text keeps its size on a phone.
 WIDTH, HEIGHT, LINE = 3.7, 2.6, 0.19
 LABEL_LENGTH = 28
-MARKED_POINTS = 15
+MARKED_POINTS, MAX_PANELS = 15, 12
 # The first six are Okabe and Ito's, which stay apart under colour blindness. Grey is kept for thin data.
 COLORS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a"]
 DASHES = ["-", "--", ":", "-."]
@@ -158,3 +158,10 @@ def color(pen: int) -> str:
 def dodge(x: ArrayLike, place: int, among: int, step: float = 1.0) -> np.ndarray:
     """Set several series' marks side by side."""
     return np.asarray(x) + step * (place - (among - 1) / 2) * min(0.12, 0.7 / among)
+
+
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure with so many panels, three to a row."""
+    across, down = min(count, 3), -(-count // 3)
+    figure = Figure(figsize=(WIDTH * across, HEIGHT * down), layout="constrained")
+    return figure, [figure.add_subplot(down, across, place + 1) for place in range(count)]

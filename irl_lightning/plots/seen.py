@@ -36,13 +36,7 @@ class Seen:
     def __init__(self, model: Estimator) -> None:
         self.model, self.schema = model, model.schema
         self.states, counts = model.seen_states.cpu(), model.seen_counts.cpu()
-        self.partial, rows, kept = len(self.states) >= SEEN_STATES, model.observed, model.design.kept
-        if self.partial and rows is not None and (kept is None or len(kept) == len(self.schema.state)):
-            # The most visited states would overstate whatever recurs. The kept transitions are an even
-            # sample.
-            rows = rows.to("cpu").at_most(SEEN_STATES)
-            counts = rows.counts()
-            self.states, counts = rows.states[counts.any(1)], counts[counts.any(1)]
+        self.partial = len(self.states) >= SEEN_STATES
         # Weights that are shares still stand for a row each.
         self.rescale = max(1.0, int((counts > 0).sum()) / float(counts.sum()))
         self.counts = counts * self.rescale

@@ -5,9 +5,7 @@ from matplotlib.figure import Figure
 
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.sweep import SUFFIXES
-from irl_lightning.plots.plot import HEIGHT, WIDTH, Plot, color, house_style
-
-MAX_PANELS = 12
+from irl_lightning.plots.plot import MAX_PANELS, Plot, color, house_style, panels
 
 
 def plot_sweep(model: Estimator, table: pd.DataFrame) -> Figure:
@@ -16,12 +14,10 @@ def plot_sweep(model: Estimator, table: pd.DataFrame) -> Figure:
     actions = [a for a in model.schema.actions if all(f"share_{a}{end}" in columns for end in SUFFIXES)]
     if not 0 < len(actions) <= MAX_PANELS:
         raise ValueError(f"Give the table that sweep returns, with the columns of 1 to {MAX_PANELS} actions.")
-    table, across = table.sort_index(), min(len(actions), 3)
-    down = -(-len(actions) // across)
+    table = table.sort_index()
     with house_style():
-        figure = Figure(figsize=(WIDTH * across, HEIGHT * down), layout="constrained")
-        for pen, action in enumerate(actions):
-            axes = figure.add_subplot(down, across, pen + 1)
+        figure, all_axes = panels(len(actions))
+        for pen, (axes, action) in enumerate(zip(all_axes, actions, strict=True)):
             plot = Plot(str(action), str(table.index.name), "long-run share", axes=axes)
             share, low, high = (table[f"share_{action}{suffix}"] for suffix in SUFFIXES)
             axes.fill_between(table.index, low, high, color=color(pen), alpha=0.2, linewidth=0)

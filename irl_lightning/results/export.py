@@ -42,7 +42,7 @@ def warn_if_unfinished(model: Estimator) -> None:
 
 
 def default_states(model: Estimator, format: str) -> Any:
-    """The most visited training states, as a table or, if they are images, as observations."""
+    """The kept training states, as a table or, if they are images, as observations."""
     if not has_rows(model):
         raise ValueError(f"{lacks_rows('An export without states')} Or pass states (--states), or use onnx.")
     if format != "safetensors":

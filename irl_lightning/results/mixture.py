@@ -149,6 +149,10 @@ class MixtureResult(Result):
             answers, Counterfactual(contrast, first._periods, self._config.get("data") or {})
         )
 
+    def sweep(self, parameter: str, values: Iterable[float], **change: Any) -> pd.DataFrame:  # type: ignore[override]
+        """The long-run shares of all the ids, with intervals, when every type takes each value."""
+        return super().sweep(parameter, values, **change)
+
     def _require_agents(self, what: str) -> None:
         """Each id is of one type, and can be followed as such."""
 

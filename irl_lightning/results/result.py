@@ -537,7 +537,7 @@ class Result:
         """Write a run folder that `load` reads, with a copy of this run's TensorBoard events.
 
         Args:
-            rows: False leaves out the sample of training transitions, the most visited states and the events.
+            rows: False leaves out the samples of training transitions and states, and the events.
                 The saved run still predicts and exports; whatever needs the rows then refuses.
         """
         if not is_writer():

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import irl_lightning as irl
 from irl_lightning.cli import main
 from irl_lightning.dp.riccati import soft_riccati
+from irl_lightning.fitting.conclusion import fair_sample
 from irl_lightning.inference import new_moves
 from tests.estimators.problems import ANCHOR, UTILITY, bus_data, bus_frame, bus_images, fit
 from tests.inference.test_what_if import BUS, SLOWER, fitted, small, states, true_path  # noqa: F401
@@ -164,3 +165,23 @@ def test_a_counterfactual_goes_into_the_report(tmp_path):
         assert f"{answer.cost['change']:.5g}" in page and "mileage &lt; 9" in page
     with pytest.raises(TypeError, match="counterfactuals of single agents"):
         result.report(tmp_path / "three.html", counterfactuals=[torch.ones(1)])
+
+
+def test_the_kept_states_have_the_shares_of_all_the_rows():
+    """A thousand states recur with one action, and 20,000 others are each seen once, with the other."""
+    counts = torch.zeros(21_000, 2, dtype=torch.float64)
+    counts[:1000, 0], counts[1000:, 1] = 20, 1
+    kept, shares = fair_sample(torch.arange(21_000), counts, 3000)
+    assert len(kept) == 3000 and kept[:1000].equal(torch.arange(1000))
+    assert shares[:, 1].sum() / shares.sum() == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_laws_hold_for_a_critic():
+    expert, others = bus_images(30, 20), bus_images(40, 20)
+    for arrays in (expert, others):
+        arrays["observations"] = arrays["observations"].sum((1, 2, 3), dtype=np.float32)[:, None] / 1020
+    result = fit(irl.IQLearn(discount=0.9), irl.TransitionDataModule(expert, non_expert=others), max_steps=50)
+    seen = expert["observations"][:50]
+    assert_allclose(result.counterfactual().policy_at(seen), result.policy(seen), atol=1e-6)
+    assert result.counterfactual(subsidy={"replace": 1}, states=seen).value["change"].min() > 0

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.estimators.mixture.population import SAME_NATS, Found, Population, by_share
-from irl_lightning.fitting.conclusion import most_visited
+from irl_lightning.fitting.conclusion import fair_sample
 from irl_lightning.stats.covariance import (
     NOT_PINNED,
     PINNED,
@@ -168,8 +168,7 @@ class NamedTypes:
         vars(member).update({name: item for name, item in vars(pooled).items() if name not in before})
         member.settle(theta, times)
         counts = panel.as_rows().counts(panel.weight * times)
-        most = most_visited(counts.sum(1), len(pooled.seen_states))
-        member.seen_states, member.seen_counts = panel.states[most], counts[most]
+        member.seen_states, member.seen_counts = fair_sample(panel.states, counts, len(pooled.seen_states))
         kept = {name: each for name, each in pooled.findings.items() if name not in POOLED}
         own = {"loglik": float((self.population.weights * chances) @ fits), "rows": round(float(times.sum()))}
         member.findings = kept | findings | own
