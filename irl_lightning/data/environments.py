@@ -1,6 +1,7 @@
 """Gymnasium environments as a source of transitions: their observations, their actions and their resets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
@@ -18,16 +19,13 @@ COPIES = 4  # of an environment that is named, or made by a function
 
 def encode(schema: Schema, observations: Any, n: int) -> np.ndarray:
     """The states [n, D] of a batch of observations. Plain arrays skip a table's checks."""
-    if isinstance(observations, tuple):
-        observations = (
-            {str(k): part for k, part in enumerate(observations)}
-            if schema.parts
-            else np.column_stack(observations)
-        )
-    if isinstance(observations, Mapping):
-        return schema.encode(
-            observations if schema.parts else {name: np.ravel(each) for name, each in observations.items()}
-        ).numpy()
+    if isinstance(observations, Mapping | tuple):
+        if schema.parts:
+            return schema.encode(_named_parts(schema, observations)).numpy()
+        columns = _named_columns(schema, observations, n)
+        if isinstance(observations, Mapping) or columns.keys() >= set(schema.state):
+            return schema.encode(columns).numpy()
+        observations = np.column_stack([each.reshape(n, -1) for _, each in _arrays(observations)])
     observations = np.asarray(observations)
     shaped = len(schema.parts) == 1 and observations.shape[1:] == schema.parts[0].shape
     flat = observations.reshape(n, -1)
@@ -36,13 +34,40 @@ def encode(schema: Schema, observations: Any, n: int) -> np.ndarray:
     return schema.encode(observations if schema.parts else flat).numpy()
 
 
+def _arrays(observations: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the arrays in nested dicts and tuples, under their keys and positions joined by "_"."""
+    for key, part in observations.items() if isinstance(observations, Mapping) else enumerate(observations):
+        # A vectorised environment gives its texts as a tuple, with one for each copy.
+        nested = isinstance(part, tuple) and not all(isinstance(each, str) for each in part)
+        if nested or isinstance(part, Mapping):
+            yield from _arrays(part, f"{prefix}{key}_")
+        else:
+            with suppress(ValueError):  # no model reads an entry whose rows differ in length
+                yield f"{prefix}{key}", np.asarray(part)
+
+
+def _named_parts(schema: Schema, observations: Any) -> dict[str, np.ndarray]:
+    """Return the entries that a model of tensors reads. The readers leave out text, such as a mission."""
+    numbers = {name: each for name, each in _arrays(observations) if each.dtype.kind in "biuf"}
+    wanted = {part.name for part in schema.parts}
+    return {name: each for name, each in numbers.items() if name in wanted or not wanted <= numbers.keys()}
+
+
+def _named_columns(schema: Schema, observations: Any, n: int) -> dict[str, np.ndarray]:
+    """Return the entries as columns. The cells of `pos` are pos_0, pos_1, ..., as in a table from Minari."""
+    arrays, columns = dict(_arrays(observations, "x" * isinstance(observations, tuple))), {}
+    for name in schema.state:
+        key, _, cell = name.rpartition("_")
+        if key in arrays and cell.isdecimal() and int(cell) < arrays[key].size // n:
+            columns[name] = arrays[key].reshape(n, -1)[:, int(cell)]
+    return columns | {name: each.ravel() for name, each in arrays.items() if each.size == n}
+
+
 def as_batch(observation: Any) -> Any:
     """One observation as a batch of one."""
-    if isinstance(observation, dict):
+    if isinstance(observation, Mapping):
         return {key: as_batch(part) for key, part in observation.items()}
-    return (
-        tuple(map(as_batch, observation)) if isinstance(observation, tuple) else np.asarray(observation)[None]
-    )
+    return tuple(map(as_batch, observation)) if isinstance(observation, tuple) else [observation]
 
 
 def check_box(schema: Schema, space: Any) -> None:
@@ -56,8 +81,21 @@ def check_box(schema: Schema, space: Any) -> None:
 
 
 def autoreset_mode(env: Any) -> str:
-    """How a vectorised environment resets: "NextStep", "SameStep" or "Disabled"."""
-    mode = env.metadata.get("autoreset_mode", "NextStep")
+    """How a vectorised environment resets: "NextStep", "SameStep" or "Disabled".
+
+    Gymnasium 1.1 and 1.2 write the mode into a `metadata` that all the environments of a class share, and
+    their wrappers copy it from there. So the innermost environment's own attribute comes first.
+    """
+
+    def declared(each: Any) -> Any:
+        return each.metadata.get("autoreset_mode", "NextStep")
+
+    while env is not env.unwrapped:
+        # None of Gymnasium's wrappers changes the mode, but another may, and then says so.
+        if not type(env).__module__.startswith("gymnasium.") and declared(env) != declared(env.env):
+            return getattr(declared(env), "value", declared(env))
+        env = env.env
+    mode = getattr(env, "autoreset_mode", None) or declared(env)
     return getattr(mode, "value", mode)
 
 
@@ -101,6 +139,7 @@ class Collector:
         else:
             self.env = env if isinstance(env, VectorEnv) else SyncVectorEnv([lambda: env])
         self.size, self._space = self.env.num_envs, self.env.single_action_space
+        self._mode = autoreset_mode(self.env)
 
     def bound(self, schema: Schema) -> Schema:
         """The schema, with a continuous action held within the environment's bounds too."""
@@ -125,7 +164,7 @@ class Collector:
 
     def step(self, act: Callable[[Tensor], Tensor]) -> Batch:
         """One transition from each copy that did not just reset. `act` maps states [n, D] to actions."""
-        schema, states, mode = self._schema, torch.from_numpy(self._states), autoreset_mode(self.env)
+        schema, states, mode = self._schema, torch.from_numpy(self._states), self._mode
         actions = act(states).cpu()
         given = actions.numpy() if schema.controls else np.array(schema.actions)[actions.numpy()]
         given = given.reshape(self.size, *self._space.shape).astype(self._space.dtype)

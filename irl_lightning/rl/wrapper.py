@@ -2,17 +2,21 @@
 
 import warnings
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from irl_lightning.data.environments import as_batch, autoreset_mode, check_box, encode
-from irl_lightning.data.labels import find_label, listing
+from irl_lightning.data.labels import find_label, listing, plain_label
 from irl_lightning.inference.audit import what_pins
 from irl_lightning.results import Result
 from irl_lightning.rl.fast_reward import reward_function
+from irl_lightning.rl.recorded import record
 
 TRUE_REWARD = "true_reward"
 
@@ -21,8 +25,6 @@ class _Payer:
     """Remembers the states that the agents are in, and says what their actions pay there."""
 
     def __init__(self, result: Result, space: Any, actions: Sequence[Any] | None) -> None:
-        if not isinstance(result, Result):
-            raise TypeError(f"result must come from irl.fit or irl.load; got a {type(result).__name__}.")
         self.result, self.schema = result, result.model.schema
         if (controls := self.schema.controls) is None:
             self._line_up(space, actions)
@@ -57,7 +59,8 @@ class _Payer:
             raise ValueError(
                 f"The environment has {space.n} actions, and {listing(labels)} do not name a reward for "
                 f"each: the model knows {listing(self.schema.actions)}. Give their labels, in the "
-                "environment's order, as actions=[...]."
+                "environment's order, as actions=[...]. An action that the data never show has no reward: "
+                "leave it out of the environment, as gymnasium.wrappers.TransformAction can."
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,13 +92,19 @@ class _Payer:
         return rewards
 
 
-class RewardWrapper(gymnasium.Wrapper):
+def _arguments(result: Any, actions: Sequence[Any] | None) -> dict[str, Any]:
+    """Return a wrapper's arguments in the form that its spec keeps."""
+    return {"result": record(result), "actions": None if actions is None else list(map(plain_label, actions))}
+
+
+class RewardWrapper(gymnasium.Wrapper, RecordConstructorArgs):
     """An environment that pays `result`'s r(s, a). Its own reward stays in `info["true_reward"]`.
 
     Args:
         env: A Gymnasium environment, single or vectorised. It observes the model's state: its columns in
-            order or by name, or its tensors. A continuous action beyond a bound is paid as one on it.
-        result: A fitted estimator.
+            order or by name, or its tensors. Entries of a dict that the model does not read, such as text,
+            are passed over. A continuous action beyond a bound is paid as one on it.
+        result: A fitted estimator, or its run folder.
         actions: The label of each of the environment's actions, if the data did not number them so.
     """
 
@@ -105,9 +114,13 @@ class RewardWrapper(gymnasium.Wrapper):
             VectorRewardWrapper(env, result, actions) if isinstance(env, VectorEnv) else super().__new__(cls)
         )
 
-    def __init__(self, env: Any, result: Result, actions: Sequence[Any] | None = None) -> None:
-        super().__init__(env)
-        self._payer = _Payer(result, env.action_space, actions)
+    def __init__(
+        self, env: Any, result: Result | str | PathLike[str], actions: Sequence[Any] | None = None
+    ) -> None:
+        given = _arguments(result, actions)
+        RecordConstructorArgs.__init__(self, **given)
+        gymnasium.Wrapper.__init__(self, env)
+        self._payer = _Payer(given["result"].result, env.action_space, given["actions"])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -127,11 +140,23 @@ class RewardWrapper(gymnasium.Wrapper):
 class VectorRewardWrapper(VectorWrapper):
     """What `RewardWrapper` makes of a vectorised environment. One call pays all of them."""
 
-    def __init__(self, env: VectorEnv, result: Result, actions: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, env: VectorEnv, result: Result | str | PathLike[str], actions: Sequence[Any] | None = None
+    ) -> None:
         super().__init__(env)
-        self._payer = _Payer(result, env.single_action_space, actions)
+        self._given = _arguments(result, actions)
+        self._payer = _Payer(self._given["result"].result, env.single_action_space, self._given["actions"])
+        self._inner_spec = env.spec if env is env.unwrapped else None  # it leaves out any vector wrappers
         self._resets_later = autoreset_mode(env) == "NextStep"
         self._idle = np.zeros(env.num_envs, dtype=bool)  # the next step only resets these
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """The spec for `gymnasium.make_vec`. The one that a vector wrapper inherits would drop the reward."""
+        if self._inner_spec is None:
+            return None
+        arguments = {"inner": self._inner_spec, "num_envs": self.num_envs, **self._given}
+        return EnvSpec(self._inner_spec.id, vector_entry_point=f"{__name__}:remake_vector", kwargs=arguments)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._idle &= ~np.asarray((options or {}).get("reset_mask", True))
@@ -147,3 +172,8 @@ class VectorRewardWrapper(VectorWrapper):
         # Gymnasium marks the environments that have a key under that key with an underscore.
         kept = {TRUE_REWARD: own, f"_{TRUE_REWARD}": np.ones(self.num_envs, dtype=bool)}
         return observations, rewards, terminated, truncated, info | kept
+
+
+def remake_vector(inner: EnvSpec, num_envs: int, **arguments: Any) -> VectorRewardWrapper:
+    """Make a `VectorRewardWrapper` again from what its `spec` holds."""
+    return VectorRewardWrapper(gymnasium.make_vec(inner, num_envs), **arguments)
