@@ -18,6 +18,7 @@ class Panel(Rows):
     group: Tensor  # [N] id codes, 0 to n_groups - 1
     key: Tensor  # [N] a number of 0 or more for the id, which stays the same in any part of the data
     time: Tensor  # [N] float64; dates are counted in months, business days or days since 1970
+    cut: Tensor | None = None  # [N] bool: an episode is cut off here, though the row's successor may be known
 
     @property
     def n_groups(self) -> int:
@@ -30,9 +31,15 @@ class Panel(Rows):
 
     @property
     def periods(self) -> tuple[float, float]:
-        """The earliest time, and the length of a period."""
+        """The earliest time, be it of a row that was left out, and the length of a period."""
         steps = self.time.diff()[self.continues[:-1] & (self.group.diff() == 0)]
-        return float(self.time.min()), float(steps.min()) if len(steps) else 1.0
+        first = min(float(self.time.min()), self.schema.clock.get("start", torch.inf))
+        return first, float(steps.min()) if len(steps) else 1.0
+
+    def count_ends(self) -> tuple[int, int]:
+        """How many rows of positive weight are terminal, and after how many only the record stops."""
+        used, cut = self.weight > 0, ~self.has_next if self.cut is None else self.cut | ~self.has_next
+        return int((used & self.has_next & ~self.continues).sum()), int((used & cut).sum())
 
     def as_rows(self) -> Rows:
         """The same rows, in the same order and not collapsed."""
@@ -51,4 +58,7 @@ class Panel(Rows):
         mask = torch.as_tensor(mask, dtype=torch.bool)
         group = torch.unique_consecutive(self.group[mask], return_inverse=True)[1]
         rows = vars(self.as_rows().take(mask))
-        return Panel(schema=self.schema, **rows, group=group, key=self.key[mask], time=self.time[mask])
+        cut = None if self.cut is None else self.cut[mask]
+        return Panel(
+            schema=self.schema, **rows, group=group, key=self.key[mask], time=self.time[mask], cut=cut
+        )

@@ -12,6 +12,8 @@ import torch
 
 from irl_lightning.data import columns
 from irl_lightning.data.controls import are_vectors, refuse_one_hot
+from irl_lightning.data.ends.arrays import read_ends
+from irl_lightning.data.ends.observed import Observed
 from irl_lightning.data.ingest import names
 from irl_lightning.data.ingest.actions import find_controls, listed_positions, read_actions, read_controls
 from irl_lightning.data.ingest.fields import as_array, column, read_fields, require_names
@@ -21,6 +23,10 @@ from irl_lightning.data.labels import Label
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import distinct
 from irl_lightning.data.schema import with_controls
+from irl_lightning.data.tensors.buffers import BUFFER_KEYS, is_buffer, read_buffer
+from irl_lightning.data.tensors.episodes import as_arrays, read_episodes
+from irl_lightning.data.tensors.observations import as_tensor
+from irl_lightning.data.tensors.saved import ROLLOUT_KEYS, is_rollouts, rollout_episodes
 
 
 def read_npz(path: Path, is_used: Callable[[str], bool] = names.is_used) -> dict[str, Any]:
@@ -32,7 +38,8 @@ def read_npz(path: Path, is_used: Callable[[str], bool] = names.is_used) -> dict
             raise ValueError(f"{path} is not an .npz archive. Write it with numpy.savez.")
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
-            return {name: file[name] if is_used(name) else None for name in file.files}
+            more = [*ROLLOUT_KEYS * is_rollouts(file), *BUFFER_KEYS * ("full" in file and "pos" in file)]
+            return {name: file[name] if is_used(name) or name in more else None for name in file.files}
     except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"Cannot read {path}: {error}. Save plain numeric or text arrays; pickled objects are not loaded."
@@ -41,12 +48,13 @@ def read_npz(path: Path, is_used: Callable[[str], bool] = names.is_used) -> dict
 
 def panel_from_arrays(given: Mapping[str, Any], layout: Mapping[str, Any]) -> tuple[Panel, pd.DataFrame]:
     """The panel, not yet scaled or split, and the episode id of each id code."""
+    given = _unpacked(given)
     arrays = _checked(given)
     n, width = arrays["observations"].shape
     state = layout["state"] or [f"x{d}" for d in range(width)]
     if len(state) != width:
         raise ValueError(f"`state` has {len(state)} names, but `observations` has {width} columns.")
-    ends, _, weights, episodes, _ = read_fields(arrays, n)
+    flags, either_end, weights, episodes, group = read_fields(arrays, given, n)
     vectors = arrays["actions"]
     table = pd.DataFrame({"actions": vectors[:, 0], "episode_ids": episodes})
     where = columns.by_index(table)
@@ -63,10 +71,17 @@ def panel_from_arrays(given: Mapping[str, Any], layout: Mapping[str, Any]) -> tu
         )
     else:
         chosen, actions = read_actions(table["actions"], where)
-    group, ids = (None, None) if episodes is None else read_ids(table, where, ["episode_ids"])
+    now, after, blank = _observed(arrays["observations"], arrays["next_observations"])
+    read = read_ends(flags, group, now, after, chosen, either_end=either_end)
+    # What follows a row that is marked terminal is often a placeholder, such as NaN.
+    blank &= flags.get("terminals", flags.get("dones", False))
+    ends, weights = read.terminal, weights * ~read.unused
+    continues = ~(ends | read.unknown | read.unused | blank)
+    group, ids = (
+        (None, None) if episodes is None else read_ids(table.iloc[read.owner], where, ["episode_ids"])
+    )
 
-    # What follows a terminal row is never used, and is often a placeholder such as NaN.
-    successors = np.where(ends[:, None], arrays["observations"], arrays["next_observations"])
+    successors = np.where(continues[:, None], arrays["next_observations"], arrays["observations"])
     states, categories = read_states(
         pd.DataFrame(np.concatenate([arrays["observations"], successors]), columns=list(state)),
         lambda row: f"row {row % n} of `{'observations' if row < n else 'next_observations'}`",
@@ -92,16 +107,39 @@ def panel_from_arrays(given: Mapping[str, Any], layout: Mapping[str, Any]) -> tu
         index=torch.from_numpy(index[order]),
         action=torch.from_numpy(chosen[order]),
         next_index=torch.from_numpy(next_index[order]),
-        has_next=torch.ones(n, dtype=torch.bool),
-        continues=torch.from_numpy(~ends[order]),
+        has_next=torch.from_numpy((continues | ends)[order]),
+        continues=torch.from_numpy(continues[order]),
         weight=torch.from_numpy(weights[order]),
         held=torch.zeros(n, dtype=torch.float64),
         first=torch.from_numpy(weights[order] * (time == 0)),
         group=torch.from_numpy(group),
         key=torch.from_numpy(group),
         time=torch.from_numpy(time).double(),
+        cut=torch.from_numpy(read.cut[order]),
     )
     return panel, ids
+
+
+def _unpacked(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the transitions in the arrays of a saved buffer or of imitation's rollouts."""
+    if is_buffer(given):
+        return read_buffer(given)
+    if not is_rollouts(given):
+        return given
+    arrays = as_arrays(read_episodes(rollout_episodes(given), check_ends=False))
+    # Under imitation's own names, an end may be a time limit.
+    del arrays["timeouts"]
+    arrays["acts"], arrays["dones"] = arrays.pop("actions"), arrays.pop("terminals")
+    return arrays
+
+
+def _observed(now: np.ndarray, after: np.ndarray) -> tuple[Observed, Observed, np.ndarray]:
+    """Return both as the checks of ends read them, and the rows whose next observation has a blank."""
+    if now.dtype.kind not in "biuf" or after.dtype.kind not in "biuf":
+        codes = np.column_stack([pd.factorize(each)[0] for each in np.concatenate([now, after]).T])
+        now, after = np.split(np.where(codes < 0, np.nan, codes), 2)
+    one, other = ([as_tensor(each, "`observations`")] for each in (now, after))
+    return Observed.of(one, other), Observed.of(other, one), ~np.isfinite(after).all(1)
 
 
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 Both DataModules read a mapping of arrays through here. They differ only in how they hold the observations.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,32 +12,34 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import columns
+from irl_lightning.data.ingest.names import STARTS
 from irl_lightning.data.labels import Label, listing
 
 
 class Fields(NamedTuple):
     """The checked arrays, each [n]."""
 
-    terminal: np.ndarray  # the row ends in a terminal state
-    ended: np.ndarray  # the row ends its episode in any way
+    flags: dict[str, np.ndarray]  # those that are given, which `data.ends` reads
+    either_end: bool  # the flags are imitation's, which marks time limits as it does terminal states
     weights: np.ndarray
     episodes: np.ndarray | None  # the user's ids
     group: np.ndarray | None  # their codes, from 0
 
 
-def read_fields(arrays: Mapping[str, Any], n: int, *, whole: bool = True) -> Fields:
+def read_fields(arrays: Mapping[str, Any], given: Mapping[Any, Any], n: int, *, whole: bool = True) -> Fields:
     """Check the arrays of n transitions. Episodes get codes only if these are the `whole` of the data."""
     episodes = column(arrays["episode_ids"], "episode_ids", n) if "episode_ids" in arrays else None
     group = None if episodes is None or not whole else codes(episodes, "episode_ids")[0]
     flags = {
         name: _flags(arrays[name], name, n) for name in ("terminals", "dones", "timeouts") if name in arrays
     }
+    if STARTS in arrays and given.get("dones") is None and "dones" in arrays:
+        flags[STARTS] = _flags(np.ravel(arrays[STARTS]), STARTS, n)
     weights = np.ones(n)
     if "weights" in arrays:
         weights = columns.weights(pd.Series(column(arrays["weights"], "weights", n), name="weights"), _row)
-    return Fields(
-        _terminals(flags, group), np.logical_or.reduce(list(flags.values())), weights, episodes, group
-    )
+    either_end = "acts" in given and "dones" in given and not {"terminals", "timeouts"} & given.keys()
+    return Fields(flags, either_end, weights, episodes, group)
 
 
 def require_names(arrays: Mapping[str, Any], given: Mapping[Any, Any], *more: str) -> None:
@@ -50,6 +51,13 @@ def require_names(arrays: Mapping[str, Any], given: Mapping[Any, Any], *more: st
                 f"The transitions lack `{name}`; they have {listing(given) or 'nothing'}. They need "
                 f"{', '.join(f'`{each}`' for each in needed)} and `terminals`."
             )
+    shape = tuple(getattr(arrays.get("terminals", arrays.get("dones")), "shape", ()))
+    if len(shape) == 2 and shape[1] > 1:
+        raise ValueError(
+            f"The ends have shape {shape}; they must have shape (n,), one value per transition. If the axes "
+            "are steps and environments, swap them in every array and join them: "
+            "x.swapaxes(0, 1).reshape(-1, *x.shape[2:]). Give each row's environment in `episode_ids`."
+        )
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -93,24 +101,3 @@ def _flags(value: Any, name: str, n: int) -> np.ndarray:
     if array.dtype.kind in "biuf" and ((array == 0) | (array == 1)).all():
         return array.astype(bool)
     return columns.flags(pd.Series(array, name=name), _row)
-
-
-def _terminals(flags: Mapping[str, np.ndarray], group: np.ndarray | None) -> np.ndarray:
-    """Mark the rows that end in a terminal state: `terminals`, or else `dones` less the time limits."""
-    if "terminals" in flags:
-        return flags["terminals"]
-    dones = flags["dones"]
-    if "timeouts" in flags:
-        return dones & ~flags["timeouts"]
-    episode = np.cumsum(dones) - dones if group is None else group
-    lengths = np.bincount(episode)
-    longest = lengths.max()
-    # Several episodes of the same greatest length show a time limit; one alone may be chance.
-    if dones.any() and (lengths == longest).sum() == 1:
-        warnings.warn(
-            f"`dones` does not tell terminal states from time limits. The longest episode ({longest} steps) "
-            "is taken to be cut by a time limit, and any shorter one to end in a terminal state. "
-            "Give `terminals` or `timeouts` to say otherwise.",
-            stacklevel=2,
-        )
-    return dones & (lengths[episode] < longest)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from irl_lightning.data.io.episodes import minari_bounds, minari_episodes, open_minari
-from irl_lightning.data.tensors.episodes import read_episodes
+from irl_lightning.data.tensors.episodes import as_arrays, read_episodes
 
 MAX_COLUMNS = 1000  # of an observation with several axes; more is taken for an image
 
@@ -17,14 +17,8 @@ def read_minari(source: Any) -> tuple[dict[str, Any], list[str], list[Any] | Non
         from gymnasium import spaces
 
         parts, bounds = list(_parts(dataset.observation_space, spaces, "x", ())), minari_bounds(dataset)
-        read: Any = read_episodes((_flattened(each, parts) for each in minari_episodes(dataset)), bounds)
-    arrays = {
-        "observations": read.frames[read.index],
-        "next_observations": read.frames[read.next_index],
-        "actions": np.array(read.labels)[read.actions] if read.labels else read.actions,
-        "terminals": ~read.continues,
-        "episode_ids": read.episodes,
-    }
+        episodes = (_flattened(each, parts) for each in minari_episodes(dataset))
+        arrays = as_arrays(read_episodes(episodes, bounds, check_ends=False))
     return arrays, [name for _, names in parts for name in names], bounds
 
 
@@ -68,5 +62,5 @@ def _flattened(episode: Any, parts: list[tuple[tuple, list[str]]]) -> dict[str, 
                 f"observation space; they have shape {np.shape(block)}."
             )
         blocks.append(np.reshape(block, (n + 1, len(names))))
-    same = {name: getattr(episode, name) for name in ("id", "actions", "terminations")}
+    same = {name: getattr(episode, name) for name in ("id", "actions", "terminations", "truncations")}
     return same | {"observations": np.hstack(blocks)}

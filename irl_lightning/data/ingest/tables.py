@@ -13,6 +13,7 @@ from irl_lightning.data import columns
 from irl_lightning.data.blanks import Blank
 from irl_lightning.data.columns import Where, among, warn_of_lookalikes
 from irl_lightning.data.counts import SKIPPED
+from irl_lightning.data.ends.tables import check_ends
 from irl_lightning.data.ingest.actions import (
     listed_positions,
     read_actions,
@@ -144,6 +145,7 @@ def panel_from_table(
             replace(panel, key=panel.group),
             dropped | {f"{SKIPPED}last states": int(final[kept].sum())},
         )
+    check_ends(panel, layout["terminal"])
     firsts = rows[np.flatnonzero(np.diff(panel.group.numpy(), prepend=-1))]
     return panel, table.frame[layout["id"]].iloc[firsts].reset_index(drop=True), dropped
 

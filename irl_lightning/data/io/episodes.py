@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -69,12 +71,31 @@ def minari_episodes(dataset: Any) -> Iterator[Any]:
     """The episodes of an open data set, of which there is at least one."""
     if not len(dataset):
         raise ValueError("The Minari data set has no episodes.")
+    _warn_of_jpeg(dataset)
     try:
         yield from dataset.iterate_episodes()
     except ImportError as error:
         raise _not_installed(error) from None
     except (OSError, KeyError, AssertionError) as error:
         raise _damaged(dataset.storage.data_path, error) from None
+
+
+def _warn_of_jpeg(dataset: Any) -> None:
+    """Minari's own test says which observations it stores as JPEG. Its versions without one store none so."""
+    is_image = getattr(sys.modules[type(dataset.storage).__module__], "is_image_space", None)
+
+    def has_image(space: Any) -> bool:
+        if (inner := getattr(space, "spaces", None)) is None:
+            return bool(is_image and is_image(space))
+        return any(map(has_image, inner.values() if hasattr(inner, "values") else inner))
+
+    if getattr(dataset.storage, "jpeg_encoding", True) and has_image(dataset.observation_space):
+        warnings.warn(
+            "Minari stored this data set's frames as JPEG, which is lossy: they differ from the frames that "
+            "the agent saw, and from those that the environment will show a fitted model. For exact frames, "
+            "record the data with jpeg_encoding=False (Minari 0.5.4 or later).",
+            stacklevel=2,
+        )
 
 
 def _not_installed(error: ImportError) -> ModuleNotFoundError:

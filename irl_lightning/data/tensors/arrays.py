@@ -9,22 +9,21 @@ from torch import Tensor
 
 from irl_lightning.data.batch import Observations, apply
 from irl_lightning.data.controls import Controls, are_vectors, refuse_one_hot
+from irl_lightning.data.ends.arrays import Ends, claimed_terminals, read_ends
 from irl_lightning.data.ingest.fields import as_array, codes, column, read_fields, require_names
 from irl_lightning.data.ingest.names import under_our_names
-from irl_lightning.data.ingest.splits import MIN_IDS_TO_HOLD
 from irl_lightning.data.labels import Label
-from irl_lightning.data.tensors.disk import rows_equal, store
+from irl_lightning.data.tensors.disk import store
 from irl_lightning.data.tensors.observations import (
     as_observations,
     as_tensor,
     finite_rows,
     named,
+    observed,
     part_name,
     require_finite,
 )
 from irl_lightning.data.tensors.transitions import TransitionArrays
-
-CHAINED_SHARE = 0.9  # of the rows that must lead to the row below, for the order to count as that of time
 
 
 def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionArrays:
@@ -40,24 +39,40 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
         arrays = {**arrays, "observations": apply(lambda tensor: tensor[: stored.n_rows], stored.frames)}
     frames = _observations(arrays, "observations", n)
     require_finite(frames, "observations")
-    terminal, ended, weights, episodes, group = read_fields(arrays, n, whole=whole)
-    rows = torch.arange(n)
+    flags, either_end, weights, episodes, group = read_fields(arrays, given, n, whole=whole)
+    flagged, rows = claimed_terminals(flags), torch.arange(n)
 
-    if "next_observations" in arrays:
-        next_index, has_next = rows, torch.ones(n, dtype=torch.bool)
-        if stored and stored.next_index is not None:
-            next_frames, next_index = stored.frames, rows.where(torch.from_numpy(terminal), stored.next_index)
-            require_finite(next_frames, "next_observations", next_index)
-        else:
-            next_frames = _next_frames(_observations(arrays, "next_observations", n), frames, terminal)
-        if whole and episodes is None:
-            below = apply(lambda tensor: tensor[1:], frames)
-            episodes = _chains(next_index == rows + 1 if stored else rows_equal(next_frames, below), ended)
+    has_following = "next_observations" in arrays
+    next_frames, next_index = frames, rows
+    if stored and stored.next_index is not None:
+        next_frames, next_index = stored.frames, stored.next_index
+    elif has_following:
+        next_frames = _observations(arrays, "next_observations", n)
+        _require_alike(next_frames, frames)
+    if not whole:
+        cut, nothing = np.logical_or.reduce(list(flags.values())) & ~flagged, np.zeros(n, dtype=bool)
+        ends = Ends(flagged, cut, nothing, nothing, rows.numpy(), rows.numpy(), None)
     else:
-        if group is None:
-            episodes = group = np.cumsum(ended) - ended
-        next_frames, next_index = frames, _successors(group, ended)
-        has_next = (next_index != rows) | torch.from_numpy(terminal)
+        following = observed(next_frames, frames)
+        now = following[:n] if stored or not has_following else observed(frames, next_frames)
+        after = following[next_index.numpy()] if has_following else None
+        ends = read_ends(flags, group, now, after, actions.numpy(), either_end=either_end)
+    episodes = ends.episode if episodes is None else episodes[ends.owner]
+    terminal, unknown = torch.from_numpy(ends.terminal), torch.from_numpy(ends.unknown | ends.unused)
+    if has_following:
+        # What follows a row that is marked terminal is often a placeholder, such as NaN.
+        blank = torch.zeros(n, dtype=torch.bool)
+        for tensor in named(next_frames).values():
+            blank |= torch.from_numpy(flagged) & ~finite_rows(tensor)[next_index]
+        if stored:
+            next_index = rows.where(terminal | blank, next_index)
+        elif blank.any():
+            next_frames = _filled(next_frames, frames, blank)
+        require_finite(next_frames, "next_observations", next_index)
+        has_next = terminal | ~(unknown | blank)
+    else:
+        next_index = torch.from_numpy(ends.successor)
+        has_next = (next_index != rows) | terminal
 
     available, next_available = (_mask(arrays, name, n) for name in ("available", "next_available"))
     if available is not None and not labels:
@@ -73,9 +88,10 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
         next_index=next_index,
         labels=labels,
         actions=actions,
-        continues=has_next & torch.from_numpy(~terminal),
+        continues=has_next & ~terminal,
         has_next=has_next,
-        weights=torch.tensor(weights),
+        weights=torch.tensor(weights * ~ends.unused),
+        cut=torch.from_numpy(ends.cut),
         episodes=episodes,
         available=available,
         next_available=next_available,
@@ -138,22 +154,20 @@ def _observations(arrays: Mapping[str, Any], name: str, n: int) -> Observations:
     return observations
 
 
-def _next_frames(following: Observations, frames: Observations, terminal: np.ndarray) -> Observations:
+def _require_alike(following: Observations, frames: Observations) -> None:
     if (layout := describe_layout(following)) != describe_layout(frames):
         raise ValueError(
             f"`next_observations` holds {layout}; it must match `observations`, {describe_layout(frames)}."
         )
-    ends = torch.from_numpy(terminal)
 
-    def filled(after: Tensor, before: Tensor) -> Tensor:
-        # What follows a terminal row is never used, and is often a placeholder such as NaN.
-        if finite_rows(after[ends]).all():
-            return after
-        return torch.where(ends.reshape(-1, *[1] * (after.ndim - 1)), before, after)
 
-    following = apply(filled, following, frames)
-    require_finite(following, "next_observations")
-    return following
+def _filled(following: Observations, frames: Observations, rows: Tensor) -> Observations:
+    """Return the next observations, with the observations themselves in these rows."""
+    return apply(
+        lambda after, before: torch.where(rows.reshape(-1, *[1] * (after.ndim - 1)), before, after),
+        following,
+        frames,
+    )
 
 
 def describe_layout(observations: Observations) -> str:
@@ -165,22 +179,3 @@ def describe_layout(observations: Observations) -> str:
             for key, tensor in named(observations).items()
         )
     )
-
-
-def _successors(group: np.ndarray, ended: np.ndarray) -> Tensor:
-    """The next row of each row's episode, or the row itself if there is none."""
-    order = np.argsort(group, kind="stable")
-    linked = (group[order[1:]] == group[order[:-1]]) & ~ended[order[:-1]]
-    successors = np.arange(len(group))
-    successors[order[:-1][linked]] = order[1:][linked]
-    return torch.from_numpy(successors)
-
-
-def _chains(leads_on: Tensor, ended: np.ndarray) -> np.ndarray | None:
-    """Episode numbers, if the rows are in the order of time and make enough episodes to hold some out."""
-    if len(ended) < MIN_IDS_TO_HOLD:
-        return None
-    linked = (leads_on.numpy() & ~ended)[:-1]
-    episodes = np.concatenate([[0], np.cumsum(~linked)])
-    in_order = linked.sum() >= CHAINED_SHARE * (~ended[:-1]).sum()
-    return episodes if in_order and episodes[-1] + 1 >= MIN_IDS_TO_HOLD else None

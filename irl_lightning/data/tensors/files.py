@@ -1,4 +1,4 @@
-"""Transitions from an .npz file, an HDF5 file or a Minari data set."""
+"""Transitions from an .npz file, an HDF5 file, a Minari data set or imitation's folder."""
 
 import zlib
 from contextlib import ExitStack, suppress
@@ -11,16 +11,32 @@ from irl_lightning.data.ingest.names import ALIASES, is_used
 from irl_lightning.data.io.episodes import find_minari, minari_bounds, minari_episodes, open_minari
 from irl_lightning.data.tensors.archive import Member
 from irl_lightning.data.tensors.arrays import read_arrays
+from irl_lightning.data.tensors.buffers import is_buffer, read_buffer
 from irl_lightning.data.tensors.episodes import read_episodes
+from irl_lightning.data.tensors.saved import (
+    arrow_episodes,
+    arrow_files,
+    hdf5_episodes,
+    is_rollouts,
+    rollout_episodes,
+)
 from irl_lightning.data.tensors.transitions import TransitionArrays
 from irl_lightning.places import downloaded, is_place, locate
 
-_HDF5_SIGNATURE, _ZIP_SIGNATURE = b"\x89HDF\r\n\x1a\n", b"PK"
+_HDF5_SIGNATURE, _ZIP_SIGNATURE, _PICKLE_SIGNATURE = b"\x89HDF\r\n\x1a\n", b"PK", b"\x80"
 
 
 def is_stored(source: Any) -> bool:
     """Whether this is a path, a Minari id or a `MinariDataset`."""
     return is_place(source) or find_minari(source) is not None
+
+
+def read_container(given: Any) -> TransitionArrays:
+    """Read a Stable-Baselines3 buffer, or a mapping in our layout or in another library's."""
+    if is_buffer(given):
+        return read_arrays(read_buffer(given))
+    episodes = rollout_episodes(given) if is_rollouts(given) else hdf5_episodes(given)
+    return read_arrays(given) if episodes is None else read_episodes(episodes)
 
 
 def read_stored(source: Any) -> TransitionArrays:
@@ -32,7 +48,12 @@ def read_stored(source: Any) -> TransitionArrays:
     if not path.exists():
         raise ValueError(f"No file matches {source}. Check the path; the working folder is {Path.cwd()}.")
     if path.is_dir():
-        raise ValueError(f"The folder {source} is not a Minari data set. Name one .npz or HDF5 file.")
+        if files := arrow_files(path):
+            return read_episodes(arrow_episodes(files))
+        raise ValueError(
+            f"The folder {source} is not a Minari data set, nor imitation's trajectories. Name one .npz or "
+            "HDF5 file."
+        )
     try:
         with path.open("rb") as file:
             start = file.read(len(_HDF5_SIGNATURE))
@@ -42,6 +63,12 @@ def read_stored(source: Any) -> TransitionArrays:
         return _read_archive(path)
     if start == _HDF5_SIGNATURE or path.suffix.lower() in (".h5", ".hdf5"):
         return _read_hdf5(path)
+    if start.startswith(_PICKLE_SIGNATURE):
+        raise ValueError(
+            f"{source} is a pickle, and loading one can run any code. If you trust it, load it yourself and "
+            "pass the object: imitation.data.serialize.load(path) for trajectories, or "
+            "stable_baselines3.common.save_util.load_from_pkl(path) for a replay buffer."
+        )
     raise ValueError(
         f"{source} is neither an .npz archive nor an HDF5 file. Write it with numpy.savez or h5py, and "
         "unpack it if it is compressed; for a table, use PanelDataModule."
@@ -80,7 +107,7 @@ def _read_archive(path: Path) -> TransitionArrays:
                 if ALIASES.get(group, group).endswith("observations") and is_used(group):
                     members[name] = Member.of(stack.enter_context(archive.open(entry)))
         arrays = read_npz(path, lambda name: is_used(_group_and_key(name)[0]) and not members.get(name))
-        return read_arrays(_grouped({name: members.get(name) or array for name, array in arrays.items()}))
+        return read_container(_grouped({name: members.get(name) or array for name, array in arrays.items()}))
 
 
 def _read_hdf5(path: Path) -> TransitionArrays:
@@ -92,6 +119,6 @@ def _read_hdf5(path: Path) -> TransitionArrays:
         ) from None
     try:
         with downloaded(path) as local, h5py.File(local, "r") as file:
-            return read_arrays(file)
+            return read_container(file)
     except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(f"Cannot read {path} as HDF5: {error}. Write or fetch it again.") from None

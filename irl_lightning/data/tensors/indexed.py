@@ -16,7 +16,7 @@ from irl_lightning.data.ingest.splits import count_held
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.schema import Schema
 from irl_lightning.data.tensors.inventory import Inventory
-from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded
+from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded, with_ends_checked
 from irl_lightning.data.tensors.panels import table_rows, to_panel
 from irl_lightning.data.tensors.source import Place, Shuffle, Source, cut_between_ids
 from irl_lightning.data.tensors.transitions import TransitionArrays, concatenate
@@ -118,15 +118,16 @@ class InMemory(Indexed):
 class MapStyle(Indexed):
     """A Dataset with a length, which a DataLoader reads batch by batch."""
 
-    def __init__(self, dataset: Any, num_workers: int) -> None:
+    def __init__(self, dataset: Any, num_workers: int, check_ends: bool = True) -> None:
         if not hasattr(dataset, "__len__"):
             raise ValueError("A map-style Dataset needs `__len__`. Add it, or subclass IterableDataset.")
         self._dataset, self._num_workers = dataset, num_workers
-        super().__init__(Inventory(self._load(torch.arange(len(dataset)).split(SCAN_ROWS), (0,))))
+        pieces = self._load(torch.arange(len(dataset)).split(SCAN_ROWS), (0,))
+        super().__init__(Inventory(with_ends_checked(pieces) if check_ends else pieces))
         self._empty = next(self._load([torch.arange(1)], (0,), workers=False)).select(torch.arange(0))
 
     def subset(self, rows: Tensor) -> "MapStyle":
-        return MapStyle(Subset(self._dataset, rows.tolist()), self._num_workers)
+        return MapStyle(Subset(self._dataset, rows.tolist()), self._num_workers, check_ends=False)
 
     def _read(self, selections: Sequence[Tensor], key: tuple[int, ...], start: int = 0) -> Iterator[Batch]:
         loaded = self._load(selections, key, start)

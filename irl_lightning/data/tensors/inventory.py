@@ -60,7 +60,7 @@ class Inventory:
 
     def __init__(self, pieces: Iterable[TransitionArrays]) -> None:
         labels: set[Label] = set()
-        weights, has_next, episodes = [], [], []
+        weights, has_next, terminal, cut, episodes = [], [], [], [], []
         self.always_open: Tensor | None = None  # for each column of `available`
         self.sizes: list[int] = []  # of the pieces
         for piece in pieces:
@@ -80,6 +80,8 @@ class Inventory:
             # As arrays of our own, since a worker's tensors each hold a file open.
             weights.append(piece.weights.numpy().copy())
             has_next.append(piece.has_next.numpy().copy())
+            terminal.append((piece.has_next & ~piece.continues).numpy())
+            cut.append((piece.cut | ~piece.has_next).numpy())
             episodes += [] if piece.episodes is None else [piece.episodes.copy()]
             if piece.available is not None and piece.next_available is not None:
                 is_open = piece.available.all(0) & piece.next_available[piece.continues].all(0)
@@ -90,7 +92,9 @@ class Inventory:
         if not self.mass:
             raise ValueError("`weights` is zero in all the rows. Some must have a positive weight.")
         self.labels = tuple(columns.sort_labels(list(labels))[1])
-        self.weights, self.has_next = (torch.from_numpy(np.concatenate(each)) for each in (weights, has_next))
+        self.weights, self.has_next, self.terminal, self.cut = (
+            torch.from_numpy(np.concatenate(each)) for each in (weights, has_next, terminal, cut)
+        )
         self.ids = Ids.of(np.concatenate(episodes) if episodes else None, len(self.weights))
 
     def _add_moments(self, piece: TransitionArrays) -> None:

@@ -10,10 +10,15 @@ import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
+from irl_lightning.data.ends.arrays import read_ends
+from irl_lightning.data.ends.observed import SAMPLE_CELLS, SAMPLE_ROWS
+from irl_lightning.data.ends.wording import DATASET
+from irl_lightning.data.ingest.fields import codes
 from irl_lightning.data.ingest.names import is_used
 from irl_lightning.data.tensors.arrays import read_arrays
+from irl_lightning.data.tensors.observations import observed
 from irl_lightning.data.tensors.source import blamed_on
-from irl_lightning.data.tensors.transitions import TransitionArrays
+from irl_lightning.data.tensors.transitions import TransitionArrays, concatenate
 
 SCAN_ROWS = 256  # items that are read at once where no batch size applies
 _END = object()
@@ -69,6 +74,31 @@ def read_batches(batches: Iterable[Any]) -> Iterator[TransitionArrays]:
             piece = read_arrays(batch, whole=False)
         start += len(piece)
         yield piece
+
+
+def with_ends_checked(pieces: Iterable[TransitionArrays]) -> Iterator[TransitionArrays]:
+    """Pass the pieces on, and then warn of doubtful ends among the first rows. No item is ever changed."""
+    kept, ids, cuts, labels, room = [], [], [], [], float(SAMPLE_ROWS)
+    for piece in pieces:
+        if room > 0:
+            # Copies, since a worker's tensors each hold a file open.
+            kept.append(piece.take(torch.arange(len(piece))))
+            cuts.append(piece.cut.numpy().copy())
+            ids += [] if piece.episodes is None else piece.episodes.tolist()
+            labels += [piece.labels[k] for k in piece.actions.tolist()] if piece.labels else [0] * len(piece)
+            room -= len(piece) * max(sum(part.size for part in piece.parts) * SAMPLE_ROWS / SAMPLE_CELLS, 1)
+        yield piece
+    if kept:
+        batch = concatenate(kept)
+        now, after = batch.observations, batch.next_observations
+        read_ends(
+            {"terminals": ~batch.continues.numpy(), "timeouts": np.concatenate(cuts)},
+            codes(np.array(ids), "episode_ids")[0] if ids else None,
+            observed(now, after),
+            observed(after, now),
+            codes(np.array(labels), "actions")[0],
+            wording=DATASET,
+        )
 
 
 def _require_mapping(value: Any, kind: str) -> None:

@@ -9,8 +9,9 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from irl_lightning.data.frames import to_pandas
 from irl_lightning.data.ingest.names import ALIASES, NAMES
 from irl_lightning.data.tensors.arrays import read_arrays
+from irl_lightning.data.tensors.buffers import is_buffer
 from irl_lightning.data.tensors.episodes import read_episodes
-from irl_lightning.data.tensors.files import is_stored, read_stored
+from irl_lightning.data.tensors.files import is_stored, read_container, read_stored
 from irl_lightning.data.tensors.indexed import InMemory, MapStyle
 from irl_lightning.data.tensors.source import Source
 from irl_lightning.data.tensors.streamed import Streamed
@@ -40,10 +41,10 @@ def describe(given: Any, source: Source) -> str:
 def _read(given: Any) -> TransitionArrays:
     if is_stored(given):
         return read_stored(given)
-    if isinstance(given, Mapping):
-        return read_arrays(given)
     if isinstance(to_pandas(given), pd.DataFrame):
         raise ValueError("A table is read by PanelDataModule. Use that, or pass a mapping of arrays.")
+    if isinstance(given, Mapping) or is_buffer(given):
+        return read_container(given)
     if hasattr(given, "observations") or hasattr(given, "obs"):
         attributes = {
             name: getattr(given, name) for name in (*NAMES, *ALIASES, "infos") if hasattr(given, name)

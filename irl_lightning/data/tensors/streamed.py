@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.tensors.inventory import Ids, Inventory
-from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded
+from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded, with_ends_checked
 from irl_lightning.data.tensors.observations import named
 from irl_lightning.data.tensors.panels import sample_rows, table_rows, to_panel
 from irl_lightning.data.tensors.source import Place, Shuffle, Source, even_sizes
@@ -72,7 +72,7 @@ class Streamed(Source):
                 "here. Leave the sampler out, or pass the Dataset itself."
             )
         self._reservoir = Reservoir()
-        self.inventory = Inventory(self._scan())
+        self.inventory = Inventory(with_ends_checked(self._scan()))
         self.own_batches = len(self.inventory.sizes) if given is self._loader else None
         ids = self.inventory.ids
         codes, runs = ids.group.unique_consecutive(return_inverse=True)

@@ -31,6 +31,7 @@ class TransitionArrays:
     continues: Tensor
     has_next: Tensor
     weights: Tensor  # [N] float64
+    cut: Tensor  # [N] the record stops after the row, though the process would have gone on
     episodes: np.ndarray | None = None  # [N] the user's ids, if episodes are known
     available: Tensor | None = None
     next_available: Tensor | None = None
