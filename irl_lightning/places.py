@@ -73,12 +73,22 @@ def matches(pattern: Path) -> list[Path]:
     return [remote.with_segments(match) for match in sorted(remote.fs.glob(remote.path))]
 
 
+def refresh(path: Path) -> Path:
+    """Forget a store's cached listings, which do not show what other processes have written since."""
+    if is_remote(path):
+        cast(Any, path).fs.invalidate_cache()
+    return path
+
+
 def children(folder: Path, pattern: str) -> list[Path]:
     """The entries of a folder whose names match a glob.
 
     fsspec's own `glob` reads the folder's name as a pattern too, so that "run[1]" would list "run1".
     """
-    return [path for path in folder.iterdir() if fnmatchcase(path.name, pattern)] if folder.is_dir() else []
+    with suppress(FileNotFoundError):  # on an object store, a folder goes with its last file
+        if refresh(folder).is_dir():
+            return [path for path in folder.iterdir() if fnmatchcase(path.name, pattern)]
+    return []
 
 
 def remove_file(path: Path) -> None:

@@ -4,9 +4,11 @@ import io
 import json
 import math
 import re
+import time
 import warnings
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import torch
 import yaml
@@ -15,7 +17,7 @@ from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, own_entry, req
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.audit import audit
 from irl_lightning.nets.design import is_flat
-from irl_lightning.places import children, replacing
+from irl_lightning.places import children, is_remote, refresh, remove_file, replacing
 from irl_lightning.results.files import OVERWRITE_HINT
 from irl_lightning.version import __version__
 
@@ -28,29 +30,53 @@ EVENTS = "events.out.tfevents.*"
 RUN_KEY = "irl_lightning_run"
 # The attribute under which an object that was made from a config keeps its class_path and init_args.
 SPECIFICATION = "config_specification"
+_CLAIM = ".claim-"  # begins the name of a file that holds a remote folder until its run writes there
 _WHOLE_FILES = (CONFIG, SUMMARY, CHECKPOINT)
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
+    if refresh(folder).exists() and not folder.is_dir():
         raise ValueError(f"'{folder}' is a file, and a run needs a folder. Choose another name.")
     if folder.exists() and not overwrite and any(folder.iterdir()):
         raise ValueError(f"The folder '{folder}' is not empty. {OVERWRITE_HINT}")
 
 
 def new_version(root: Path) -> Path:
-    """Create the next root/version_n. Creating it is the claim, so simultaneous runs never share one."""
+    """Claim the next root/version_n. Simultaneous runs never share one."""
     root.mkdir(parents=True, exist_ok=True)
-    taken = [path.name.removeprefix("version_") for path in children(root, "version_*")]
-    number = max((int(name) for name in taken if name.isdecimal()), default=-1)
     while True:
-        number += 1
-        folder = root / f"version_{number}"
+        taken = [path.name.removeprefix("version_") for path in children(root, "version_*")]
+        number = max((int(name) for name in taken if name.isdecimal()), default=-1) + 1
+        if _claim(folder := root / f"version_{number}"):
+            return folder
+
+
+def _claim(folder: Path) -> bool:
+    """Try to become the only run in a new folder.
+
+    An object store has no folders to create, and not every one can refuse to overwrite a file. So a run puts
+    in a file of its own, and has won if it then sees no other. Of two runs, the later one sees both.
+    """
+    if not is_remote(folder):
         try:
             folder.mkdir()
         except FileExistsError:
-            continue
-        return folder
+            return False
+        return True
+    token = uuid4()
+    with replacing(own := folder / f"{_CLAIM}{token.hex}") as scratch:
+        scratch.write_text("A run is starting in this folder.\n")
+    if all(path.name == own.name for path in children(folder, "*")):
+        return True
+    remove_file(own)
+    time.sleep(token.int % 500 / 1000)  # runs that both gave way must not try again together
+    return False
+
+
+def release_claim(folder: Path) -> None:
+    """Remove the file by which `new_version` held a remote folder."""
+    for path in children(folder, f"{_CLAIM}*"):
+        remove_file(path)
 
 
 def run_files(folder: Path) -> set[Path]:
@@ -131,7 +157,7 @@ def keep_findings(folder: Path, model: Estimator, metrics: dict[str, float]) -> 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Read a run folder's checkpoint, or a lone one, without running any code in it."""
-    if path.is_dir():
+    if refresh(path).is_dir():
         if not (path / CHECKPOINT).is_file():
             raise ValueError(f"'{path}' is not a run folder: it has no {CHECKPOINT}.")
         path = path / CHECKPOINT
