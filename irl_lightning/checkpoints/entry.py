@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, FORMAT, own_entry, reading_checkpoint
+from irl_lightning.checkpoints.start_weights import changed_since_start, read_start_weights
 from irl_lightning.compat import formats
 from irl_lightning.data import Rows, Schema
 from irl_lightning.nets.design import Design
@@ -25,6 +26,7 @@ def write_entry(model: Any, checkpoint: dict[str, Any]) -> None:
         "history": model.history,
         "dynamics": model.dynamics,
         "laws": model.laws,
+        "start_weights": changed_since_start(model),
     }
 
 
@@ -44,6 +46,7 @@ def read_entry(model: Any, checkpoint: dict[str, Any]) -> None:
     model.observed = saved["observed"] and Rows(**saved["observed"])
     model.observed_share = saved["observed_share"]
     model.dynamics, model.laws = saved.get("dynamics"), saved.get("laws")
+    model.start_weights = read_start_weights(model, saved.get("start_weights"))
     state = checkpoint["state_dict"]
     for key, source in target_keys(model).items():
         if key not in state and source in state:

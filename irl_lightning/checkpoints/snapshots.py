@@ -33,6 +33,11 @@ def restore(checkpoint: dict[str, Any], module: nn.Module | None = None) -> Any:
             f"This checkpoint holds a {saved['estimator']!r}, which is not a known estimator. If the "
             "class is your own, import it before loading (--import)."
         )
+    if not saved["findings"]:
+        raise ValueError(
+            f"This {saved['estimator']} has not been fitted to the end, and has no estimate yet. Go on with "
+            "resume=True (--resume)."
+        )
     arguments = dict(checkpoint["hyper_parameters"])
     modules = [name for name, argument in arguments.items() if is_stored(argument, "module")]
     own = {(_opaque(arguments) or modules)[0]: module} if module is not None and modules else {}

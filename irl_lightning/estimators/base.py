@@ -9,7 +9,7 @@ import multiprocessing
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -21,7 +21,9 @@ from torch import Tensor, nn
 
 from irl_lightning.checkpoints.entry import read_entry, write_entry
 from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, reading_checkpoint
+from irl_lightning.checkpoints.journal import Journal
 from irl_lightning.checkpoints.snapshots import CLASSES
+from irl_lightning.checkpoints.start_weights import StartWeights, note_start
 from irl_lightning.compat import names as former
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
@@ -74,7 +76,7 @@ class Estimator(LightningModule):
 
     classes: ClassVar[dict[str, Any]] = CLASSES
     data_kind: ClassVar[str] = "decisions"  # the `kind` of data that it trains on
-    distributes: ClassVar[bool] = True  # whether it trains on several processes, or off the CPU
+    distributes: ClassVar[bool] = True  # whether it trains on several processes
     has_reward: ClassVar[bool] = True  # false where log π only stands in for one
     tabulates: ClassVar[bool] = True  # whether `forward` gives one Q of single agents, to draw and to check
     instead: ClassVar[str]  # if it does not: what it is, and what to ask of it instead
@@ -88,7 +90,7 @@ class Estimator(LightningModule):
             "held_batches",
             "schedule",
             "warm",
-            "stoppable",
+            "open_journal",
             "training_step",
             *COMPILED,
         ),
@@ -131,8 +133,10 @@ class Estimator(LightningModule):
     )
     warm = False  # this fit goes on from the weights of an earlier one
     concluded = False  # training has ended, and the closed forms are solved
-    # Wraps a closed form that is too long for a signal to wait for. Whoever holds signals back replaces it.
-    stoppable: Callable[[], AbstractContextManager[Any]] = staticmethod(nullcontext)
+    placement: devices.Placement | None = None  # where this process trained it
+    start_weights: StartWeights | None = None  # of the user's modules; None in a run that did not store them
+    # Gives a long `solve` the place for its progress. Whoever saves the fit replaces it.
+    open_journal: Callable[[], Journal] = staticmethod(Journal)
     _norms: Mapping[str, nn.Module] = {}  # the user's BatchNorm layers, before any strategy replaced them
     _hands_back = False  # a spawned worker is about to return its `state_dict`
     _random_state: Tensor | None = None
@@ -174,6 +178,11 @@ class Estimator(LightningModule):
     def uses_gradients(self) -> bool:
         """Whether, once built, it has weights that the Trainer's optimiser trains."""
         return False
+
+    @property
+    def accelerates(self) -> bool:
+        """Whether it trains off the CPU."""
+        return self.distributes
 
     @property
     def convex(self) -> bool:
@@ -380,6 +389,7 @@ class Estimator(LightningModule):
         """Set up for a fit. The DataModule calls this, before any callback copies the module."""
         trainer, self._source, self.concluded = self.trainer, data, False
         devices.check_devices(self, trainer)
+        self.placement = devices.place(trainer)
         if trainer.world_size > 1:
             devices.leave_group_at_exit()
         if devices.has_workers(trainer) and type(multiprocessing.current_process()).__name__ == "ForkProcess":
@@ -394,7 +404,7 @@ class Estimator(LightningModule):
         self.batch_devices = trainer.world_size
         self.schedule = self.make_schedule()
         trainer_options.put_first(trainer, FIT_CALLBACKS)
-        for name in COMPILED:
+        for name in (*COMPILED, "open_journal"):
             vars(self).pop(name, None)
 
     def setup(self, stage: str) -> None:
@@ -413,6 +423,7 @@ class Estimator(LightningModule):
     def on_train_start(self) -> None:
         trainer, data, shard, schedule = self.trainer, self.data, self.data.keep_shard(), self.schedule
         self._parameters.pop("_for_ddp", None)
+        note_start(self)
         self.rows, self.concluded = shard.rows.to(self.device), False
         few = max(min(MONITOR_ROWS, MONITOR_CELLS // len(self.schema.state)), 1)
         self.monitor_rows = shard.at_most(few).to(self.device)
@@ -649,7 +660,7 @@ class Estimator(LightningModule):
     def to(self, *args: Any, **kwargs: Any) -> Self:
         places = (each for each in (*args, kwargs.get("device")) if isinstance(each, str | torch.device))
         if any(torch.device(place).type == "mps" for place in places):
-            warnings.warn("Apple's GPU has no float64, so the estimator stays on the CPU.", stacklevel=2)
+            warnings.warn(devices.NO_FLOAT64, stacklevel=2)
             return self
         return super().to(*args, **kwargs)
 

@@ -1,18 +1,52 @@
 """Checks where an estimator may run, and combines the sums of its processes."""
 
 import atexit
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningModule, Trainer
+from lightning.pytorch.accelerators import Accelerator, CPUAccelerator, CUDAAccelerator
 from torch import Tensor
 
 from irl_lightning.nets.modes import evaluating, without_autocast
 
 SHARDING = {"fsdp": "FSDP", "deepspeed": "DeepSpeed", "modelparallel": "ModelParallelStrategy"}
+NO_FLOAT64 = "Apple's GPU has no float64, so the estimator stays on the CPU."
+
+
+class Placement(NamedTuple):
+    """The device on which a process trains."""
+
+    device: torch.device
+    accelerator: Accelerator | None
+
+
+CPU = Placement(torch.device("cpu"), CPUAccelerator())
+
+
+def place(trainer: Trainer) -> Placement:
+    """Return where this process trains, after taking a Trainer off Apple's GPU.
+
+    To keep only the weights on the CPU is not enough: Lightning moves a resumed optimiser's state by itself.
+    """
+    strategy: Any = trainer.strategy
+    if strategy.root_device.type == "mps":
+        warnings.warn(NO_FLOAT64, stacklevel=2)
+        strategy._root_device, strategy.accelerator = CPU
+    return Placement(strategy.root_device, strategy.accelerator)
+
+
+def placement_of(options: Mapping[str, Any]) -> Placement:
+    """Return the first device that a stored run's Trainer options name; the CPU if there is no GPU here."""
+    if options.get("accelerator") not in ("auto", "gpu", "cuda") or not torch.cuda.is_available():
+        return CPU
+    listed = options.get("devices")
+    first = listed[0] if isinstance(listed, list) and listed[0] in range(torch.cuda.device_count()) else 0
+    return Placement(torch.device("cuda", first), CUDAAccelerator())
 
 
 def check_strategy(strategy: Any) -> None:
@@ -35,7 +69,10 @@ def check_devices(model: Any, trainer: Trainer) -> None:
             "process(es). Start one for each device, as with srun --ntasks-per-node; or, on one node, "
             "pass plugins=[LightningEnvironment()]."
         )
-    if not model.distributes and (trainer.world_size > 1 or trainer.strategy.root_device.type != "cpu"):
+    if model.accelerates and not model.distributes and trainer.world_size > 1:
+        raise ValueError(f"{type(model).__name__} trains on one device. Use devices=1.")
+    off_cpu = trainer.strategy.root_device.type not in ("cpu", "mps")  # `place` leaves the second
+    if not model.accelerates and (trainer.world_size > 1 or off_cpu):
         raise ValueError(
             f"{type(model).__name__} solves one small problem exactly, in one CPU process. Use "
             "devices=1 and accelerator='cpu', or an estimator that distributes, such as GLADIUS or TDCCP."

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from irl_lightning.checkpoints.start_weights import bringing_weights
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.transitions.agreement import are_given
@@ -68,7 +69,11 @@ def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
                 forget_sizes(model.arguments)
             model.schema = model.own_schema(data.schema)
             model.design = model.plan(data.rows)
+            given = bringing_weights(model.arguments)
             model.build()
+            # They double the modules' size, and only an anchored reward is ever cross-fitted.
+            anchored = model.anchor is not None or model.arguments.get("anchor_action") is not None
+            model.start_weights = {name: {} for name in given if anchored}
         model.prepare(data.train_rows)
     if isinstance(utility := getattr(model, "utility", None), Utility) and not data.settings().get("actions"):
         model.cautions += stray_actions(utility, data.rows)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import PIECE_ROWS
 from irl_lightning.dp import log_policy
@@ -23,11 +24,14 @@ class Survey:
     """One pass over the training rows, for the columns' ranges and a sample of consecutive rows.
 
     The sample depends on the ids alone, and every rank tests all of it, so any number of ranks agree.
+
+    Args:
+        data: Rows to take in place of those that the model trains on.
     """
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        width, counts = len(model.schema.state), model.data.counts
+    def __init__(self, model: Any, data: DecisionData | None = None) -> None:
+        self.model, self.data = model, model.data if data is None else data
+        width, counts = len(model.schema.state), self.data.counts
         wanted = max(min(PAIRS, PAIR_CELLS // width), FEWEST_PAIRS)
         self._share = wanted / max(counts["used"] - counts["ids"], 1)
         self._extremes = [torch.empty(0, width, dtype=torch.float64)]
@@ -56,7 +60,7 @@ class Survey:
         return {"ranges": ranges, "markov": markov_test(pairs, schema, used, lambda: self._policy(pairs))}
 
     def _read(self) -> Iterator[Panel]:
-        for panel in self.model.data.panels():
+        for panel in self.data.panels():
             visited = torch.bincount(panel.index, panel.weight, minlength=len(panel.states)) > 0
             if visited.any():
                 states = panel.states if visited.all() else panel.states[visited]

@@ -74,14 +74,14 @@ class Audit(tuple[Finding, ...]):
 
 
 def audit(model: Estimator, states: Any = None) -> Audit:
-    own: dict[str, list[str]] = {topic: [] for topic in [*OPENINGS, "estimator"]}
-    for text in dict.fromkeys(model.findings.get("warnings", [])):
-        own[next((t for t, start in OPENINGS.items() if text.startswith(start)), "estimator")].append(text)
-    pinned_by = what_pins(model)
-    findings, flags = [_identification(model, pinned_by, own["identification"])], None
-    if (pinned_by == "anchor" and model.tabulates) or own["anchor"]:
-        findings.append(_anchor(model, own["anchor"]))
-    findings += _values(model) + _error(model)
+    own, types = _own_warnings(model), dict(enumerate(getattr(model, "members", ()), 1))
+    findings, flags = [_identification(model, what_pins(model), own["identification"])], None
+    findings += _anchor_and_values(model)
+    for k, member in types.items():
+        findings += [each._replace(text=f"Type {k}: {each.text}") for each in _anchor_and_values(member)]
+    taken_in = tuple(f"Type {k}: {OPENINGS['anchor']}" for k in types)
+    own["estimator"] = [text for text in own["estimator"] if not text.startswith(taken_in)]
+    findings += _error(model)
     if states is not None:
         if model.data_kind != "decisions":
             raise ValueError(
@@ -91,9 +91,23 @@ def audit(model: Estimator, states: Any = None) -> Audit:
         require_rows(model, "An audit of given states")
         finding, flags = _states(model, named_states(model, states))
         findings.append(finding)
-    findings += [_markov(model)] if model.tabulates else []
+    findings += [_markov(model)] if model.data_kind == "decisions" else []
     findings.append(_convergence(model, own["convergence"]))
     return Audit([*findings, *(Finding("estimator", "warning", text) for text in own["estimator"])], flags)
+
+
+def _own_warnings(model: Estimator) -> dict[str, list[str]]:
+    """Sort the estimator's warnings by the topic that takes them in."""
+    own: dict[str, list[str]] = {topic: [] for topic in [*OPENINGS, "estimator"]}
+    for text in dict.fromkeys(model.findings.get("warnings", [])):
+        own[next((t for t, start in OPENINGS.items() if text.startswith(start)), "estimator")].append(text)
+    return own
+
+
+def _anchor_and_values(model: Estimator) -> list[Finding]:
+    warnings = _own_warnings(model)["anchor"]
+    anchored = (what_pins(model) == "anchor" and model.tabulates) or warnings
+    return ([_anchor(model, warnings)] if anchored else []) + _values(model)
 
 
 def what_pins(model: Estimator) -> str:
@@ -264,17 +278,19 @@ def _markov(model: Estimator) -> Finding:
     test = model.findings.get("markov")
     if test is None:
         return Finding("markov", "note", f"The Markov assumption was {_why_unchecked(model)}")
+    kind = test.get("type")  # of a mixture: the one whose test says most
     if "fails" not in test:
         text = (
             f"The Markov assumption was not checked: that takes {MIN_PAIRS} choices that follow another "
-            f"of the same id, and the data have {test['pairs']}."
+            f"of the same id, and {f'type {kind} has' if kind else 'the data have'} {test['pairs']}."
         )
         return Finding("markov", "note", text)
     if not test["fails"]:
         verdict = "has a negligible effect" if test["p"] < LEVEL else "shows no effect"
         text = (
-            f"The Markov assumption passes: given the state, the last period {verdict} on the choice "
-            f"({test['pairs']:,} pairs of rows tested)."
+            f"The Markov assumption passes: given the state{' and the type' if kind else ''}, the last "
+            f"period {verdict} on the choice ({test['pairs']:,} pairs of rows tested"
+            f"{f' in type {kind}, the nearest to failing' if kind else ''})."
         )
         return Finding("markov", "ok", text)
     if "last_action" in test:
@@ -283,12 +299,14 @@ def _markov(model: Estimator) -> Finding:
         fix = f"last period's {test['column']}"
         cause = f"where {fix} was {test['category']!r}" if "category" in test else f"per unit of {fix}"
     p = "p < 0.001" if test["p"] < 0.001 else f"p = {test['p']:.3f}"
+    within, hidden = (
+        (f" within type {kind}", "try more types") if kind else ("", "irl.Mixture finds types of ids")
+    )
     text = (
-        f"The Markov assumption fails: in the same state, the action {test['action']!r} is "
+        f"The Markov assumption fails{within}: in the same state, the action {test['action']!r} is "
         f"{100 * abs(test['slope']):.3g} percentage points {'more' if test['slope'] > 0 else 'less'} likely "
         f"{cause} ({p}). The state omits something that agents act on, which biases the reward. Add {fix} "
-        "to the state, or a column for lasting differences between ids. If those are hidden, irl.Mixture "
-        "finds types of ids."
+        f"to the state, or a column for lasting differences between ids. If those are hidden, {hidden}."
     )
     return Finding("markov", "warning", text)
 

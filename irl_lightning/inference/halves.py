@@ -5,19 +5,21 @@ Fits on disjoint ids show it. Half their mean squared difference is the variance
 between their mean and the whole fit grows with the bias. Neither sees a bias that more data would not lessen.
 """
 
+import warnings
 from functools import cached_property
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
+from irl_lightning.checkpoints.start_weights import as_started
 from irl_lightning.data import Rows
 from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.devices import Placement, placement_of
 from irl_lightning.fitting.preparation import other_layout
-from irl_lightning.fitting.refitting import SILENT, seeded_quietly
+from irl_lightning.fitting.refitting import fit_within, seeded_quietly
 from irl_lightning.inference.abilities import (
     has_splines,
     is_anchored,
@@ -30,9 +32,8 @@ HALVES = "halves"  # the key in a model's findings
 FEW_COLUMNS = 2  # up to so many, the splines span the reward, and the linearised intervals hold
 LARGE_ERROR = 0.5  # of the reward's spread
 COMPARED_ROWS, RIVAL_WEIGHTS = 10_000, 600
-# The Trainer's options that bear on what is learned, or where.
+# The Trainer's options that bear on what is learned.
 INHERITED = (
-    "accelerator",
     "accumulate_grad_batches",
     "gradient_clip_algorithm",
     "gradient_clip_val",
@@ -70,8 +71,17 @@ class Halves:
     def __init__(self, whole: Estimator, data: DecisionData, run: dict[str, Any]) -> None:
         self.whole, self.data = whole, data.halves()
         options = {name: value for name, value in run.get("trainer", {}).items() if name in INHERITED}
+        placement = whole.placement or placement_of(run.get("trainer", {}))
+        if whole.start_weights is None and _users_modules(whole):
+            warnings.warn(
+                "This run does not hold the weights that your module started from. In the halves its trained "
+                "layers are drawn anew, pretrained or not, and its other parameters stay as trained, so the "
+                "error may be misjudged. Fit again with the module as it first was, and cross-fit that.",
+                stacklevel=4,
+            )
         self.models = [
-            _refit(whole, half, run.get("seed", 0) + 1 + k, options) for k, half in enumerate(self.data)
+            _refit(whole, half, run.get("seed", 0) + 1 + k, placement, options)
+            for k, half in enumerate(self.data)
         ]
 
     @property
@@ -148,22 +158,25 @@ def _rival(model: Estimator, own: Rows, other: Rows) -> Tensor:
     )
 
 
-def _refit(whole: Estimator, half: DecisionData, seed: int, options: dict[str, Any]) -> Any:
+def _refit(
+    whole: Estimator, half: DecisionData, seed: int, placement: Placement, options: dict[str, Any]
+) -> Any:
     with seeded_quietly(seed):
-        model = whole.unfitted()
-        for argument in model.arguments.values():
-            if NetworkChoice(argument).is_users:
-                _reset(argument)
-        try:
-            if aspect := other_layout(whole.schema, half.schema):
-                raise ValueError(f"It lacks some of the {aspect}.")
-            Trainer(devices=1, **SILENT, **options).fit(model, datamodule=half)
-        except ValueError as error:
-            raise ValueError(
-                f"The data are too few to cross-fit: a half of the ids failed. {error}"
-            ) from error
+        model = whole.unfitted() if whole.start_weights is None else as_started(whole)
+        for module in _users_modules(model) if whole.start_weights is None else ():
+            _reset(module)
+    try:
+        if aspect := other_layout(whole.schema, half.schema):
+            raise ValueError(f"It lacks some of the {aspect}.")
+        fit_within(model, half, seed, placement, **options)
+    except ValueError as error:
+        raise ValueError(f"The data are too few to cross-fit: a half of the ids failed. {error}") from error
     half.trainer = None
     return model.frozen()
+
+
+def _users_modules(model: Estimator) -> list[nn.Module]:
+    return [argument for argument in model.arguments.values() if NetworkChoice(argument).is_users]
 
 
 def _reset(module: nn.Module) -> None:

@@ -10,7 +10,6 @@ from itertools import islice
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -20,7 +19,7 @@ from irl_lightning.dynamics.learned import LearnedMoves, States, evenly, held_co
 from irl_lightning.dynamics.network import MOST_EPOCHS, MoveNetwork
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.preparation import OBSERVED_CELLS, OBSERVED_ROWS
-from irl_lightning.fitting.refitting import SILENT, seeded_quietly
+from irl_lightning.fitting.refitting import fit_within
 from irl_lightning.inference.behaviour import Behaviour, learn_behaviour
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
@@ -173,8 +172,8 @@ class Simulated(Scenario):
 
 def _learn(schema: Schema, rows: Rows, laws: dict[str, Any], seed: int) -> LearnedMoves:
     def train(network: MoveNetwork) -> None:
-        with seeded_quietly(seed), torch.inference_mode(False):
-            Trainer(accelerator="cpu", devices=1, max_epochs=MOST_EPOCHS, **SILENT).fit(network)
+        with torch.inference_mode(False):
+            fit_within(network, None, seed, max_epochs=MOST_EPOCHS)
 
     return learn_moves(schema, rows, laws, train, seed)
 

@@ -131,8 +131,7 @@ class Estimation:
             return
         self.inference = inference = model.infer()
         if self.errors == "bootstrap":
-            with model.stoppable():
-                self._bootstrap(model, inference)
+            self._bootstrap(model, inference)
 
     def adopt(self, model: Any, maximum: Maximum) -> None:
         self.maximum, model.theta = maximum, maximum.theta
@@ -140,16 +139,21 @@ class Estimation:
     def _bootstrap(self, model: Any, inference: Inference) -> None:
         key, n_ids, draws = model.data.shard.panel.key, model.data.counts["ids"], []
         rng, details = np.random.default_rng(model.data.shuffle_seed), dict(self.details)
-        for _ in range(self.draws):
-            times = np.bincount(rng.integers(n_ids, size=n_ids), minlength=n_ids)
+
+        def estimate(times: np.ndarray) -> list[float] | None:
             try:
                 draw = model.estimate(torch.from_numpy(times)[key])
             # Such as a draw in which an action is never taken. These follow from sums, so all ranks meet
             # them alike; one that skipped a draw alone would leave the others waiting.
             except (ValueError, torch.linalg.LinAlgError, ConvergenceError):
-                continue
-            if draw.converged:
-                draws.append(draw.theta)
+                return None
+            return draw.theta.tolist() if draw.converged else None
+
+        remembered = model.open_journal().remembering("draws", estimate)
+        for _ in range(self.draws):
+            theta = remembered(np.bincount(rng.integers(n_ids, size=n_ids), minlength=n_ids))
+            if theta is not None:
+                draws.append(model.theta.new_tensor(theta))
         self.details = details | {"Bootstrap draws": len(draws)}
         unknown = model.theta.new_full((len(model.theta),) * 2, torch.nan)
         inference.covariances["bootstrap"] = (

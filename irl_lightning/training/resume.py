@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, require
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batches import Cursor
 from irl_lightning.fitting.schedule import Position
+from irl_lightning.places import refresh
 from irl_lightning.results.folder import CHECKPOINT, CONFIG, RUN_KEY, read_checkpoint
 from irl_lightning.training import slurm
 from irl_lightning.training.identity import difference, identity
@@ -20,16 +21,17 @@ from irl_lightning.training.identity import difference, identity
 
 @dataclass(frozen=True)
 class Resumption:
-    path: Path
+    path: Path | None  # None if training starts again, and only the journal was saved
     step: int
     finished: bool  # nothing is left to train, at least within the Trainer's limits
+    journal: dict[str, Any] = field(default_factory=dict)  # its "entries", and the "step" that they follow
 
 
 def find_resumption(
     folder: Path, config: dict[str, Any], data: DecisionData, options: dict[str, Any]
 ) -> Resumption | None:
     """None if the run has no checkpoint yet."""
-    path = folder / CHECKPOINT
+    path = refresh(folder) / CHECKPOINT
     if not path.exists():
         if (folder / CONFIG).is_file():
             _check_same(folder, config, data, _read_config(folder / CONFIG), {}, {})
@@ -42,7 +44,10 @@ def find_resumption(
         )
     _check_outline(checkpoint)
     findings = saved["findings"]
-    _check_same(folder, config, data, run["config"], run.get("schema", saved["schema"]), findings["data"])
+    counts, journal = findings.get("data") or run.get("counts", {}), run.get("journal", {})
+    _check_same(folder, config, data, run["config"], run.get("schema", saved["schema"]), counts)
+    if not findings or (journal and "loops" not in checkpoint):
+        return Resumption(None, 0, False, journal)
 
     step = checkpoint.get("global_step", 0)
     finished = run.get("finished", findings["converged"])
@@ -53,8 +58,8 @@ def find_resumption(
         )
     left = _left(findings["epochs"], step, options)
     if finished:
-        return Resumption(path, step, not (run.get("extends") and left))
-    return Resumption(path, step, run.get("ended", True) and left is False)
+        return Resumption(path, step, not (run.get("extends") and left), journal)
+    return Resumption(path, step, run.get("ended", True) and left is False, journal)
 
 
 def find_requeued(folders: Iterable[Path], config: dict[str, Any], data: DecisionData) -> Path | None:
@@ -70,6 +75,9 @@ def find_requeued(folders: Iterable[Path], config: dict[str, Any], data: Decisio
 def _check_outline(checkpoint: dict[str, Any]) -> None:
     """Refuse a damaged state of training, which Lightning would only trip over in mid-fit."""
     require({"schema": {}} | checkpoint[RUN_KEY], {"schema": dict})
+    require({"counts": {}, "journal": {}} | checkpoint[RUN_KEY], {"counts": dict, "journal": dict})
+    if journal := checkpoint[RUN_KEY].get("journal"):
+        require(journal, {"step": int, "entries": dict})
     if "loops" in checkpoint:
         require(checkpoint, {"loops": dict, "callbacks": dict, "global_step": int})
         require(checkpoint, {"optimizer_states": list, "lr_schedulers": list})

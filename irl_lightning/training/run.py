@@ -37,7 +37,7 @@ from irl_lightning.training.launch import (
 )
 from irl_lightning.training.logger import RunLogger
 from irl_lightning.training.ranks import preparing, together
-from irl_lightning.training.recorder import Recorder, final_metrics
+from irl_lightning.training.recorder import Recorder, SaveEarly, final_metrics
 from irl_lightning.training.resume import Resumption, find_requeued, find_resumption
 from irl_lightning.training.signals import Signals, Stopped, replace_lightnings_handling
 
@@ -91,7 +91,9 @@ def fit(
                 if folder and not options.get("barebones"):
                     position = find_resumption(folder, config, data, options) if resume else None
                     checkpoints = options.get("enable_checkpointing") is not False
-                    recorder = Recorder(folder, config, signals, checkpoints=checkpoints, resume=resume)
+                    recorder = Recorder(
+                        folder, config, signals, checkpoints=checkpoints, resume=resume, position=position
+                    )
                 thin = "log_every_n_steps" not in trainer_kwargs
                 trainer = _build_trainer(options, recorder, seed, thin=thin)
                 check_devices(model, trainer)
@@ -143,7 +145,7 @@ def _train(
             return
         for logger in trainer.loggers:
             logger.log_hyperparams(_hyperparameters(config))
-        path = str(position.path) if position else None
+        path = str(position.path) if position and position.path else None
         with without_global_seed():
             trainer.fit(model, datamodule=data, ckpt_path=path, weights_only=True)
 
@@ -228,6 +230,8 @@ def _build_trainer(options: dict[str, Any], recorder: Recorder | None, seed: int
         callbacks.append(ThinLogging())
     logger = options.get("logger")
     if recorder:
+        if risky := [at for at, each in enumerate(_given_callbacks(options)) if _works_at_end(each)]:
+            callbacks.insert(risky[0], SaveEarly(recorder))
         callbacks.append(recorder)
         if logger is None or logger is True:
             logger = RunLogger(recorder.folder)
@@ -243,6 +247,11 @@ def _build_trainer(options: dict[str, Any], recorder: Recorder | None, seed: int
     elif recorder:
         recorder.has_workers = True
     return trainer
+
+
+def _works_at_end(callback: Callback) -> bool:
+    """Say whether it runs after training, and adds nothing that the saved run should wait for."""
+    return type(callback).on_fit_end is not Callback.on_fit_end and not isinstance(callback, ExactDP)
 
 
 def _hyperparameters(config: dict[str, Any]) -> dict[str, Any]:

@@ -3,8 +3,7 @@
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from types import FrameType
 from typing import Any, Self
 
@@ -44,15 +43,6 @@ class Signals:
             signal.signal(signum, handler)
         if self.received and kind is None:
             raise Stopped(self.received)
-
-    @contextmanager
-    def at_once(self) -> Iterator[None]:
-        """Within the block nothing is deferred, not even a signal that has come already."""
-        deferred, self.deferred = self.deferred, False
-        if self.received:
-            raise Stopped(self.received)
-        yield
-        self.deferred = deferred
 
     def _handle(self, signum: int, frame: FrameType | None) -> None:
         again = signum == self.received == signal.SIGINT

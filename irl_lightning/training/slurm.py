@@ -1,6 +1,7 @@
 """What a SLURM job changes: who starts the ranks, and how a fit outlives a requeue."""
 
 import os
+import signal
 import subprocess
 from typing import Any
 
@@ -13,10 +14,26 @@ from lightning.pytorch.plugins.environments import (
 
 from irl_lightning.places import locate
 
+FIRST_SPECIAL_STEP = 2**32 - 16  # from here on, ids stand for a batch script or an interactive shell
+
+
+class _EvenTasks(SLURMEnvironment):
+    """Takes --ntasks without --ntasks-per-node, which Lightning refuses. The tasks must be spread evenly."""
+
+    @staticmethod
+    def _validate_srun_variables() -> None:
+        # As "2(x3)" for two tasks on each of three nodes, and as "2(x2),1" if the last has one.
+        if "," in (spread := os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
+            raise ValueError(
+                f"srun has spread its tasks unevenly over the nodes ({spread}), and every node needs as "
+                "many. Use --ntasks-per-node in place of --ntasks."
+            )
+
 
 def in_step() -> bool:
     """A batch script has the job's sizes too, but only a step of srun has the processes."""
-    return "SLURM_STEP_ID" in os.environ and SLURMEnvironment.detect()
+    step = os.environ.get("SLURM_STEP_ID", "")
+    return step.isdecimal() and int(step) < FIRST_SPECIAL_STEP and SLURMEnvironment.detect()
 
 
 def job_id() -> str | None:
@@ -31,17 +48,18 @@ def is_restarted() -> bool:
 
 
 def for_this_job(options: dict[str, Any]) -> dict[str, Any]:
-    """The Trainer's options, kept from two things that Lightning would assume inside any job."""
+    """The Trainer's options, kept from what Lightning would assume inside any job."""
     if not SLURMEnvironment.detect():
         return options
     # It would resume from the last hpc_ckpt_* in this folder, whichever job wrote that.
     root = locate(options.get("default_root_dir") or ".")
     if any(root.glob("hpc_ckpt_*")):
         options = options | {"default_root_dir": str(root / "lightning_logs" / "slurm")}
-    # It would take srun to have started a process for each device.
-    alone = not in_step() or os.environ["SLURM_NTASKS"] == "1"
-    if not alone or TorchElasticEnvironment.detect() or _given_environment(options):
+    if TorchElasticEnvironment.detect() or _given_environment(options):
         return options
+    if in_step() and os.environ["SLURM_NTASKS"] != "1":
+        return options | {"plugins": [*_plugins(options), _EvenTasks()]}
+    # It would take srun to have started a process for each device.
     if options.get("num_nodes", 1) > 1:
         raise ValueError("Several nodes need a process on each. Start the command with srun or torchrun.")
     return options | {"plugins": [*_plugins(options), LightningEnvironment()]}
@@ -51,7 +69,8 @@ def requeue_signal(options: dict[str, Any]) -> int | None:
     """The signal that asks for a requeue, going by the user's own options as Lightning does."""
     if not SLURMEnvironment.detect() or job_id() is None:
         return None
-    environment = _given_environment(options) or SLURMEnvironment()
+    if (environment := _given_environment(options)) is None:
+        return signal.SIGUSR1
     wanted = isinstance(environment, SLURMEnvironment) and environment.auto_requeue
     return getattr(environment, "requeue_signal", None) if wanted else None
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch import nn
 
 import irl_lightning as irl
 from irl_lightning.cli import main
@@ -130,16 +129,6 @@ def test_halves_divide_the_rows(ids):
     tags = [half.panel.states[half.panel.index, 0] for half in (one, other)]
     assert torch.cat(tags).sort()[0].tolist() == list(range(2000)) and len(tags[0]) == 1000
     assert one.rows.held.any() and (ids == 1 or len((tags[0] // 40).unique()) == 25)
-
-
-def test_halves_start_a_users_trained_layers_anew_and_keep_the_frozen_ones():
-    env = irl.envs.Bus()
-    network = nn.Sequential(nn.Linear(1, 4).requires_grad_(False), nn.Tanh(), nn.Linear(4, 4))
-    data = irl.PanelDataModule(env.simulate(40, 20), **env.columns)
-    whole = irl.fit(irl.DeepPQR(**BUS, q=network, lr=0.0, shrink=False), data, max_steps=1, **SILENT).model
-    for half in Halves(whole, data, {"trainer": {"max_steps": 1}}).models:
-        layers = half.network.encoder
-        assert layers[0].weight.equal(network[0].weight) and not layers[2].weight.equal(network[2].weight)
 
 
 def test_images_get_intervals_and_examples(tmp_path):

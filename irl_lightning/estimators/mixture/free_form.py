@@ -10,15 +10,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from irl_lightning.checkpoints.journal import Journal
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.estimators.mixture.population import Found, Population, by_share
+from irl_lightning.estimators.mixture.population import (
+    Found,
+    Population,
+    climb_from_guesses,
+    without_negligible,
+)
 from irl_lightning.nets.modes import evaluating
 from irl_lightning.stats.likelihood import fit_basis_logit
 from irl_lightning.stats.mixtures import LogitMixture
 
 MOST_ROUNDS, STILL = 5, 0.01  # the mean change of an id's posterior
-NEGLIGIBLE = 0.01  # an id with less of a chance, beside the likeliest id's, is left out of a type's rows
 START_CELLS, START_WEIGHTS = 4_000_000, 120  # rows × actions × weights, and the weights of one type
 PRIOR_STD = 1.0  # of those weights
 
@@ -31,7 +36,7 @@ class FreeTypes:
     """
 
     def __init__(
-        self, pooled: Estimator, refit: Callable[[Tensor], Estimator], population: Population
+        self, pooled: Estimator, refit: Callable[[Journal, Tensor], Estimator], population: Population
     ) -> None:
         self.pooled, self.refit, self.population = pooled, refit, population
 
@@ -65,10 +70,10 @@ class FreeTypes:
         faint = 1e-4 * features.square().mean(0)
         return fit_basis_logit(features, counts, torch.ones_like(counts, dtype=torch.bool), faint).T
 
-    def search(self, n_types: int, starts: int, generator: torch.Generator) -> Found:
+    def search(self, n_types: int, starts: int, generator: torch.Generator, journal: Journal) -> Found:
         features, weights = self.population.features, self.population.weights
         if n_types == 1:
-            members = [self.pooled.frozen() if weights.all() else self.refit((weights > 0).double())]
+            members = [self.pooled.frozen() if weights.all() else self.refit(journal, (weights > 0).double())]
             return Found(
                 members,
                 self.population.fits(members),
@@ -76,26 +81,26 @@ class FreeTypes:
                 [0.0],
                 bool(members[0].findings["converged"]),
             )
-        rough = self._rough(n_types)
-        start = features.new_zeros(rough.sharing.size)
-        ends = [
-            by_share(rough, rough.from_posterior(start, guess))
-            for guess in rough.guesses(start, starts, generator)
-        ]
-        heights = [float(rough.height(end)) for end in ends]
-        posterior = rough.joint(ends[heights.index(max(heights))]).softmax(1)
-        for _ in range(MOST_ROUNDS):
-            members = [self.refit(_without_negligible(each * (weights > 0))) for each in posterior.T]
+        if "round" not in journal.entries:
+            rough = self._rough(n_types)
+            ends = climb_from_guesses(
+                rough, features.new_zeros(rough.sharing.size), starts, generator, journal
+            )
+            heights = [float(rough.height(end)) for end in ends]
+            posterior = rough.joint(ends[heights.index(max(heights))]).softmax(1)
+            journal.write(round=1, heights=heights, posterior=posterior)
+        while True:
+            number, heights, posterior = (journal.entries[name] for name in ("round", "heights", "posterior"))
+            members = [
+                self.refit(journal.part(f"type {k}"), without_negligible(each * (weights > 0)))
+                for k, each in enumerate(posterior.T, 1)
+            ]
             share_weights = self._share_weights(posterior)
             joint = (features @ share_weights.T).log_softmax(1) + self.population.fits(members)
             moved, posterior = weights @ (joint.softmax(1) - posterior).abs().sum(1) / 2, joint.softmax(1)
-            if still := bool(moved < STILL * weights.sum()):
+            if (still := bool(moved < STILL * weights.sum())) or number >= MOST_ROUNDS:
                 break
+            journal.write(round=number + 1, heights=heights, posterior=posterior)
         order = (weights @ (features @ share_weights.T).softmax(1)).argsort(descending=True, stable=True)
         converged = still and all(member.findings["converged"] for member in members)
         return Found([members[k] for k in order], joint[:, order], share_weights[order], heights, converged)
-
-
-def _without_negligible(chances: Tensor) -> Tensor:
-    """Zero the small chances [ids] of one type. A type that all but vanishes keeps its likeliest ids."""
-    return chances * (chances > NEGLIGIBLE * chances.max())

@@ -9,16 +9,21 @@ import torch
 from torch import Tensor
 
 from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, reading_checkpoint
+from irl_lightning.checkpoints.journal import Journal
 from irl_lightning.checkpoints.snapshots import restore, snapshot
 from irl_lightning.data import Panel, Rows, suggest
 from irl_lightning.data.labels import plain_label
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.free_form import FreeTypes
 from irl_lightning.estimators.mixture.parametric import NamedTypes
-from irl_lightning.estimators.mixture.population import Found, Population
+from irl_lightning.estimators.mixture.population import Found, Population, without_negligible
 from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.fitting.devices import CPU
 from irl_lightning.fitting.refitting import fit_within
+from irl_lightning.fitting.survey import Survey
+from irl_lightning.nets.design import is_flat
 from irl_lightning.settings.arguments import NetworkChoice, check_option, store
+from irl_lightning.stats.markov import LEVEL
 
 NAMED = ("Logit", "NFXP", "CCP", "TDCCP")
 NAMED_STARTS, FREE_STARTS = 20, 5
@@ -101,17 +106,32 @@ class Mixture(Estimator):
     def looks_ahead(self) -> bool:
         return False  # the estimator within makes its own check
 
+    @property
+    def accelerates(self) -> bool:
+        return not self.named  # the search for named parameters solves small problems exactly
+
     # ---- The fit
 
-    def _fit(self, times: Tensor | None = None) -> Estimator:
+    def _fit(self, journal: Journal, times: Tensor | None = None) -> Estimator:
         """Fit the estimator within, with each id's weight multiplied by `times`. It keeps its data."""
         model, data = self.inner.value.unfitted(), self.data.reweighted(times)
         model.pooled = self.named
-        return fit_within(model, data, self.data.shuffle_seed)
+        fit_within(model, data, self.data.shuffle_seed, self.placement or CPU, journal)
+        return model
+
+    def _fit_once(self, journal: Journal, times: Tensor | None = None) -> Estimator:
+        """Fit a reward of free form, unless the journal has it already. It does not keep its data."""
+        if "fitted" in journal.entries:
+            model = restore(journal.entries["fitted"])
+            model.cautions = journal.entries["cautions"]
+        else:
+            model = self._fit(journal, times).frozen()
+            journal.write(fitted=snapshot(model), cautions=model.cautions)
+        return model
 
     def _searcher(self, pooled: Estimator, population: Population) -> NamedTypes | FreeTypes:
         if not self.named:
-            return FreeTypes(pooled, lambda times: self._fit(times).frozen(), population)
+            return FreeTypes(pooled, self._fit_once, population)
         names = pooled.utility.names
         by_type = [name for name in names if name != "discount"] if self.by_type is None else self.by_type
         for name in (name for name in by_type if name not in names):
@@ -122,26 +142,26 @@ class Mixture(Estimator):
 
     def solve(self) -> None:
         population, scores = Population.of(self.data.panel, self.shares_by or []), {}
-        with self.stoppable():
-            pooled, n_types = self._fit(), self.counts[0]
+        journal = self.open_journal()
+        pooled = (self._fit if self.named else self._fit_once)(journal.part("pooled"))
 
-            def search(count: int, among: Population) -> Found:
-                generator = torch.Generator().manual_seed(self.data.shuffle_seed)
-                return self._searcher(pooled, among).search(count, self.starts, generator)
+        def search(count: int, among: Population) -> Found:
+            generator = torch.Generator().manual_seed(self.data.shuffle_seed)
+            part = journal.part(f"{count} types of {'all' if among is population else 'some'} ids")
+            return self._searcher(pooled, among).search(count, self.starts, generator, part)
 
-            if self.choose == "held_out" and len(self.counts) > 1:
-                held = population.held_out() * population.weights
-                rest = replace(population, weights=population.weights - held)
-                fits = {count: search(count, rest).joint.logsumexp(1) for count in sorted(self.counts)}
-                scores = {count: float(held @ each) for count, each in fits.items()}
-                n_types = _fewest_as_good(fits, held)
-                found = search(n_types, population)
-            else:
-                tried = {count: search(count, population) for count in self.counts}
-                scores = (
-                    {count: _bic(each, population) for count, each in tried.items()} if len(tried) > 1 else {}
-                )
-                found = tried[min(scores, key=scores.__getitem__, default=n_types)]
+        if self.choose == "held_out" and len(self.counts) > 1:
+            held = population.held_out() * population.weights
+            rest = replace(population, weights=population.weights - held)
+            fits = {count: search(count, rest).joint.logsumexp(1) for count in sorted(self.counts)}
+            scores = {count: float(held @ each) for count, each in fits.items()}
+            found = search(_fewest_as_good(fits, held), population)
+        else:
+            tried = {count: search(count, population) for count in self.counts}
+            scores = (
+                {count: _bic(each, population) for count, each in tried.items()} if len(tried) > 1 else {}
+            )
+            found = tried[min(scores, key=scores.__getitem__, default=self.counts[0])]
         self._adopt(found, population, pooled, scores)
 
     def _adopt(
@@ -191,7 +211,27 @@ class Mixture(Estimator):
             "warnings": warnings,
             "observations": len(weights),
         }
-        self._found = pinned | found.findings | own
+        self._found = pinned | found.findings | own | self._check_markov()
+
+    def _check_markov(self) -> dict[str, Any]:
+        """Test the Markov assumption within each type, on the ids weighted by their chances of being of it.
+
+        Types make the last choice predict the next in the pooled rows, so a test of those would say nothing.
+        """
+        if not is_flat(self.schema) or self.schema.controls:
+            return {}
+        tests = []
+        for k, (member, chances) in enumerate(zip(self.members, self.posterior.T, strict=True), 1):
+            surveyed = member.frozen()
+            surveyed.trainer = self.trainer
+            test = Survey(surveyed, self.data.reweighted(without_negligible(chances))).findings()["markov"]
+            member.findings = member.findings | {"markov": test}
+            if "p" in test:  # Bonferroni's bound joins the types
+                p = min(1.0, test["p"] * len(self.members))
+                test = test | {"p": p, "fails": test["fails"] and p < LEVEL}
+            tests.append(test | {"type": k})
+        # A failure says most, and then a type that had too few rows to test.
+        return {"markov": min(tests, key=lambda test: (not test.get("fails"), test.get("p", -1.0)))}
 
     def describe(self) -> dict[str, Any]:
         return dict(self._found)
@@ -229,7 +269,8 @@ class Mixture(Estimator):
             list(map(restore, checkpoint[CHECKPOINT_KEY]["members"])),
             checkpoint[CHECKPOINT_KEY]["ids"],
         )
-        self.discount = self.members[0].discount
+        if self.members:  # a fit that was stopped has none yet
+            self.discount = self.members[0].discount
 
 
 def _as_estimator(given: Any) -> Estimator:

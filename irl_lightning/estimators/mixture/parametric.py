@@ -12,7 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from irl_lightning.estimators.mixture.population import SAME_NATS, Found, Population, by_share
+from irl_lightning.checkpoints.journal import Journal
+from irl_lightning.estimators.mixture.population import (
+    SAME_NATS,
+    Found,
+    Population,
+    by_share,
+    climb_from_guesses,
+)
 from irl_lightning.fitting.conclusion import fair_sample
 from irl_lightning.stats.covariance import (
     NOT_PINNED,
@@ -62,24 +69,22 @@ class NamedTypes:
 
         return replace(mixture, project=project)
 
-    def search(self, n_types: int, starts: int, generator: torch.Generator) -> Found:
+    def search(self, n_types: int, starts: int, generator: torch.Generator, journal: Journal) -> Found:
         theta, ones = self.pooled.theta, torch.ones_like(self.population.weights)[:, None]
         one = self._linearised(theta[None], ones)
         rough = self._mixture(one.offsets * n_types, one.slopes * n_types)
         start = rough.sharing.join(
             theta.expand(n_types, -1), theta.new_zeros(n_types, rough.sharing.n_features)
         )
-        ends = [
-            by_share(rough, rough.from_posterior(start, guess))
-            for guess in rough.guesses(start, starts if n_types > 1 else 1, generator)
-        ]
+        ends = climb_from_guesses(rough, start, starts if n_types > 1 else 1, generator, journal)
         heights = [float(rough.height(end)) for end in ends]
         rivals: list[int] = []
         for k in sorted(range(len(ends)), key=heights.__getitem__, reverse=True):
             if not rivals or max(heights) - RIVAL_NATS < heights[k] < heights[rivals[-1]] - SAME_NATS:
                 rivals.append(k)
         followed = [
-            self._follow(ends[k], rough.joint(ends[k]).softmax(1), rough) for k in rivals[:MOST_RIVALS]
+            self._follow(ends[k], rough.joint(ends[k]).softmax(1), rough, journal.part(f"from start {k}"))
+            for k in rivals[:MOST_RIVALS]
         ]
         mixture, vector, converged = max(followed, key=lambda each: float(each[0].height(each[1])))
         order = (
@@ -92,10 +97,14 @@ class NamedTypes:
         return self._found(mixture, vector, heights, converged)
 
     def _follow(
-        self, vector: Tensor, posterior: Tensor, mixture: LogitMixture
+        self, vector: Tensor, posterior: Tensor, mixture: LogitMixture, journal: Journal
     ) -> tuple[LogitMixture, Tensor, bool]:
-        places, before, last = mixture.sharing.places, vector, -torch.inf
-        for _ in range(MOST_ROUNDS):
+        places = mixture.sharing.places
+        first, vector, posterior, before, last = journal.entries.get(
+            "round", (0, vector, posterior, vector, -torch.inf)
+        )
+        for number in range(first, MOST_ROUNDS):
+            journal.write(round=(number, vector, posterior, before, last))
             mixture = self._linearised(vector[places], posterior)
             if (
                 height := float(mixture.height(vector))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from irl_lightning.checkpoints.journal import Journal
 from irl_lightning.data import Panel, suggest
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.nets.inputs import Standardise
@@ -13,6 +14,7 @@ from irl_lightning.stats.mixtures import LogitMixture, Sharing
 
 SAME_NATS = 0.05  # starts that end so near one another have found the same maximum
 SHARE_PRIOR_STD = 100.0  # keeps the weights finite if a feature decides the type outright
+NEGLIGIBLE = 0.01  # an id with less of a chance, beside the likeliest id's, is left out of a type's rows
 CHOOSING_FOLDS = 5  # one id in so many is held out, where that chooses the number of types
 
 
@@ -97,3 +99,16 @@ def by_share(mixture: LogitMixture, vector: Tensor) -> Tensor:
     order = (mixture.weights @ mixture.log_shares(vector).exp()).argsort(descending=True, stable=True)
     sharing = mixture.sharing
     return sharing.join(vector[sharing.places][order], sharing.share_weights(vector)[order])
+
+
+def climb_from_guesses(
+    mixture: LogitMixture, start: Tensor, count: int, generator: torch.Generator, journal: Journal
+) -> list[Tensor]:
+    """Return the maximum that each of so many guesses of the ids' types leads to."""
+    climb = journal.remembering("ends", lambda guess: by_share(mixture, mixture.from_posterior(start, guess)))
+    return [climb(guess) for guess in mixture.guesses(start, count, generator)]
+
+
+def without_negligible(chances: Tensor) -> Tensor:
+    """Zero the small chances [ids] of one type. A type that all but vanishes keeps its likeliest ids."""
+    return chances * (chances > NEGLIGIBLE * chances.max())

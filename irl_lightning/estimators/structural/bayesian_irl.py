@@ -140,6 +140,9 @@ class BayesianIRL(Structural):
         optimal = problem.under(problem.log_policy(q))
         slopes = optimal.slopes(mode)
         axes, improper = _laplace(problem, slopes, optimal.policy, precision)
+        # The noted densities hold for these axes only, whose signs another machine may choose otherwise.
+        journal = self.open_journal()
+        axes = journal.entries.setdefault("axes", axes)
         value = soft_value(q, problem.available, self.scale)
         value_slopes = (optimal.policy[..., None] * slopes).sum(1)
 
@@ -152,7 +155,8 @@ class BayesianIRL(Structural):
         points = np.zeros((lengths["chains"], lengths["draws"], 0))
         if axes.shape[1]:
             rng = np.random.default_rng(self.data.shuffle_seed)
-            points = metropolis.sample(log_density, axes.shape[1], **lengths, rng=rng)
+            remembered = journal.remembering("densities", log_density)
+            points = metropolis.sample(remembered, axes.shape[1], **lengths, rng=rng)
         draws = (mode + torch.from_numpy(points) @ axes.T).flatten(0, 1)
         self.theta, self.posterior = draws.mean(0), draws.masked_fill(improper, torch.nan)
         self.q_table = problem.solve(self.theta)
