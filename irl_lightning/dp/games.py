@@ -9,6 +9,7 @@ Rewards come as `flows` [S, P, A, P]: a player's, for an action, when so many ri
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
@@ -17,8 +18,11 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from irl_lightning.dp.errors import ConvergenceError
+from irl_lightning.dp.krylov import solve_deflated
 
-MOST_VALUES = 10_000  # the Jacobian is dense
+MOST_VALUES = 10_000  # the chain of the states is dense, and at worst so is the Jacobian
+DENSE_VALUES = 800  # up to so many, factorising the whole Jacobian is quicker than iterating
+KRYLOV_TOLERANCE, KRYLOV_STEPS = 1e-10, 600
 TOLERANCE, NEWTON_STEPS, SMALLEST_STRIDE, RESPONSES = 1e-10, 8, 2**-10, 3000
 LONGEST_STEP = 1.0  # of Newton's, in any log-odds; a longer one may land on another equilibrium
 
@@ -80,24 +84,36 @@ class Game:
         return x * len(self.profiles) + (last * self.shape[2] ** self.players.flip(0)).sum(-1)
 
     def _beliefs(self, policy: Tensor) -> Tensor:
-        """The chance [S, J, P] that a player's rivals act as in a profile."""
-        own = policy[:, self.players, self.profiles]
-        return torch.stack([own[..., self.players != i].prod(2) for i in self.players], 2)
-
-    def _payoffs(self, flows: Tensor, worth: Tensor) -> Tensor:
-        """Of each profile [S, J, P, ...], where a state is worth [S, P, ...] to each player."""
-        later = (self.moves @ worth.reshape(len(self.moves), -1)).view(
-            -1, len(self.profiles), *worth.shape[1:]
+        """The chance [X, P, J, A, J] of each profile, by the market, player, last profile and own action."""
+        n_markets, (_, n_players, n_actions) = len(self.moves), self.shape
+        own, sure = (
+            torch.eye(n_players).bool()[:, None, None, :, None],
+            torch.eye(n_actions).to(policy)[:, None],
         )
-        return flows[:, self.players, self.profiles, self.rivals] + self.discount * later[self.market]
+        factors = torch.where(own, sure, policy.reshape(n_markets, 1, -1, 1, n_players, n_actions))
+        chances, *others = factors.unbind(4)[::-1]
+        for factor in others:
+            chances = (factor[..., None] * chances[..., None, :]).flatten(-2)
+        return chances
+
+    def _later(self, worth: Tensor) -> Tensor:
+        """The discounted worth [X, P, J, K] of the state that follows each profile, from [S, P, K]."""
+        later = self.discount * self.moves @ worth.reshape(len(self.moves), -1)
+        return later.view(len(self.moves), len(self.profiles), *worth.shape[1:]).transpose(1, 2)
+
+    def _future(self, beliefs: Tensor, worth: Tensor) -> Tensor:
+        """The same after each of a player's own actions [S, P, A, K]."""
+        future = beliefs.flatten(2, 3) @ self._later(worth)
+        return future.unflatten(2, (-1, self.shape[2])).transpose(1, 2).flatten(0, 1)
 
     def expect(self, flows: Tensor, worth: Tensor, policy: Tensor) -> Tensor:
         """Each action's reward and the worth of the next state [S, P, A, ...], against the rivals' policy."""
-        weights = self._beliefs(policy)[..., None] * self.takes
-        return torch.einsum("sjia,sji...->sia...", weights, self._payoffs(flows, worth))
+        now = self.expected_flows(flows, policy)
+        return now + self._future(self._beliefs(policy), worth.reshape(*self.shape[:2], -1)).reshape_as(now)
 
     def expected_flows(self, flows: Tensor, policy: Tensor) -> Tensor:
-        return self.expect(flows, 0 * flows[:, :, 0, 0], policy)
+        others = (self.players[:, None] + self.players[1:]) % len(self.players)
+        return torch.einsum("sian,sian...->sia...", rival_counts(policy[:, others]), flows)
 
     def respond(self, flows: Tensor, values: Tensor) -> Tensor:
         """Φ."""
@@ -117,18 +133,55 @@ class Game:
 
     def divide(self, flows: Tensor, values: Tensor, by: Tensor) -> Tensor:
         """(I − ∂Φ/∂v)⁻¹ `by`, which is [S, P, A, ...]."""
-        policy, states = values.softmax(2), torch.arange(len(values))
-        weights = self._beliefs(policy)[..., None] * self.takes
-        paid = weights * self._payoffs(flows, values.logsumexp(2))[..., None]
-        by_beliefs = torch.einsum("sjia,sjkb->siakb", paid, self.takes - policy[:, None])
-        by_beliefs[:, self.players, :, self.players] = 0
-        system = torch.eye(values.numel(), dtype=values.dtype).view(*self.shape, *self.shape)
-        system[states, :, :, states] -= by_beliefs
+        policy, columns = values.softmax(2), by.reshape(*self.shape, -1)
+        beliefs = self._beliefs(policy)
+        reactions = self._reactions(flows, values, beliefs)
+        if values.numel() > DENSE_VALUES:
+            with suppress(ConvergenceError):  # the Jacobian is all but singular where a path folds back
+                return self._divide_iteratively(policy, beliefs, reactions, columns).reshape_as(by)
+        return self._divide_densely(policy, beliefs, reactions, columns).reshape_as(by)
+
+    def _reactions(self, flows: Tensor, values: Tensor, beliefs: Tensor) -> Tensor:
+        """The part of ∂Φ/∂v [S, P, A, P, A] that comes from the rivals' choices in the same state."""
+        now = flows[:, self.players[:, None], self.profiles.T, self.rivals.T]  # [S, P, J]
+        payoffs = now + self._later(values.logsumexp(2, keepdim=True))[self.market, :, :, 0]
+        paid = beliefs.transpose(1, 2).flatten(0, 1) * payoffs[:, :, None]  # [S, P, A, J]
+        reactions = (paid @ self.takes.flatten(1)).unflatten(3, self.shape[1:])
+        reactions -= paid.sum(3)[..., None, None] * values.softmax(2)[:, None, None]
+        reactions[:, self.players, :, self.players] = 0
+        return reactions
+
+    def _divide_iteratively(self, policy: Tensor, beliefs: Tensor, reactions: Tensor, by: Tensor) -> Tensor:
+        """Solve exactly for the future, which all the players share, and iterate only on the reactions.
+
+        The steps that it takes then depend on the rivalry, and hardly on the discount or the game's size.
+        """
+        system = torch.eye(len(policy), dtype=policy.dtype) - self.discount * self.chain(policy)
+        inverse, blocks = torch.linalg.inv(system), reactions.flatten(3).flatten(1, 2)
+
+        def with_future(now: Tensor) -> Tensor:
+            mean = (policy[..., None] * now.view_as(by)).sum(2)
+            return now.view_as(by) + self._future(beliefs, (inverse @ mean.flatten(1)).view_as(mean))
+
+        found = solve_deflated(
+            lambda now: (blocks @ with_future(now).flatten(1, 2)).flatten(0, 1),
+            by.flatten(0, 2),
+            1.0,
+            stochastic=False,
+            transposed=False,
+            tol=KRYLOV_TOLERANCE,
+            max_iter=KRYLOV_STEPS,
+        )
+        return with_future(found)
+
+    def _divide_densely(self, policy: Tensor, beliefs: Tensor, reactions: Tensor, by: Tensor) -> Tensor:
+        size, states = policy.numel(), torch.arange(len(policy))
+        system = torch.eye(size, dtype=policy.dtype).view(*self.shape, *self.shape)
+        system[states, :, :, states] -= reactions
         for i in self.players:
-            reached = torch.einsum("sx,sja->saxj", self.moves[self.market], weights[:, :, i]).flatten(2)
-            system[:, i, :, :, i] -= self.discount * reached[..., None] * policy[:, i]
-        size = values.numel()
-        return torch.linalg.solve_ex(system.view(size, size), by.reshape(size, -1))[0].view_as(by)
+            reached = torch.einsum("sx,saj->saxj", self.moves[self.market], beliefs[:, i].flatten(0, 1))
+            system[:, i, :, :, i] -= self.discount * reached.flatten(2)[..., None] * policy[:, i]
+        return torch.linalg.solve_ex(system.view(size, size), by.flatten(0, 2))[0]
 
     def slopes(self, flows: Tensor, features: Tensor, values: Tensor) -> Tensor:
         """How an equilibrium moves [S, P, A, K] with parameters that have these features in the flows."""
