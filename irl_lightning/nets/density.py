@@ -13,6 +13,7 @@ LEAST_SCALE, MOST_LOG_SCALE = 0.1, 3.0  # in the action's standard deviations: a
 OVERHANG = 3.0  # a component's centre lies at most so many of its scales beyond a bound
 FAR = 1e6  # stands for a missing bound
 CLIMBS = 4
+PIECE_CELLS = 2**20  # of the precision matrices that `mode` holds at once
 
 
 class DensityHead(Constants):
@@ -29,8 +30,6 @@ class DensityHead(Constants):
     high: Tensor
     least: Tensor  # in the user's units
     most: Tensor
-    earlier: Tensor  # [P]: for each pair of parts, the earlier one
-    later: Tensor  # [P, K]: and the later one, one-hot
 
     def __init__(self, controls: Controls) -> None:
         super().__init__()
@@ -39,12 +38,11 @@ class DensityHead(Constants):
             for each in (controls.mean, controls.std, controls.low, controls.high)
         )
         self.parts, self.bounded = len(controls), bool(low.isfinite().any() | high.isfinite().any())
-        later, earlier = torch.tril_indices(self.parts, self.parts, -1)
         ends = {name: ((end - mean) / std).clamp(-FAR, FAR) for name, end in (("low", low), ("high", high))}
-        pairs = {"earlier": earlier.clone(), "later": torch.eye(self.parts, dtype=torch.float64)[later]}
-        for name, tensor in ({"mean": mean, "std": std, "least": low, "most": high} | ends | pairs).items():
+        for name, tensor in ({"mean": mean, "std": std, "least": low, "most": high} | ends).items():
             self.register_constant(name, tensor, persistent=False)
-        self._sizes = [1, self.parts, self.parts, len(earlier)]  # weight, centres, log scales and slopes
+        self._rows = list(range(self.parts))  # each part has a slope in every part before it
+        self._sizes = [1, self.parts, self.parts, sum(self._rows)]  # weight, centres, log scales and slopes
         self.size = COMPONENTS * sum(self._sizes)
 
     def start(self) -> Tensor:
@@ -100,21 +98,26 @@ class DensityHead(Constants):
 
     def mode(self, outputs: Tensor) -> Tensor:
         """The likeliest action of each row: the best of the components' peaks, and of climbs from them."""
+        size = max(PIECE_CELLS // (COMPONENTS * self.parts**2), 1)
+        return torch.cat([self._climb(piece) for piece in outputs.split(size)])
+
+    def _climb(self, outputs: Tensor) -> Tensor:
         peaks = self._unroll(outputs, None)  # [N, C, K]
         (_, _, scales, slopes), found = self._read(outputs), [peaks]
-        identity = torch.eye(self.parts).to(outputs)
-        links = torch.einsum("ncp,pi,pj->ncij", slopes, self.later.to(outputs), identity[self.earlier])
-        root = (identity - links) / scales[..., None]
+        root = torch.diag_embed(torch.ones_like(scales))  # [N, C, K, K]
+        later, earlier = torch.tril_indices(self.parts, self.parts, -1, device=outputs.device)
+        root[..., later, earlier] = -slopes
+        root = root / scales[..., None]
         precision = root.mT @ root
+        pulls = (precision @ peaks[..., None])[..., 0]
+        joints = [self._joint(outputs[:, None], peaks[:, :, None])]
         for _ in range(CLIMBS):  # the mean-shift iteration
-            shares = self._joint(outputs[:, None], found[-1][:, :, None]).softmax(-1)
-            pull = shares @ (precision @ peaks[..., None])[..., 0]
-            step = torch.linalg.solve_ex(torch.einsum("nbc,ncij->nbij", shares, precision), pull[..., None])[
-                0
-            ]
+            shares = joints[-1].softmax(-1)
+            blend = torch.einsum("nbc,ncij->nbij", shares, precision)
+            step = torch.linalg.solve_ex(blend, (shares @ pulls)[..., None])[0]
             found.append(step[..., 0].nan_to_num().clamp(self.low.to(outputs), self.high.to(outputs)))
-        points = torch.cat(found, 1)
-        best = self._log_density(outputs[:, None], points).argmax(1)
+            joints.append(self._joint(outputs[:, None], found[-1][:, :, None]))
+        points, best = torch.cat(found, 1), torch.cat(joints, 1).logsumexp(-1).argmax(1)
         return self._in_units(points[torch.arange(len(best), device=best.device), best])
 
     def _read(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -127,17 +130,23 @@ class DensityHead(Constants):
     def _centres(self, centres: Tensor, scales: Tensor, slopes: Tensor, points: Tensor) -> Tensor:
         """Each part's centre, given the parts before it."""
         if self.parts > 1:
-            shifts = slopes * (points - centres).index_select(-1, self.earlier)
-            centres = centres + shifts @ self.later.to(centres.dtype)
+            gaps = points - centres
+            shifts = [
+                (row * gaps[..., :k]).sum(-1) for k, row in enumerate(slopes.split(self._rows, -1)) if k
+            ]
+            centres = centres + torch.stack([torch.zeros_like(shifts[0]), *shifts], -1)
+        return self._near_bounds(centres, scales)
+
+    def _near_bounds(self, centres: Tensor, scales: Tensor, part: slice = slice(None)) -> Tensor:
         if not self.bounded:
             return centres
-        low, high = self.low.to(centres.dtype), self.high.to(centres.dtype)
+        low, high = self.low[part].to(centres.dtype), self.high[part].to(centres.dtype)
         return centres.maximum(low - OVERHANG * scales).minimum(high + OVERHANG * scales)
 
-    def _masses(self, centres: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
+    def _masses(self, centres: Tensor, scales: Tensor, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The normal distribution function at the lower bound, and what it gains up to the upper one."""
         below, above = (
-            0.5 * torch.erf((end.to(centres.dtype) - centres) / (math.sqrt(2) * scales))
+            0.5 * torch.erf((end[part].to(centres.dtype) - centres) / (math.sqrt(2) * scales))
             for end in (self.low, self.high)
         )
         return 0.5 + below, (above - below).clamp(min=1e-7)
@@ -152,17 +161,20 @@ class DensityHead(Constants):
 
     def _unroll(self, outputs: Tensor, levels: Tensor | None) -> Tensor:
         """A point of each component [N, C, K]: the parts at these quantiles, or else at their peaks."""
-        _, own, scales, slopes = self._read(outputs)
-        points = own
-        for _ in range(self.parts):  # each pass settles one more part
-            points = self._centres(own, scales, slopes, points)
+        _, centres, scales, slopes = self._read(outputs)
+        points, gaps = [], None  # the parts so far, and their distances from their own centres
+        parts = zip(centres.split(1, -1), scales.split(1, -1), slopes.split(self._rows, -1), strict=True)
+        for k, (own, scale, row) in enumerate(parts):
+            part = slice(k, k + 1)
+            point = own if gaps is None else own + (row * gaps).sum(-1, keepdim=True)
+            point = self._near_bounds(point, scale, part)
             if levels is not None:
-                below, inside = self._masses(points, scales)
-                points = points + scales * torch.special.ndtri(
-                    (below + levels * inside).clamp(1e-7, 1 - 1e-7)
-                )
-            points = points.clamp(self.low.to(points.dtype), self.high.to(points.dtype))
-        return points
+                below, inside = self._masses(point, scale, part)
+                level = (below + levels[..., part] * inside).clamp(1e-7, 1 - 1e-7)
+                point = point + scale * torch.special.ndtri(level)
+            points.append(point.clamp(self.low[part].to(point.dtype), self.high[part].to(point.dtype)))
+            gaps = points[k] - own if gaps is None else torch.cat([gaps, points[k] - own], -1)
+        return torch.cat(points, -1)
 
     def _in_units(self, points: Tensor) -> Tensor:
         return (self.mean + self.std * points.double()).clamp(self.least, self.most)

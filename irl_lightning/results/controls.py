@@ -105,15 +105,19 @@ class ControlResult(Result):
         return taken
 
     def _evaluate(
-        self, states: Any, period: int | str | None = None, actions: Any = None
+        self, states: Any, period: int | str | None = None, actions: Any = None, *, with_mode: bool = True
     ) -> dict[str, Tensor]:
-        """The "likeliest" action and the "value"; and the other answers, if there are actions for them."""
+        """The "value", and the other answers if there are actions for them.
+
+        The "likeliest" action costs the most to find, and comes only `with_mode`.
+        """
         model = self.model
         if period is not None:
             read_periods(model, states, period)  # it refuses
         encoded = self._encode(states)
         taken = self._read_actions(states, actions, len(encoded))
-        likeliest = in_chunks(model, model.likeliest, encoded)
+        # The answers of the state alone are the same at any action.
+        usual = encoded.new_tensor(self._controls.mean).expand(len(encoded), -1)
         names: list[str] = []
 
         def stacked(*part: Tensor) -> Tensor:
@@ -121,17 +125,18 @@ class ControlResult(Result):
             names[:] = answers
             return torch.stack([each.double() for each in answers.values()], 1)
 
-        table = in_chunks(model, stacked, encoded, likeliest if taken is None else taken)
+        table = in_chunks(model, stacked, encoded, usual if taken is None else taken)
         found = dict(zip(names, table.unbind(1), strict=True))
         found["policy"] = found.pop("log_policy").exp()
         if taken is None:
             found = {
                 name: found[name] for name in ("value", *["reward"] * getattr(model, "state_only", False))
             }
-        return found | {"likeliest": likeliest}
+        return found | ({"likeliest": in_chunks(model, model.likeliest, encoded)} if with_mode else {})
 
     def _answer(self, name: str, states: Any, period: int | str | None, actions: Any = None) -> Any:
-        return self._labelled(self._required(self._evaluate(states, period, actions), name), states, name)
+        found = self._evaluate(states, period, actions, with_mode=False)
+        return self._labelled(self._required(found, name), states, name)
 
     def _required(self, found: dict[str, Tensor], name: str) -> Tensor:
         if name not in found:
@@ -152,7 +157,7 @@ class ControlResult(Result):
         }
 
     def _columns(self, states: Any, period: int | str | None, *names: str) -> dict[str, Any]:
-        found = self._evaluate(states, period)
+        found = self._evaluate(states, period, with_mode=False)
         return {name: self._required(found, name).numpy() for name in names}
 
     def _default_states(self, format: str) -> Any:
@@ -167,6 +172,9 @@ class ControlResult(Result):
         return self.model.schema.decode(rows.states[rows.index]).join(taken)
 
     def _tensors(self, states: Any) -> dict[str, Tensor]:
-        encoded, reward = self._encode(states), self._required(self._evaluate(states), "reward")
+        encoded, reward = (
+            self._encode(states),
+            self._required(self._evaluate(states, with_mode=False), "reward"),
+        )
         taken = self._read_actions(states, None, len(encoded))
         return {"reward": reward, "states": encoded} | ({} if taken is None else {"actions": taken})
