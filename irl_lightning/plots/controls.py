@@ -125,10 +125,9 @@ class Decided:
         if has_images(schema):
             return []
         spread = self.actions.std(0, correction=0).clamp(min=1e-12)
-
-        def movement(column: int) -> float:
-            means = [self._binned(column, self.likeliest[:, k] / spread[k])[1] for k in self.parts]
-            return float(np.std(means, axis=1).sum())
-
+        drawn = (self.likeliest / spread)[:, : len(self.parts)]
+        groups = [rows for rows in self.states.argsort(0).tensor_split(BINS) if len(rows)]
+        means = torch.stack([drawn[rows].mean(0) for rows in groups])  # [bins, D, parts]
+        movement = means.std(0, correction=0).sum(1).tolist()
         numeric = [column for column, name in enumerate(schema.state) if name not in schema.categories]
-        return sorted(numeric, key=movement, reverse=True)[:DRAWN_COLUMNS]
+        return sorted(numeric, key=movement.__getitem__, reverse=True)[:DRAWN_COLUMNS]

@@ -1,5 +1,6 @@
 """What a checkpoint remembers of its training rows, and the model's answers there."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ from irl_lightning.inference.abilities import (
 from irl_lightning.inference.predictions import predictions
 from irl_lightning.inference.states import has_images, in_chunks
 
-SHUFFLED_ROWS = 512
+SHUFFLED_ROWS, SHORTLIST_ROWS = 512, 128
+MEASURED_COLUMNS = 64
 NEIGHBOURS = 10
 PROBES = 100
 USUAL_SHARE = 0.95
@@ -76,20 +78,30 @@ class Seen:
     @cached_property
     def typical(self) -> Tensor:
         """The visited state nearest the centre. The centre itself may be one that the model cannot answer."""
-        return self.states[self.distances(self.centre).argmin()]
+        return self.states[self.distances(self.centre[None])[0].argmin()]
 
-    def distances(self, state: Tensor) -> Tensor:
-        """From one state to each visited one [n], in standard deviations; another category is 1 away."""
-        gaps = (self.states - state).abs()
-        categorical = torch.tensor([name in self.schema.categories for name in self.schema.state])
+    def _coordinates(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the used columns that are numbers, in standard deviations, and those that are categories."""
+        used = torch.tensor(self.used, dtype=torch.long)
+        categorical = torch.tensor([name in self.schema.categories for name in self.schema.state])[used]
         spread = torch.tensor(self.schema.std, dtype=torch.float64).clamp(min=1e-300)
-        gaps = torch.where(categorical, (gaps > 0).double(), gaps / spread)
-        return gaps[:, self.used].norm(dim=1)
+        numeric = used[~categorical]
+        return (states[:, numeric] - self.centre[numeric]) / spread[numeric], states[:, used[categorical]]
+
+    @cached_property
+    def _visited(self) -> tuple[Tensor, Tensor]:
+        return self._coordinates(self.states)
+
+    def distances(self, states: Tensor) -> Tensor:
+        """From m states to each visited one [m, n], in standard deviations; another category is 1 away."""
+        (numbers, codes), (own_numbers, own_codes) = self._coordinates(states), self._visited
+        squares = torch.cdist(numbers, own_numbers).square() + torch.cdist(codes, own_codes, p=0)
+        return squares.round(decimals=9).sqrt()  # equal distances on a grid then stay equal
 
     def isolation(self, states: Tensor) -> Tensor:
         """The distance [n] from each state to its tenth nearest among the visited ones."""
         rank = min(NEIGHBOURS, len(self.states))
-        return torch.stack([self.distances(state).kthvalue(rank).values for state in states])
+        return self.distances(states).kthvalue(rank, 1).values
 
     @cached_property
     def usual_isolation(self) -> Tensor:
@@ -158,23 +170,49 @@ class Seen:
 
     @cached_property
     def importance(self) -> dict[str, Tensor]:
-        """How far the policy and the reward move [D] when a column takes its value from another row."""
+        """How far the policy and the reward move [D] when a column takes its value from another row.
+
+        Columns that do not make the shortlist are given 0.
+        """
         generator = torch.Generator().manual_seed(0)
         drawn = torch.multinomial(self.visits, 2 * SHUFFLED_ROWS, replacement=True, generator=generator)
         rows, donors = self.states[drawn].chunk(2)
-        before = self.answers(rows, self.available(rows))
+        columns = self._shortlist(rows, donors, generator)
         moves = torch.zeros(2, len(self.schema.state), dtype=torch.float64)
-        for column in self.used:
+        moves[:, columns] = self._moves(rows, donors, columns[:, None])
+        policy, reward = moves
+        return {"policy": policy, "reward": reward} if self.has_reward else {"policy": policy}
+
+    def _shortlist(self, rows: Tensor, donors: Tensor, generator: torch.Generator) -> Tensor:
+        """Return the columns to measure one by one. To measure all would cost the square of their number.
+
+        Each round shuffles random groups of columns, and keeps the half of the groups that move the most.
+        """
+        columns = torch.tensor(self.used, dtype=torch.long)
+        columns = columns[(rows != donors).any(0)[columns]]
+        while len(columns) > MEASURED_COLUMNS:
+            groups = columns[torch.randperm(len(columns), generator=generator)].tensor_split(MEASURED_COLUMNS)
+            some = torch.randperm(len(rows), generator=generator)[:SHORTLIST_ROWS]
+            moves = self._moves(rows[some], donors[some], groups)[: 1 + self.has_reward]
+            ranks = moves.argsort(dim=1, descending=True, stable=True).argsort(1).amin(0)
+            columns = torch.cat([groups[k] for k in ranks.argsort(stable=True)[: MEASURED_COLUMNS // 2]])
+        return columns
+
+    def _moves(self, rows: Tensor, donors: Tensor, groups: Sequence[Tensor] | Tensor) -> Tensor:
+        """Return how far the policy and the reward move [2, groups] when a group takes the donors' values."""
+        before = self.answers(rows, self.available(rows))
+        moves = torch.zeros(2, len(groups), dtype=torch.float64)
+        for k, columns in enumerate(groups):
             changed = rows.clone()
-            changed[:, column] = donors[:, column]
+            changed[:, columns] = donors[:, columns]
             known = self.knows(changed)
             if not known.any():
                 continue
-            after = self.answers(changed[known], self.available(changed[known]))
-            moves[0, column] = (after["policy"] - before["policy"][known]).abs().sum(1).mean() / 2
-            moves[1, column] = (after["reward"] - before["reward"][known]).abs().nanmean()
-        policy, reward = moves.nan_to_num(0.0)
-        return {"policy": policy, "reward": reward} if self.has_reward else {"policy": policy}
+            changed = changed if known.all() else changed[known]
+            after = self.answers(changed, self.available(changed))
+            moves[0, k] = (after["policy"] - before["policy"][known]).abs().sum(1).mean() / 2
+            moves[1, k] = (after["reward"] - before["reward"][known]).abs().nanmean()
+        return moves.nan_to_num(0.0)
 
     @cached_property
     def columns(self) -> list[int]:
@@ -185,5 +223,6 @@ class Seen:
             return [0]
         score = torch.stack([moves / moves.max().clamp(min=1e-12) for moves in self.importance.values()])
         order = score.sum(0).argsort(descending=True, stable=True).tolist()
-        varied = [c for c in order if c in self.used and self.states[:, c].min() < self.states[:, c].max()]
+        used, varies = set(self.used), (self.states.amin(0) < self.states.amax(0)).tolist()
+        varied = [column for column in order if column in used and varies[column]]
         return varied[:DRAWN_COLUMNS] or order[:1]

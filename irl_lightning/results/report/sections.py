@@ -171,7 +171,7 @@ def _importance(seen: Seen) -> Section:
     section.notes.append(
         "This is what the fitted model leans on, not a test. Columns that move together share the credit."
     )
-    if unused := [name for column, name in enumerate(names) if column not in seen.used]:
+    if unused := [names[column] for column in sorted(set(range(len(names))) - set(seen.used))]:
         section.notes.append(f"The fit screened out {len(unused)} of {len(names)}: {', '.join(unused)}.")
     section.charts = importance(seen)
     return section
