@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from irl_lightning.data.labels import Label, listing, plain_label, suggest
+from irl_lightning.data.labels import Label, as_seen, listing, plain_label, suggest
 
 # Names the row at a position, in the user's terms.
 Where = Callable[[int], str]
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?", "nat", "<na>"}
+_NO_ID = _MISSING | {"n.a.", "--", "missing", "unknown", "undefined", "\\n", "(null)", "(blank)"}
 _NUMBER_LIKE = r"[-+−(]?[$€£]?\s?[-+−]?[.,]?\d[\d.,'’\s\u00a0\u202f]*(?:[eE][-+]?\d+)?\s?[%$€£)-]?"
 _NO_ANSWER = (
     r"refused?|missing|unknown|d/?k|don.?t know|no (answer|response)|invalid|error|#.*|-9+|9{2,}|9+[78]"
@@ -59,6 +60,11 @@ def means_no_answer(label: Label) -> bool:
     """Whether surveys and spreadsheets commonly write this where they have no value."""
     text = str(label).strip().casefold()
     return text in _MISSING - {"none", "-"} or bool(re.fullmatch(_NO_ANSWER, text))
+
+
+def means_no_id(text: str) -> bool:
+    """Whether an id is a word for a missing value. Nan and Nat may be names."""
+    return text not in ("", "Nan", "Nat") and text.casefold() in _NO_ID
 
 
 def is_missing(column: pd.Series, labels: bool) -> np.ndarray:
@@ -184,11 +190,14 @@ def warn_of_lookalikes(column: object, labels: Sequence[Label]) -> None:
     """A slip in typing would otherwise add an action or a category unnoticed."""
     seen: dict[str, Label] = {}
     for label in labels:
-        other = seen.setdefault(unicodedata.normalize("NFKC", str(label)).casefold().strip(" ."), label)
+        other = seen.setdefault(
+            unicodedata.normalize("NFKC", as_seen(str(label))).casefold().strip(" ."), label
+        )
         if other != label:
+            show = ascii if as_seen(str(other)) == as_seen(str(label)) else repr
             warnings.warn(
-                f"Column {column!r} has both {other!r} and {label!r}, which count as different labels. "
-                "If they mean the same, spell them alike.",
+                f"Column {column!r} has both {show(other)} and {show(label)}, which count as different "
+                "labels. If they mean the same, spell them alike.",
                 stacklevel=2,
             )
             return

@@ -1,11 +1,15 @@
 """Tables from other libraries, and column names as people type them."""
 
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+
+from irl_lightning.data.labels import as_seen
+from irl_lightning.data.vectors import with_parts
+
+EXACT = 2**53  # beyond it, float64 rounds whole numbers
 
 
 def to_pandas(table: Any) -> Any:
@@ -18,7 +22,31 @@ def to_pandas(table: Any) -> Any:
             table = table.to_arrow()
     if not isinstance(table, pa.Table | pa.RecordBatch):
         return table
-    return without_index(table.to_pandas(date_as_object=False))
+    return with_exact_integers(without_index(table.to_pandas(date_as_object=False)), table.select)
+
+
+def with_exact_integers(frame: pd.DataFrame, read: Callable[[list[str]], Any]) -> pd.DataFrame:
+    """Restore the large integers that Arrow rounded, as it gives a column with a null to pandas as floats.
+
+    `read` returns the Arrow table of some columns.
+    """
+    for name, dtype in frame.dtypes[~frame.columns.duplicated(keep=False)].items():
+        if dtype == "float64" and frame[name].hasnans and frame[name].abs().max() >= EXACT:
+            cells = read([str(name)]).column(0)
+            if pa.types.is_integer(cells.type):
+                nullable = pd.UInt64Dtype() if cells.type == pa.uint64() else pd.Int64Dtype()
+                frame[name] = cells.to_pandas(types_mapper={cells.type: nullable}.get).array
+    return frame
+
+
+def stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables of the same columns. Large integers stay exact, though another table has floats."""
+    whole = pd.concat(frames, ignore_index=True)
+    for name, dtype in whole.dtypes[~whole.columns.duplicated(keep=False)].items():
+        parts = [frame[name] for frame in frames if name in frame] if dtype.kind == "f" else []
+        if any(part.dtype.kind in "iu" for part in parts) and (whole[name].abs() >= EXACT).any():
+            whole[name] = pd.concat([part.astype(object) for part in parts], ignore_index=True)
+    return whole
 
 
 def without_index(frame: pd.DataFrame) -> pd.DataFrame:
@@ -28,7 +56,7 @@ def without_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 def loose(name: Any) -> str:
     """A name without what people vary: letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+    return as_seen(str(name)).casefold()
 
 
 def matched_names(columns: Iterable[Any], wanted: Iterable[Any]) -> list[Any]:
@@ -49,9 +77,15 @@ def matched_names(columns: Iterable[Any], wanted: Iterable[Any]) -> list[Any]:
 
 
 def with_names(frame: pd.DataFrame, wanted: Iterable[Any]) -> pd.DataFrame:
-    """Rename columns that match a wanted name but for letter case or spaces. An exact match wins."""
+    """Rename columns that match a wanted name but for letter case or spaces. An exact match wins.
+
+    Wanted names such as x_0 and x_1 may also be the parts of a column x of vectors, and are then added.
+    """
+    wanted = list(wanted)
     names = matched_names(frame.columns, wanted)
-    return frame if names == list(frame.columns) else frame.set_axis(names, axis="columns")
+    return with_parts(
+        frame if names == list(frame.columns) else frame.set_axis(names, axis="columns"), wanted
+    )
 
 
 def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:

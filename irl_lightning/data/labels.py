@@ -1,5 +1,6 @@
 """Match the names and labels that users type to those in their data."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -10,6 +11,8 @@ import numpy as np
 
 Label = str | int | float | bool
 JOINER = "|"  # between the parts of an action that is in several columns
+# The soft hyphen, spaces and joiners of no width, marks of direction, and the byte-order mark.
+_INVISIBLE = re.compile("[\u00ad\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufe0e\ufe0f\ufeff]")
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:
@@ -38,6 +41,13 @@ def plain_label(value: Any) -> Label:
     return value if type(value) in (str, int, float, bool) else str(value)
 
 
+def as_seen(text: str) -> str:
+    """The text as a reader sees it: with plain single spaces, and without characters that show nothing."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())
+
+
 def find_label(label: object, labels: Sequence[Label]) -> int:
     """The position of `label`, or -1. An exact match wins; failing that "1", 1 and 1.0 are alike."""
     plain = plain_label(label)
@@ -57,7 +67,7 @@ def advise_fewer_labels(categories: Mapping[str, Sequence[Label]]) -> str:
 def _loose(label: Label) -> Label:
     if not isinstance(label, str):
         return label
-    text = unicodedata.normalize("NFC", label.strip())
+    text = as_seen(label)
     for parse in (int, float):
         try:
             return parse(text)

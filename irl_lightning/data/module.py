@@ -26,6 +26,7 @@ from irl_lightning.data.ingest.weights import warn_unless_counts
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.tensors.source import blamed_on
+from irl_lightning.data.wild import WILD
 from irl_lightning.places import as_text, is_remote, locate
 
 STREAM_ROWS = 2_000_000
@@ -75,6 +76,8 @@ class PanelDataModule(DecisionData):
             before, and called "previous".
         laws: For state columns that move deterministically, a formula of the next value in the state and
             `action`, as in {"age": "age + 1"}. A fit checks them, and counterfactuals follow them.
+        wild: What a number far beyond all the others of its column does, such as a code 9999: "drop" its row
+            with a warning, or "keep" it as a true value.
     """
 
     def __init__(
@@ -107,6 +110,7 @@ class PanelDataModule(DecisionData):
         player: str | None = None,
         previous: str | None = None,
         laws: dict[str, str | float] | None = None,
+        wild: Literal["drop", "keep"] = "drop",
     ) -> None:
         super().__init__()
         self.batch_size = check_splitting(val_fraction, batch_size)
@@ -134,6 +138,7 @@ class PanelDataModule(DecisionData):
             header if isinstance(header, bool | str) else list(header),
             date_format,
             missing,
+            wild,
         )
         if not isinstance(laws, Mapping | None):
             raise ValueError(
@@ -167,6 +172,7 @@ class PanelDataModule(DecisionData):
                 val_fraction=val_fraction,
                 cache_dir=folder,
                 date_format=date_format,
+                keep_wild=wild == "keep",
             )
             self._sample = self._stream.sample.collapse()
             if weight is not None and weight_kind is None:
@@ -205,6 +211,9 @@ class PanelDataModule(DecisionData):
             "episode_ids": episode_ids,
             "weights": weights,
         }
+        for name in ("available", "next_available"):
+            if not isinstance(options.get(name), Mapping | str):
+                arrays[name] = options.pop(name, None)
         return cls(arrays, **options)
 
     def settings(self) -> dict[str, Any]:
@@ -233,6 +242,8 @@ class PanelDataModule(DecisionData):
             "path": settings["path"] or self._source.table,
             "state": [*self._layout["state"], *names],
         }
+        if WILD not in self.counts:  # a far value of a further column must not take a row away
+            settings["wild"] = "keep"
         if settings["path"] is None or self.schema.long:
             return None
         try:

@@ -34,7 +34,7 @@ class Panel(Rows):
         """The earliest time, be it of a row that was left out, and the length of a period."""
         steps = self.time.diff()[self.continues[:-1] & (self.group.diff() == 0)]
         first = min(float(self.time.min()), self.schema.clock.get("start", torch.inf))
-        return first, float(steps.min()) if len(steps) else 1.0
+        return first, float(steps.min()) if len(steps) else self.schema.clock.get("period", 1.0)
 
     def count_ends(self) -> tuple[int, int]:
         """How many rows of positive weight are terminal, and after how many only the record stops."""

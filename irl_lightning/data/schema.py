@@ -47,6 +47,7 @@ class Schema:
     long: Long | None = None  # if the table was long; `state` then names the columns of the wide one
     blanks: dict[str, Blank] = field(default_factory=dict, compare=False)  # of alternatives that were closed
     # The time's "columns", which may be none; their "cycles", if several; and its "unit" and date "format".
+    # Also how a "zone" was read, and the "start" and the "period" if the training rows do not show them.
     clock: dict[str, Any] = field(default_factory=dict, compare=False)
     weight_unit: float | None = field(default=None, compare=False)  # sampling weights were divided by this
     # If an action is a vector of numbers. `actions` then holds one label, which stands for all of them.
@@ -192,7 +193,10 @@ class Schema:
                 tensor_layout.encode_observations(self, data).numpy(), columns=list(self.state)
             )
         if isinstance(data, Mapping):
-            data = pd.DataFrame({name: np.atleast_1d(values) for name, values in data.items()})
+            arrays = {name: np.atleast_1d(values) for name, values in data.items()}
+            data = pd.DataFrame(
+                {name: list(each) if each.ndim > 1 else each for name, each in arrays.items()}
+            )
         if self.long is not None and self.is_long(data):
             choices, cells = self.long.arrange(data, self.actions)
             wide = self.long.widen(choices, cells, self.actions)

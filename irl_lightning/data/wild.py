@@ -18,10 +18,16 @@ WILD = SKIPPED + "wild cells"  # the rows that hold one, in the account of rows
 GAP, CODE_GAP = 10.0, 5.0  # the least ratios, for any number and for a usual code of a missing value
 SHARE, CODE_SHARE = 0.01, 0.3  # of a column's cells: any more are a population of their own
 FEWEST = 30  # cells off the median, by which to judge a number that is no code
+ENOUGH = 300  # such cells to show how long the tail is; with fewer, the gap must be wider
 ROUNDING = 1e-6  # a column that varies by less beside its far cells is an indicator with rounding errors
 SHOWN = 5  # columns in a warning
 _NINES = re.compile(r"9+[789](\.9+)?")
 _LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1)}  # of the integer types
+
+
+def check_wild(wild: object) -> None:
+    if wild not in ("drop", "keep"):
+        raise ValueError(f'`wild` must be "drop" or "keep"; got {wild!r}.')
 
 
 def wild_cells(values: np.ndarray) -> np.ndarray:
@@ -56,7 +62,7 @@ def _far_values(values: np.ndarray) -> list[float]:
         if np.isin(beyond[others], far).all() or (
             n_others <= max(SHARE * n, 1)
             and cut >= max(FEWEST, 10 * n_others)
-            and nearest > reach * max(GAP, 2 * reach / ordered[cut // 2])
+            and nearest > reach * max(GAP, GAP * ENOUGH / cut, 2 * reach / ordered[cut // 2])
         ):
             far = beyond.tolist()
     return far
@@ -110,7 +116,7 @@ class WildCells:
                     f"from {rest.min():.4g} to {rest.max():.4g}"
                 )
 
-    def warn(self, left_out: int | None) -> None:
+    def warn(self, left_out: int | None, caution: str = "") -> None:
         """Name the cells, and say how many rows were left out for them; None if rows cannot be left out."""
         if not self:
             return
@@ -125,6 +131,7 @@ class WildCells:
         else:
             told.append(
                 f"Such a cell can decide the whole fit, so it counts as missing: {left_out:,} "
-                f"{'row is' if left_out == 1 else 'rows are'} left out, and no move leads to it. Correct it."
+                f"{'row is' if left_out == 1 else 'rows are'} left out, and no move leads to it. {caution}"
+                "Correct it."
             )
         warnings.warn(" ".join([*told, 'If it is a true value, set wild="keep".']), stacklevel=2)

@@ -134,7 +134,9 @@ def join_actions(table: Decisions) -> str:
                 "must always be true, correct those rows.",
                 stacklevel=2,
             )
-        read = (columns.factorise(part[name], where) for name in names)
+        read = [columns.factorise(part[name], where) for name in names]
+        for name, (_, found) in zip(names, read, strict=True):
+            warn_of_lookalikes(name, found)
         texts = [np.array([str(label) for label in found], dtype=object)[codes] for codes, found in read]
         labels[known] = list(map(JOINER.join, zip(*texts, strict=True)))
     table.put(name := table.unused(", ".join(names)), labels)

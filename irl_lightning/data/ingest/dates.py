@@ -9,6 +9,10 @@ import pandas as pd
 
 from irl_lightning.data.columns import Where
 
+# Month ends that give way to weekends and holidays can be under 28 days apart.
+_SHORTEST_MONTH = 25
+# How times with a zone are read. MIDNIGHTS is local time if all are local midnights, and else UTC.
+LOCAL, UTC, MIDNIGHTS = "local", "UTC", "midnights"
 YEAR_FIRST, QUARTERS = "year first", "quarters"
 _FORMATS = (
     YEAR_FIRST,
@@ -32,6 +36,7 @@ _CLOCK = re.compile(
     r" ?(?:Z|UTC|GMT)? ?([-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
+_ZONE = re.compile(r" ?(?:Z|UTC|GMT)? ?(?:[-+]\d\d(?::?\d\d)?)?$", re.IGNORECASE)
 _MONTH_NAME = re.compile(
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?(?![a-z])(?:\.(?= ))?",
@@ -42,31 +47,46 @@ _MONTH_NAME = re.compile(
 class Spelling:
     """The formats that fit all the texts seen so far, which may come a batch at a time."""
 
-    def __init__(self, name: object, date_format: str | None) -> None:
+    def __init__(self, name: object, date_format: str | None, zone: str | None = None) -> None:
         self._name, self.given = name, date_format
         self._formats = list(_FORMATS) if date_format is None else [date_format]
         self._first: str | None = None
         self._disputed: dict[tuple[str, str], str] = {}
-        self._zoned = self._timed = False
+        self.zone, self._imposed = zone, zone is not None  # None until a time with a zone is seen
+        self._local: pd.DatetimeIndex | None = None
 
-    def heeds_zones(self, timed: bool) -> bool:
-        """Note times that have a zone; `timed` says that some are not at midnight.
+    def heeds_zones(self, local: pd.DatetimeIndex) -> bool:
+        """Note times that have a zone, as the local clock shows them, and say whether to read them in UTC.
 
-        A column of local midnights holds dates: offsets would make the days around a clock change uneven.
+        Times that follow the local calendar stand for its dates. In UTC, the days around a change of the
+        clocks would be uneven, and a Monday morning could fall on a Sunday.
         """
-        self._zoned, self._timed = True, self._timed or timed
-        return self._timed
+        if self.zone == MIDNIGHTS:
+            return bool((local != local.normalize()).any())
+        if not self._imposed and self.zone != UTC:
+            seen = self._local = local.unique() if self._local is None else self._local.union(local.unique())
+            dated = (seen - seen.normalize()).nunique() == 1 or are_weekdays(seen) or are_monthly(seen)
+            self.zone = LOCAL if dated else UTC
+        return self.zone == UTC
+
+    def _without_zones(self, texts: Sequence[str]) -> Sequence[str] | None:
+        """The texts as the local clock shows them, if they have offsets and are to be read so."""
+        clocks = [_CLOCK.search(text) for text in texts]
+        if not any(clock and clock[5] for clock in clocks):
+            return None
+        local = [_ZONE.sub("", text) if clock else text for text, clock in zip(texts, clocks, strict=True)]
+        for format in map(_zoneless, self._formats):
+            if not to_dates(local[:1], format).hasnans and not (dates := to_dates(local, format)).hasnans:
+                return None if self.heeds_zones(dates) else local
+        return None
 
     def see(self, texts: Sequence[str], where: Where) -> pd.DatetimeIndex:
         """Drop the formats that do not fit. Returns the dates by the first that does."""
         self._first = self._first or texts[0]
-        clocks = [_CLOCK.search(text) for text in texts]
-        offsets = [clock[5] or "" if clock else "" for clock in clocks]
-        if any(offsets) and "%z" not in (self.given or ""):
-            local = [text.removesuffix(offset).strip() for text, offset in zip(texts, offsets, strict=True)]
-            texts = texts if self.heeds_zones(any(_split(text)[1] for text in local)) else local
-        likely = [format for format in self._formats if not to_dates(texts[:1], format).hasnans]
-        readings = {format: to_dates(texts, format) for format in likely}
+        local = self._without_zones(texts)
+        read, formats = local or texts, {each: _zoneless(each) if local else each for each in self._formats}
+        likely = [format for format in self._formats if not to_dates(read[:1], formats[format]).hasnans]
+        readings = {format: to_dates(read, formats[format]) for format in likely}
         self._formats = [format for format, dates in readings.items() if not dates.hasnans]
         if not self._formats:
             at = max((int(dates.isna().argmax()) for dates in readings.values()), default=0)
@@ -84,7 +104,7 @@ class Spelling:
     @property
     def is_settled(self) -> bool:
         """Whether later times can no longer change how the earlier ones are read."""
-        return (self._first is None or len(self._formats) == 1) and (self._timed or not self._zoned)
+        return (self._first is None or len(self._formats) == 1) and self.zone != LOCAL
 
     def settle(self) -> str:
         """The column's format, once all its texts have been seen."""
@@ -110,6 +130,15 @@ class Spelling:
                 '1983-05-31, or give the spelling, as in date_format="%d/%m/%Y"'
             )
         return ValueError(f"Column {self._name!r} has {text!r} in {row}, which {fault}.")
+
+
+def _zoneless(format: str) -> str:
+    return re.sub(r" ?(?:UTC|GMT|%Z)? ?%z$", "", format)
+
+
+def has_offset(cell: object) -> bool:
+    """Whether a time, or its text, says how far its zone is from UTC."""
+    return bool((clock := _CLOCK.search(str(cell).strip())) and clock[5])
 
 
 def check_format(date_format: object) -> None:
@@ -175,3 +204,23 @@ def _quarter_first(text: str) -> str | None:
 
 def _quarter(year: str, quarter: str) -> str:
     return f"{year}-{3 * int(quarter) - 2:02}-01"
+
+
+def in_months(dates: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray((dates.year - 1970) * 12 + dates.month - 1, dtype=np.float64)
+
+
+def in_days(dates: pd.DatetimeIndex) -> np.ndarray:
+    return (dates.to_numpy().astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+
+
+def are_monthly(dates: pd.DatetimeIndex) -> bool:
+    # Dates that are about a month apart or more, one to a month, are monthly whichever day they name.
+    apart = np.diff(np.unique(in_days(dates)))
+    return len(np.unique(in_months(dates))) == len(apart) + 1 and bool((apart >= _SHORTEST_MONTH).all())
+
+
+def are_weekdays(dates: pd.DatetimeIndex) -> bool:
+    """Whether there is at most one time to a day, and none on a Saturday or Sunday."""
+    days = np.unique(in_days(dates))
+    return bool((dates.day_of_week < 5).all() and np.diff(np.floor(days)).all())

@@ -63,11 +63,11 @@ def load_game(layout: dict[str, Any], load: Callable[[dict[str, Any]], Loaded]) 
     code = torch.from_numpy(who[0])[panel.group]
     order = _by_period(market, panel.time, code, markets, players)
 
-    states, width = panel.states[panel.index], len(layout["state"])
+    states, width = panel.states[panel.index], len(panel.schema.state) - bool(previous)
     if (varies := (states[order, :width] != states[order[:, :1], :width]).any(0).any(0)).any():
         raise ValueError(
-            f"The state column {layout['state'][int(varies.byte().argmax())]!r} differs among the players of "
-            "a market, and a game's `state` is the market's. Give each player a column of its own."
+            f"The state column {panel.schema.state[int(varies.byte().argmax())]!r} differs among the players "
+            "of a market, and a game's `state` is the market's. Give each player a column of its own."
         )
     last = (
         _last_named(panel, previous) if previous else panel.action.roll(1).where(panel.continues.roll(1), -1)

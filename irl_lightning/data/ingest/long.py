@@ -1,7 +1,8 @@
 """Read a long table as a wide one, and recognise one that was not declared."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,8 @@ def widened(table: Decisions, *, drop: bool) -> Decisions:
     keys, action = list(dict.fromkeys([*layout["id"], *layout["time"]])), layout["action"][0]
     choices = Occasions(frame, keys, table.where)
     name = None if layout["alternative"] is True else layout["alternative"]
-    codes, labels = choices.alternatives(name)
+    with _whole_choices():
+        codes, labels = choices.alternatives(name)
     if name is not None and not layout["actions"]:
         _warn_of_strays(name, codes, labels, table.where)
     actions = layout["actions"] or labels
@@ -39,7 +41,8 @@ def widened(table: Decisions, *, drop: bool) -> Decisions:
             "their labels mean nothing, set alternative=True, which numbers the rows of each choice."
         )
     long = Long(name, tuple(keys), varying, common, layout["available"] or None)
-    wide = long.widen(choices, choices.cells(alternative, actions), actions)
+    with _whole_choices():
+        wide = long.widen(choices, choices.cells(alternative, actions), actions)
     own = {wide_name(column, label): column for column in varying for label in actions}
     made = [*(wide_name(column, label) for column in varying for label in actions), *map(flag_name, actions)]
     taken = [*keys, *common, action, *filter(None, (layout["weight"], layout["terminal"]))]
@@ -53,11 +56,14 @@ def widened(table: Decisions, *, drop: bool) -> Decisions:
     wide[action] = pd.Categorical.from_codes(chosen, pd.Index(actions, dtype=object))
     for role in ("weight", "terminal"):
         if column := layout[role]:
-            wide[column] = _once(choices, column, role, row, alternative)
+            with _whole_choices():
+                wide[column] = _once(choices, column, role, row, alternative)
     labelled = [
         each for each in varying if each in layout["categorical"] or columns.holds_labels(frame[each])
     ]
     shared = {each: _labels(frame[each]) for each in labelled}
+    for column, found in shared.items():  # two spellings may never meet in one alternative's column
+        columns.warn_of_lookalikes(column, found)
     changes: dict[str, Any] = {
         "state": [*own, *common],
         "categorical": [
@@ -70,6 +76,16 @@ def widened(table: Decisions, *, drop: bool) -> Decisions:
         raise ValueError("`state` must name a column other than the alternative's.")
     categories = {each: shared[column] for each, column in own.items() if column in shared}
     return Decisions(wide, among(table.where, choices.first), layout | changes, long, categories)
+
+
+@contextmanager
+def _whole_choices() -> Iterator[None]:
+    """Reword a blank for which no row can be dropped, since that would take an alternative off the offer."""
+    try:
+        yield
+    except MissingValueError as error:
+        fault = str(error).removesuffix("Fill it in or drop the row.")
+        raise ValueError(f"{fault}Fill it in, or drop every row of its choice.") from None
 
 
 def nothing_chosen(table: Decisions, row: int) -> MissingValueError:

@@ -13,6 +13,7 @@ from irl_lightning.data.ingest.layout import used_columns
 from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.ingest.times import consecutive, one_period
 from irl_lightning.data.labels import listing, plain_label
+from irl_lightning.data.panel import Panel
 
 LOPSIDED = 0.1  # of the rows of one kind, dropped beyond their due
 
@@ -113,3 +114,21 @@ def warn_of_losses(table: Decisions, kept: np.ndarray, ends: np.ndarray, has_act
                 "of the others. That changes the model, and not only its precision. Fill those rows in.",
                 stacklevel=2,
             )
+
+
+def warn_of_lost_moves(panel: Panel) -> None:
+    """Warn if the dropped rows so often follow one action that the data hardly show where it leads."""
+    if panel.schema.controls or not panel.schema.is_timed:
+        return
+    goes_on = ((panel.group.diff() == 0) & (panel.continues | ~panel.has_next)[:-1]).numpy()
+    action, lost = panel.action[:-1].numpy()[goes_on], ~panel.has_next[:-1].numpy()[goes_on]
+    counts, gone = np.bincount(action), np.bincount(action, lost)
+    usual = (lost.sum() - gone) / np.maximum(len(lost) - counts, 1)
+    chance = 4 * np.sqrt(counts * lost.sum() / max(len(lost), 1))
+    for code in np.flatnonzero(gone - usual * counts > np.maximum(LOPSIDED * counts, chance))[:1].tolist():
+        warnings.warn(
+            f'With missing="drop", {int(gone[code]):,} of the {counts[code]:,} moves after the action '
+            f"{panel.schema.actions[code]!r} are lost, against {usual[code]:.0%} of the others. Where it "
+            "leads is learned from the rest, which may not be like them. Fill in the rows that follow it.",
+            stacklevel=2,
+        )

@@ -1,17 +1,56 @@
 """Bring a table of any shape to the one that a panel is read from: wide, with one id, time and action."""
 
 import numpy as np
+import pandas as pd
 
 from irl_lightning.data import columns
 from irl_lightning.data.blanks import Blank, filled, owners, unreadable, usual_value
 from irl_lightning.data.columns import among
+from irl_lightning.data.controls import refuse_one_hot
 from irl_lightning.data.ingest.actions import find_controls, join_actions, mark_known
 from irl_lightning.data.ingest.clock import cycles, joined_times
 from irl_lightning.data.ingest.ids import warn_of_odd_ids
+from irl_lightning.data.ingest.layout import named_columns
 from irl_lightning.data.ingest.long import advice_if_long, widened
 from irl_lightning.data.ingest.table import Decisions
 from irl_lightning.data.labels import Label
 from irl_lightning.data.long import wide_name
+from irl_lightning.data.vectors import is_nested, spread
+
+
+def without_vectors(table: Decisions) -> Decisions:
+    """The table with a column for each number of a state or an action whose cells hold vectors."""
+    frame, layout, parts = table.frame, dict(table.layout), {}
+    for argument, names in named_columns(layout).items():
+        for name in names:
+            if list(frame.columns).count(name) != 1 or not is_nested(frame[name]):
+                continue
+            if argument not in ("state", "action"):
+                raise ValueError(
+                    f"Column {name!r} holds lists or records, and `{argument}` takes one value in each row. "
+                    "Give that value its own column."
+                )
+            parts[name] = spread(frame[name], table.where)
+            if taken := [each for each in parts[name] if each in frame]:
+                raise ValueError(
+                    f"The lists in column {name!r} become columns such as {taken[0]!r}, which the table "
+                    "already has. Rename one of the two."
+                )
+    if not parts:
+        return table
+    vectors = [parts[name].dropna() for name in layout["action"] if name in parts]
+    # As in transition arrays, several floats are a continuous action by their form.
+    several = [each.to_numpy() for each in vectors if each.shape[1] > 1]
+    if not (layout["action_bounds"] or layout["actions"]) and several:
+        for each in several:
+            refuse_one_hot(each)
+        if any(np.asarray(frame[name].dropna().iloc[0]).dtype.kind == "f" for name in layout["action"]):
+            layout["action_bounds"] = [None, None]
+    for argument in ("state", "action", "categorical"):
+        layout[argument] = [each for name in layout[argument] for each in parts.get(name, [name])]
+    return Decisions(
+        pd.concat([frame.drop(columns=list(parts)), *parts.values()], axis=1), table.where, layout
+    )
 
 
 def standardised(table: Decisions, *, drop: bool) -> Decisions:

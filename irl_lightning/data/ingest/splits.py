@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from irl_lightning.data.ingest.clock import starting_at
 from irl_lightning.data.labels import plain_label
 from irl_lightning.data.moments import Moments
 from irl_lightning.data.panel import Panel
@@ -29,7 +30,7 @@ def split(
     row_rank = torch.from_numpy(rank)[panel.group]
     panel = replace(panel, held=panel.weight * (row_rank >= n_ids - n_held))
 
-    train = panel.select(row_rank >= n_val) if n_val else panel
+    train = starting_at(panel.select(row_rank >= n_val), panel.periods[0]) if n_val else panel
     val = panel.select(row_rank < n_val) if n_val else None
     for name, part in (("training", train), ("validation", val)):
         if part is not None and not part.weight.any():

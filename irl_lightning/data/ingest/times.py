@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 
 from irl_lightning.data.columns import Where, factorise, numbers, require_values
-from irl_lightning.data.ingest.dates import Spelling
-
-# Month ends that give way to weekends and holidays can be under 28 days apart.
-_SHORTEST_MONTH = 25
+from irl_lightning.data.ingest.dates import Spelling, are_monthly, are_weekdays, in_days, in_months
 
 
 def read_times(
@@ -42,8 +39,7 @@ def parse_times(
         codes, dates = pd.factorize(column)
         if dates.tz is not None:
             local = dates.tz_localize(None)
-            timed = bool((local != local.normalize()).any())
-            dates = dates.tz_convert(None) if spelling.heeds_zones(timed) else local
+            dates = dates.tz_convert(None) if spelling.heeds_zones(local) else local
         return codes, dates, "dates"
     if pd.api.types.is_numeric_dtype(column) and spelling.given is None:
         return numbers(column, where), None, "numbers"
@@ -97,7 +93,8 @@ def warn_of_gaps(n_follow: int, n_steps: int, period: float, name: str) -> None:
         warnings.warn(
             f"Only {n_follow} of the {n_steps} steps in column {name!r} are one period "
             f"({period:g}, the shortest step) long; the others count as gaps and give no transition. "
-            "If they are not gaps, number each id's rows 0, 1, 2, ... and use that as `time`.",
+            "If they are not gaps, number each id's rows 0, 1, 2, ... and use that as `time`; for a finite "
+            "horizon, count on from the period of life in which the id is first seen.",
             stacklevel=3,
         )
 
@@ -118,26 +115,6 @@ def counted_in(dates: pd.DatetimeIndex, unit: str) -> np.ndarray:
             np.float64
         )
     return in_months(dates) if unit == "month" else in_days(dates)
-
-
-def in_months(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray((dates.year - 1970) * 12 + dates.month - 1, dtype=np.float64)
-
-
-def in_days(dates: pd.DatetimeIndex) -> np.ndarray:
-    return (dates.to_numpy().astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
-
-
-def are_monthly(dates: pd.DatetimeIndex) -> bool:
-    # Dates that are about a month apart or more, one to a month, are monthly whichever day they name.
-    apart = np.diff(np.unique(in_days(dates)))
-    return len(np.unique(in_months(dates))) == len(apart) + 1 and bool((apart >= _SHORTEST_MONTH).all())
-
-
-def are_weekdays(dates: pd.DatetimeIndex) -> bool:
-    """Whether there is at most one time to a day, and none on a Saturday or Sunday."""
-    days = np.unique(in_days(dates))
-    return bool((dates.day_of_week < 5).all() and np.diff(np.floor(days)).all())
 
 
 def unpack_dates(values: np.ndarray) -> tuple[np.ndarray, str, str]:

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.feather
+import pyarrow.parquet
 
 from irl_lightning.data.columns import Where
-from irl_lightning.data.frames import to_pandas, with_names, without_index
+from irl_lightning.data.frames import stacked, to_pandas, with_exact_integers, with_names, without_index
 from irl_lightning.data.io.delimited import read_delimited
 from irl_lightning.data.io.paths import (
     FEATHER,
@@ -78,7 +79,7 @@ def _read_by_suffix(path: Path, request: Request) -> pd.DataFrame:
         return read_workbook(path, request)
     if not name.endswith((*PARQUET, *FEATHER)):
         return read_delimited(path.read_bytes(), request)
-    frame = without_index(pd.read_parquet(path)) if is_parquet(path) else to_pandas(_read_arrow(path))
+    frame = _read_parquet(path) if is_parquet(path) else to_pandas(_read_arrow(path))
     frame = with_names(frame, request.wanted)
     frame.attrs.pop("skipped", None)  # pandas stores those of the table that was written
     return frame
@@ -109,7 +110,7 @@ def read_tables(
                 if list(part.columns).count(name) != 1:
                     raise ValueError(f"{file} must have one column {name!r}, as the other files do.")
         if set(present) == set(used):
-            frame = pd.concat([part[present] for part in frames if len(part)] or frames, ignore_index=True)
+            frame = stacked([part[present] for part in frames if len(part)] or frames)
     if not all(file.suffix.lower() in (*PARQUET, *FEATHER) for file in files):
         for name in set(label_columns) - set(text_columns):
             if list(frame.columns).count(name) == 1:
@@ -122,6 +123,11 @@ def read_tables(
         return f"data row {position - starts[k] + 1} of {files[k]}"
 
     return frame, where
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    frame = without_index(pd.read_parquet(path))
+    return with_exact_integers(frame, lambda names: pyarrow.parquet.read_table(path, columns=names))
 
 
 def _read_arrow(path: Path) -> pa.Table:

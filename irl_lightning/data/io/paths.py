@@ -71,6 +71,8 @@ def _is_table(path: Path) -> bool:
 
 
 def _folder_tables(folder: Path) -> list[Path]:
+    if (folder / "meta" / "info.json").is_file() and (folder / "data").is_dir():
+        folder = folder / "data"  # a LeRobot data set, whose `meta` has tables of tasks and episodes
     files = _tables_in(folder, _KINDS[0])
     others = _tables_in(folder, _KINDS[1])
     if files and others:

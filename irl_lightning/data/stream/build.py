@@ -22,6 +22,7 @@ from irl_lightning.data.stream.ordering import sort_bucket
 from irl_lightning.data.stream.parquet import ParquetTable
 from irl_lightning.data.stream.records import Format
 from irl_lightning.data.stream.tallies import Distinct, RowSample, scaled
+from irl_lightning.data.wild import WILD, WildCells, wild_states
 
 BUCKET_ROWS = 250_000
 PANEL_ROWS = 25_000
@@ -37,6 +38,7 @@ def build(
     sample_rows: int,
     distinct_rows: int,
     date_format: str | None,
+    keep_wild: bool,
 ) -> dict[str, Any]:
     """Write the store's files, and return its description in plain values."""
     most_rows = max(MAX_CELLS // len(layout["state"]), 1)
@@ -61,7 +63,8 @@ def build(
     train, val = (_Part(folder, name, min(sample_rows, most_rows), format) for name in ("train", "val"))
     moments, distinct = Moments(len(schema.state)), Distinct(min(distinct_rows, 2 * most_rows), format)
     always_available = np.ones(len(schema.actions), dtype=bool)
-    ids_done = n_follow = held_out = transitions = gaps = 0
+    ids_done = n_follow = held_out = transitions = gaps = n_wild = 0
+    found = WildCells()
     for file in sorted_files:
         n = file.stat().st_size // (encoder.dtype.itemsize + 1)
         rows, opens = (
@@ -72,11 +75,16 @@ def build(
         time = rows["time"].copy()
         follows = np.append(~opens[1:] & one_period(np.diff(time), period), False)
         group = ids_done + np.cumsum(opens) - 1
-        records = _link(rows, opens, follows, format)
+        wild = np.zeros(n, dtype=bool) if keep_wild else _wild_rows(rows, schema, encoder, found)
+        rows["weight"][wild], n_wild = 0, n_wild + int(wild.sum())
+        records = _link(rows, opens, follows & ~np.roll(wild, -1), format)
+        # Where an episode loses its first row, the next one opens it.
+        records["first"][~wild] = np.diff(np.cumsum(records["first"])[~wild], prepend=0) > 0
         records["held"] = group >= n_ids - n_held
         ids_done, n_follow = int(group[-1]) + 1, n_follow + int(follows.sum())
-        held_out += int((group < n_val).sum())
-        gaps += int((~opens[1:] & ~records["has_next"][:-1] & (group[1:] >= n_val)).sum())
+        held_out += int((~wild & (group < n_val)).sum())
+        own, linked = group[~wild], records["has_next"][~wild]
+        gaps += int(((np.diff(own) == 0) & ~linked[:-1] & (own[1:] >= n_val)).sum())
         with (folder / "val_ids").open("ab") as id_rows:
             id_rows.write(rows["row"][opens & (group < n_val)].data)
 
@@ -93,6 +101,7 @@ def build(
             transitions += int(records["has_next"].sum())
             always_available[format.flagged] &= records["available"].all(axis=(0, 1))
 
+    found.warn(n_wild)
     warn_of_gaps(n_follow, len(table) - n_ids, period, layout["time"])
     for name, empty in (("training", not train.rows), ("validation", n_val and not val.rows)):
         if empty:
@@ -111,10 +120,11 @@ def build(
         "counts": account(
             used=train.rows,
             held_out=held_out,
-            zero_weight=len(table) - train.rows - held_out,
+            zero_weight=len(table) - train.rows - held_out - n_wild,
             ids=n_ids - n_val,
             transitions=transitions,
             gaps=gaps,
+            **{WILD: n_wild},
         ),
         "mass": moments.mass,
         "always_available": always_available.tolist(),
@@ -136,6 +146,14 @@ def _sort(encoder: Encoder, folder: Path, size: int) -> tuple[Schema, list[Path]
             file.write(opens.data)
         files.append(bucket.path)
     return schema, files, n_ids, period
+
+
+def _wild_rows(rows: np.ndarray, schema: Schema, encoder: Encoder, found: WildCells) -> np.ndarray:
+    """Mark the rows of a bucket that hold a wild cell. A bucket is a random sample of the ids."""
+    states, actions = rows["state"], list(encoder.layout["available"])
+    wild = wild_states(states, schema.state, schema.categories, rows["available"], actions)
+    found.add(states, wild, schema.state, lambda row, _: encoder.table.where(int(rows["row"][row])))
+    return wild.any(1)
 
 
 def _link(rows: np.ndarray, opens: np.ndarray, follows: np.ndarray, format: Format) -> np.ndarray:

@@ -11,6 +11,7 @@ from irl_lightning.data import columns
 from irl_lightning.data.columns import Where
 from irl_lightning.data.ingest import tables
 from irl_lightning.data.ingest.actions import check_action_limit, check_actions
+from irl_lightning.data.ingest.ids import unplain_ids, warn_of_twins
 from irl_lightning.data.ingest.layout import used_columns
 from irl_lightning.data.labels import Label
 from irl_lightning.data.schema import Schema, action_index
@@ -21,6 +22,7 @@ from irl_lightning.data.stream.records import Narrowest
 
 # Labels are held in memory, and a model has an input for each category.
 MAX_CATEGORIES = 1_000_000
+MAX_UNPLAIN_IDS = 10_000  # with an invisible character, whose twins are looked for
 
 
 class Encoder:
@@ -39,10 +41,14 @@ class Encoder:
         tables.check_categorical(layout["state"], layout["categorical"])
         for name in self._used:
             if any(map(pa.types.is_nested, table.types(name))):
-                raise ValueError(f"Column {name!r} holds lists or records. Give each value its own column.")
+                raise ValueError(
+                    f"Column {name!r} holds lists or records, which cannot be streamed. Give each value its "
+                    "own column, or set stream=False to read lists of numbers in memory."
+                )
 
         labelled = [name for name in layout["state"] if self._holds_labels(name)]
         self._labels: dict[str, dict[Label, int]] = {name: {} for name in [*labelled, layout["action"]]}
+        self._unplain: dict[str, set[str]] = {name: set() for name in layout["id"]}
         self.codes: dict[str, np.ndarray] = {}
         self.clock = Clock(layout["time"], date_format)
         kinds = table.types(layout["time"])
@@ -83,6 +89,9 @@ class Encoder:
         actions = labels.pop(action)
         for name, categories in labels.items():
             columns.warn_of_lookalikes(name, categories)
+        for name, suspects in self._unplain.items():
+            if suspects:
+                self._warn_of_twins(name, suspects)
         check_actions(action, actions, len(self.table))
         flags = {action_index(a, actions, action, "available"): c for a, c in layout["available"].items()}
         return tables.unscaled_schema(layout["state"], labels, actions, action, flags)
@@ -109,10 +118,25 @@ class Encoder:
         self.weight_type.see(weights)
         rows["weight"] = weights
         ids = [read_id(frame[name], where, numeric[name]) for name in layout["id"]]
+        for name, column in zip(layout["id"], ids, strict=True):
+            if not numeric[name] and len(self._unplain[name]) < MAX_UNPLAIN_IDS:
+                texts = column.unique()
+                for code, seen in unplain_ids(texts).items():
+                    self._unplain[name] |= {texts[code].as_py(), seen}
         rows["key"] = hash_ids(ids)
         rows["time"] = self.clock.read(frame[layout["time"]], where)
         rows["row"] = np.arange(start, start + len(frame))
         return rows, ids
+
+    def _warn_of_twins(self, name: str, suspects: set[str]) -> None:
+        """Read an id column again, since two ids that look the same may be in different batches."""
+        first: dict[str, int] = {}
+        for start, batch in self.table.batches([name], self.batch_rows):
+            column = as_frame(batch)[name].reset_index(drop=True)
+            for row, text in column[column.isin(suspects)].drop_duplicates().items():
+                first.setdefault(text, start + row)
+        rows = list(first.values())
+        warn_of_twins(name, pa.array(list(first), pa.string()), lambda code: self.table.where(rows[code]))
 
     def _where(self, start: int) -> Where:
         return lambda position: self.table.where(start + position)

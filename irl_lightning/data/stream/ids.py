@@ -13,13 +13,13 @@ from irl_lightning.data.ingest.ids import warn_of_odd_ids
 
 def read_id(column: pd.Series, where: Where, numeric: bool) -> pa.Array:
     """int64 if the column is `numeric` in every file, and text otherwise. Equal ids get equal values."""
+    warn_of_odd_ids(column, where)
     if numeric:
         if column.dtype.kind in "iu":
             return pa.array(column.to_numpy().astype(np.int64, copy=False))
         values = numbers(column, where)
         whole = (values == np.floor(values)) & (np.abs(values) < 2.0**63)
         return pa.array(np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64)))
-    warn_of_odd_ids(column, where)
     if pd.api.types.infer_dtype(column) == "string" or _text_categories(column):
         text = pa.chunked_array(pa.array(column)).cast(pa.large_string()).combine_chunks()
         if not text.null_count and pc.min(pc.binary_length(pc.utf8_trim_whitespace(text))).as_py():

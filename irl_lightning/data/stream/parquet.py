@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from irl_lightning.data.frames import matched_names
+from irl_lightning.data.frames import matched_names, with_exact_integers
 from irl_lightning.data.io.files import is_parquet, partition_values
 from irl_lightning.places import is_remote
 
@@ -71,6 +71,13 @@ class ParquetTable:
     def types(self, name: str) -> set[pa.DataType]:
         return {self.schemas[k].field(name).type for k in self.filled}
 
+    def nested(self, names: Sequence[str]) -> list[str]:
+        """Those of these columns that hold lists or records."""
+        fields = (field for k in self.filled[:1] for field in self.schemas[k] if field.name in names)
+        return [
+            each.name for each in fields if pa.types.is_nested(getattr(each.type, "storage_type", each.type))
+        ]
+
     def require_alike(self, names: Sequence[str]) -> None:
         """A column that one file has, all must have. Files without rows do not count."""
         if len(self.filled) < 2:
@@ -113,7 +120,7 @@ class ParquetTable:
 
 
 def as_frame(batch: pa.Table) -> pd.DataFrame:
-    return batch.to_pandas(split_blocks=True, use_threads=False)
+    return with_exact_integers(batch.to_pandas(split_blocks=True, use_threads=False), batch.select)
 
 
 def _implied(file: Path, stored: pa.Schema, start: int, n: int) -> dict[str, pa.Array]:

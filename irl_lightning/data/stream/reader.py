@@ -46,8 +46,9 @@ class Stream:
         sample_rows: int = 100_000,
         distinct_rows: int = 200_000,
         date_format: str | None = None,
+        keep_wild: bool = False,
     ) -> None:
-        settings = (layout, float(val_fraction), sample_rows, distinct_rows, date_format)
+        settings = (layout, float(val_fraction), sample_rows, distinct_rows, date_format, keep_wild)
         self._store = Store(fingerprint(files, settings), cache_dir)
         try:
             manifest = self._store.prepare(lambda folder: build(folder, files, *settings))

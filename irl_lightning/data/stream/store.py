@@ -20,7 +20,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from irl_lightning.places import is_remote
 
 # Part of the fingerprint: raise it when the store's files or their meaning change.
-VERSION = 3
+VERSION = 4
 
 
 def fingerprint(files: list[Path], settings: object) -> str:
@@ -83,7 +83,9 @@ class Store:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 manifest = build(self.folder)
-            manifest["warnings"] = [str(w.message) for w in caught if w.category is UserWarning]
+            manifest["warnings"] = list(
+                dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)
+            )
             manifest["sizes"] = {file.name: file.stat().st_size for file in self.folder.iterdir()}
             # Written last: a store without a whole manifest is half built.
             (self.folder / "manifest.json").write_text(json.dumps(manifest))
