@@ -114,9 +114,13 @@ def shaped(schema: Any, data: Any) -> Observations:
 
 
 def _in_shape(part: Part, tensor: Tensor) -> Tensor:
-    """Return the tensor as [n, *part.shape], from that shape or from flat rows."""
+    """Return the tensor as [n, *part.shape], from that shape or from flat rows.
+
+    A vector environment of one copy adds an axis of length one, which is dropped.
+    """
     shape = tuple(tensor.shape)
-    if shape and (shape[1:] in (part.shape, (part.size,)) or (len(shape) == 1 and part.size == 1)):
+    layouts = (part.shape, (part.size,), (1, *part.shape))
+    if shape and (shape[1:] in layouts or (len(shape) == 1 and part.size == 1)):
         return tensor.reshape(len(tensor), *part.shape)
     hint = ""
     if shape == part.shape:

@@ -178,3 +178,9 @@ def test_minari_frames_in_jpeg_draw_a_warning(lossy, tmp_path, monkeypatch):
         (batch,) = irl.TransitionDataModule("noise-v0").predict_dataloader()
     assert any("JPEG" in str(each.message) for each in caught) == lossy
     assert np.array_equal(batch.observations, frames[:2]) != lossy
+
+
+def test_an_observation_may_come_with_the_axis_of_its_one_environment():
+    made = buffer(20, 8, 1)
+    schema = irl.TransitionDataModule(made).schema
+    assert schema.encode(made.observations[:8]).tolist() == [[t] for t in range(8)]

@@ -39,11 +39,18 @@ def lanes_by_likeness(
     """
     if (lanes := _block(timeouts)) > 1:
         return lanes, True
+    lengths = np.diff(np.flatnonzero(ended), prepend=-1)
+    limits = lengths[timeouts[ended]]
+    if (
+        len(limits) > 2 and limits.min() == lengths.max()
+    ):  # read row by row, the time limit is always the same
+        return 1, True
     lanes, ratio = _nearest_lag(now.cells(now.n_sampled), ended[: now.n_sampled])
     if lanes == 1:
         lanes, ratio = _telling_lag(*(each[:LABEL_ROWS] for each in (now.keys, actions, ended)))
     ending = len(np.unique(np.flatnonzero(ended[:-1]) % lanes))
-    if lanes == 1 or (ending == 1 and ended.sum() > 2):  # episodes of this length, which resemble each other
+    # Episodes of this length resemble each other.
+    if lanes == 1 or (len(lengths) > 2 and (ending == 1 or (lengths == lanes).mean() > 0.5)):
         return 1, True
     return lanes, _block(ended) == lanes or (ratio < 0.25 and ending > 1)
 

@@ -121,17 +121,22 @@ class Review:
 
     def _flags_are_late(self) -> bool:
         flags = (self.log.flagged | self.log.timeouts) & ~self.log.closes_lane
-        flags &= ~below(flags | self.log.closes_lane)
+        flags &= ~np.append(True, (flags | self.log.closes_lane)[:-1])
         if (early := above(flags)).sum() < FEWEST:
             return False
-        if self.log.after is not None and self._joins[early].mean() < 0.5:
+        log, keys = self.log, self.log.now.keys
+        if log.after is not None and (self._joins[early].mean() < 0.5 or not self._joins[flags].all()):
             is_late = self._joins[flags].all()
+        elif log.closes_id[flags].any():
+            is_late = False
+        elif log.closes_id[early].all():
+            is_late = True
         else:
             moves = self._moves
-            is_late = bool(self.log.closes_id[early].all() and not self.log.closes_id[flags].any()) or (
-                moves.reset_at(flags, self._starts) is None
+            is_late = (
+                (keys[early] != keys[flags]).mean() > 0.5
+                and moves.reset_at(flags, self._starts) is None
                 and (moves.lead_to(early, self._starts) or (moves.jump(early) and moves.forget(early)))
-                and not self.log.closes_id[flags].any()
             )
         if is_late:
             self._report("late", flags)
@@ -147,7 +152,9 @@ class Review:
         mode, goes_on = moves.reset_at(inner, self._starts), moves.stay_away(inner, starts)
         if mode == "next step" or (mode and not goes_on) or self._first_episodes_are_shorter():
             return False
-        if log.after is None and not goes_on:
+        # Where every episode has the one start, a row that leads to it is no sign of going on.
+        restarts = len(np.unique(log.now.keys[starts | below(inner)])) == 1
+        if not goes_on and (log.after is None or restarts):
             return False
         # The time limit strikes at its usual step, so the flags before it did not restart the clock.
         step = steps_since(below(self.cut | log.closes_lane))
