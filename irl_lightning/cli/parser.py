@@ -38,11 +38,12 @@ _OTHER_DATA_OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "test": (str | None, None, "test transitions, with --data.train"),
     "num_workers": (int, 0, "processes that load batches, with --data.train"),
     "trips": (str | None, None, "instead of a table: trips on a road network, for RouteChoice"),
-    "network": (str | None, None, "with --data.trips: a table of turns, or of links"),
+    "network": (str | None, None, "with --data.trips: a table of turns or links, GMNS or TNTP"),
     "destinations": (str | None, None, "with --data.trips: the links from which each can be entered"),
     "nodes": (str | None, None, "with a table of links: the nodes' coordinates"),
     "context": (str | list[str] | None, None, "with --data.trips: their columns that a reward may read"),
-    "invalid": (str, "error", "what a trip that jumps or cannot arrive does: error or drop"),
+    "invalid": (str, "error", "what a trip that jumps or cannot arrive does: error, drop or bridge"),
+    "zones": (list[int | str] | str | None, None, "the nodes that no trip may pass through, or unpassed"),
     **{role: (str, role, "with --data.trips: that column's name") for role in ROLES},
 }
 # The argument that names its file, and the class.

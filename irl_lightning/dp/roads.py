@@ -65,6 +65,11 @@ class Roads:
         found = keys.searchsorted(wanted).clip(max=len(keys) - 1)
         return np.where(keys[found] == wanted, found, -1)
 
+    def leaving(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the turns out of some links, each after the position of its link among those."""
+        counts = self._starts[links + 1] - self._starts[links]
+        return np.repeat(np.arange(len(links)), counts), spans(self._starts, links)
+
     def toward(self, ends: np.ndarray, *, absorbing: bool, needed: np.ndarray, margin: int | None) -> Region:
         """The links from which one of `ends` can be reached.
 

@@ -112,6 +112,10 @@ class Plan(ABC):
     def flows(self, paths: Paths, weights: np.ndarray) -> np.ndarray:
         """How often each turn [T] is expected to be taken by so many trips from those origins."""
 
+    def taken(self, paths: Paths, weights: np.ndarray) -> np.ndarray:
+        """How often these trips took each turn [T]."""
+        return np.bincount(paths.turns, weights[paths.trip], len(self.reward))
+
     def likeliest(self, origin: int, column: int) -> np.ndarray:
         """The links of the most likely route."""
         region, policy, ends = self.region, self.policy(column), self.ends(column)
@@ -209,7 +213,7 @@ class SoftPlan(Plan):
         return self._flows(self._adjoint(paths, weights))
 
     def gradient(self, paths: Paths, weights: np.ndarray) -> np.ndarray:
-        return np.bincount(paths.turns, weights[paths.trip], len(self.reward)) - self.flows(paths, weights)
+        return self.taken(paths, weights) - self.flows(paths, weights)
 
     def derivatives(
         self, paths: Paths, weights: np.ndarray, slopes: np.ndarray

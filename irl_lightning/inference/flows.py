@@ -77,16 +77,14 @@ def changed(model: RouteChoice, closed: Any, slowed: Mapping[str, Mapping[Any, f
             )
         if not all(isinstance(factor, Real) and 0 < float(factor) < np.inf for factor in factors.values()):
             raise ValueError(f"The factors in slowed must be positive numbers; got {dict(factors)!r}.")
-        by_link = np.ones(len(network.links))
-        by_link[network.links.require(list(factors), lambda _: "`slowed`", A_LINK)] = list(factors.values())
+        by_link = np.ones(len(network.links) + 1)  # the last stands for no link
+        links = network.both_ways(network.links.require(list(factors), lambda _: "`slowed`", A_LINK))
+        by_link[links[:, 1]] = by_link[links[:, 0]] = list(factors.values())
         attributes[:, network.columns.index(name)] *= by_link[roads.head]
-    shut = np.zeros(len(network.links), dtype=bool)
+    shut = np.zeros(len(network.links) + 1, dtype=bool)
     if closed is not None:
-        shut[
-            network.links.require(
-                list(closed) if pd.api.types.is_list_like(closed) else [closed], lambda _: "`closed`", A_LINK
-            )
-        ] = True
+        labels = list(closed) if pd.api.types.is_list_like(closed) else [closed]
+        shut[network.both_ways(network.links.require(labels, lambda _: "`closed`", A_LINK))] = True
     kept = ~(shut[roads.tail] | shut[roads.head])
     return replace(
         network, roads=Roads(roads.n_links, roads.tail[kept], roads.head[kept]), attributes=attributes[kept]

@@ -64,6 +64,18 @@ class TurnNetwork(Network):
                 np.exp(1j * np.angle(plane[starts[1:] - 1] - plane[starts[:-1]])),
             )
 
+    def heads(self) -> list[Tensor]:
+        """Return the weights in which the reward is linear, and without which it is `start`."""
+        return [self.bias.detach(), self.direct.detach(), self.last.detach()]
+
+    def shrink(self, share: float, linear: Tensor) -> None:
+        """Make the reward this share of itself, and for the rest a linear function shaped like `start`."""
+        bias, direct, last = self.heads()
+        target = (linear - self.start).to(bias)
+        bias.lerp_(target[0], 1 - share)
+        direct.lerp_(target[1:], 1 - share)
+        last.mul_(share)
+
     def states(self, roads: RoadNetwork, turns: np.ndarray, context: np.ndarray, destination: int) -> Tensor:
         """What it reads of these turns."""
         tail, head, parts = roads.roads.tail[turns], roads.roads.head[turns], []

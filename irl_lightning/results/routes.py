@@ -164,7 +164,7 @@ class RouteResult(Result):
         model, settings = self.model, self._config.get("data", {})
         names = {role: settings.get(role, role) for role in ROLES}
         found = read_trips(
-            trips, model.roads, names, flows.context_names(model), settings.get("invalid") == "drop"
+            trips, model.roads, names, flows.context_names(model), settings.get("invalid", "error")
         )
         found.trips.context = flows.read_context(model, found.firsts)
         with evaluating(model):

@@ -14,9 +14,13 @@ from irl_lightning.data.labels import Label, plain_label
 from irl_lightning.places import is_place
 
 LINK_KEYS = ("u", "v", "key")  # how OSMnx names a link
+OTHER_ENDS = (("from_node_id", "to_node_id"), ("init_node", "term_node"))  # u and v in GMNS and in TNTP
+BACK = ":back"  # ends the label of the way back along a link that is not directed
 
 
-def open_table(given: Any, argument: str, labels: Sequence[str]) -> tuple[pd.DataFrame, Where]:
+def open_table(
+    given: Any, argument: str, labels: Sequence[str], *, may_be_empty: bool = False
+) -> tuple[pd.DataFrame, Where]:
     """A frame or a file as a table, and a way to name its rows. The columns `labels` keep codes like 01."""
     if is_place(given):
         frame, where = read_tables(find_files(given), (), (), labels)
@@ -24,9 +28,35 @@ def open_table(given: Any, argument: str, labels: Sequence[str]) -> tuple[pd.Dat
         where, frame = by_index(frame), pd.DataFrame(with_index_columns(frame))
     else:
         raise ValueError(f"`{argument}` must be a table or its file; got a {type(given).__name__}.")
-    if frame.empty:
+    if frame.empty and not may_be_empty:
         raise ValueError(f"`{argument}` has no rows.")
     return frame.rename(columns=str), lambda row: f"{where(row)} of `{argument}`"
+
+
+def open_links(
+    given: Any, argument: str, link: str, labels: Sequence[str]
+) -> tuple[pd.DataFrame, Where, dict[str, str]]:
+    """Open a table whose rows name links, and rename the columns of GMNS and TNTP. Also return which."""
+    others = [name for ends in OTHER_ENDS for name in ends]
+    frame, where = open_table(given, argument, [link, "link_id", *LINK_KEYS, *others, *labels])
+    renamed: dict[str, str] = {}
+    if not {"u", "v"} & set(frame):
+        renamed = next(
+            (dict(zip(ends, "uv", strict=True)) for ends in OTHER_ENDS if set(ends) <= set(frame)), {}
+        )
+        renamed |= {"link_id": link} if link == "link" and link not in frame else {}
+    return frame.rename(columns=renamed), where, renamed
+
+
+def are_blank(labels: Sequence[Label]) -> np.ndarray:
+    """Say which labels are words that stand for no value, such as n/a."""
+    texts = pd.Series([label if isinstance(label, str) else "0" for label in labels], dtype=object)
+    words = np.flatnonzero(~texts.str.fullmatch(r"-?\d+").to_numpy(bool))
+    blank = np.zeros(len(texts), dtype=bool)
+    blank[words] = columns.is_missing(texts.iloc[words], labels=False) | np.array(
+        [columns.means_no_answer(text) for text in texts.iloc[words]], dtype=bool
+    )
+    return blank
 
 
 def link_column(frame: pd.DataFrame, name: str, argument: str) -> pd.Series:

@@ -1,7 +1,7 @@
 """The DataModule for trips on a road network."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
@@ -14,11 +14,13 @@ from irl_lightning.data.batches import Batches, Shard, deal
 from irl_lightning.data.ingest.memory import Memory
 from irl_lightning.data.ingest.sources import plain_path
 from irl_lightning.data.ingest.tables import read_states, unscaled_schema
+from irl_lightning.data.labels import Label, plain_label
 from irl_lightning.data.moments import Moments
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.routes.batch import TripBatch
-from irl_lightning.data.routes.network import read_destinations, read_network
-from irl_lightning.data.routes.trips import read_trips
+from irl_lightning.data.routes.network import RoadNetwork, find_wild, read_destinations, read_network
+from irl_lightning.data.routes.sources import open_network
+from irl_lightning.data.routes.trips import INVALID, read_trips
 from irl_lightning.data.rows import Rows
 
 Source: TypeAlias = str | os.PathLike | pd.DataFrame | Any
@@ -36,7 +38,7 @@ class RouteDataModule(DecisionData):
         trips: A table or its file, with a row for each link driven.
         network: A table of the allowed turns, with `link`, `next_link` and their attributes. Or a table of
             links as OSMnx writes it, with `u` and `v`: a turn then has the attributes of the link that it
-            enters.
+            enters. Or a TNTP network file, or GMNS's link.csv or its folder.
         destinations: A table of `destination` and `link`: the links from which each can be entered. Without
             it, a trip's destination is its last link.
         nodes: For a table of links without `geometry`: the nodes' `osmid`, `x` and `y`. With coordinates, a
@@ -48,10 +50,12 @@ class RouteDataModule(DecisionData):
         destination: The column of destinations, in `trips` and in `destinations`.
         context: Columns of `trips` that a reward may depend on, such as the hour or the driver.
         categorical: Columns of the network or the context whose numbers are labels.
-        invalid: What a trip that jumps, or cannot reach its destination, does: "error", or "drop" and count
-            it.
+        invalid: What a trip that jumps, or cannot reach its destination, does: "error"; "drop" and count it;
+            or "bridge" its gaps by all the routes that fit them, and drop it only if none does.
         val_fraction: The share of trips to set aside for validation.
         batch_size: About how many trips a step takes, over all devices. By default the estimator decides.
+        zones: The nodes that no trip may pass through, such as centroids. By default, those that TNTP or GMNS
+            files declare. "unpassed" adds each node at which trips start or end, and which none passes.
     """
 
     kind = "routes"
@@ -70,14 +74,19 @@ class RouteDataModule(DecisionData):
         destination: str = "destination",
         context: str | list[str] | None = None,
         categorical: str | list[str] | None = None,
-        invalid: Literal["error", "drop"] = "error",
+        invalid: Literal["error", "drop", "bridge"] = "error",
         val_fraction: float = 0.0,
         batch_size: int | None = None,
+        zones: list[int | str] | Literal["unpassed"] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = check_splitting(val_fraction, batch_size)
-        if invalid not in ("error", "drop"):
-            raise ValueError(f'`invalid` must be "error" or "drop"; got {invalid!r}.')
+        if invalid not in INVALID:
+            raise ValueError(f'`invalid` must be "error", "drop" or "bridge"; got {invalid!r}.')
+        unpassed = isinstance(zones, str) and zones == "unpassed"
+        if not (zones is None or unpassed or pd.api.types.is_list_like(zones)):
+            raise ValueError(f'`zones` must be a list of nodes, or "unpassed"; got {zones!r}.')
+        listed = None if zones is None or unpassed else [plain_label(zone) for zone in zones]
         self.names = dict(zip(ROLES, (trip, step, link, next_link, destination), strict=True))
         context, categorical = (
             [each] if isinstance(each, str) else list(each or ()) for each in (context, categorical)
@@ -88,10 +97,17 @@ class RouteDataModule(DecisionData):
         } | self.names
         self._settings |= {"context": context or None, "categorical": categorical or None, "invalid": invalid}
         self._settings |= {"val_fraction": float(val_fraction), "batch_size": self.batch_size}
+        self._settings["zones"] = zones if unpassed else listed
 
-        self.network = roads = read_network(network, nodes, self.names, categorical)
-        if destinations is not None:
-            read_destinations(roads, destinations, self.names)
+        opened = open_network(network, nodes, self.names)
+
+        def read_roads(closed: Sequence[Label] | None) -> RoadNetwork:
+            self.network, self.notes = read_network(opened, self.names, categorical, closed)
+            if destinations is not None:
+                read_destinations(self.network, destinations, self.names)
+            return self.network
+
+        roads = read_roads(["unpassed"] if unpassed and next_link in opened.frame else listed)
         for name in set(context) & {*roads.columns, *self.names.values()}:
             raise ValueError(
                 f"`context` names {name!r}, which is a column of the network or has another role. Rename it."
@@ -102,18 +118,28 @@ class RouteDataModule(DecisionData):
                     name, f"`categorical` names {name!r}, which is in neither the network nor `context`."
                 )
             )
-        found = read_trips(trips, roads, self.names, context, invalid == "drop")
+        found = read_trips(trips, roads, self.names, context, invalid)
+        if unpassed and roads.nodes is not None and roads.zones is not None:
+            passed, terminal = found.trips.at_nodes(roads)
+            closed = np.union1d(roads.zones, np.flatnonzero(terminal & (passed == 0)))
+            roads = read_roads([roads.nodes[node] for node in closed])
+            found = read_trips(trips, roads, self.names, context, invalid)
+        self.notes.mended |= found.notes.mended
+        self.notes.doubts += found.notes.doubts
         values, labels = read_states(
             found.firsts, found.where, context, [each for each in categorical if each in context]
         )
         self.trips = replace(found.trips, context=values)
+        numbers = {name: column for name, column in zip(context, values.T, strict=True) if name not in labels}
+        find_wild(numbers, found.where, self.notes)
 
         ids = found.firsts[[trip]].reset_index(drop=True)
         self._memory = Memory(_panel_of_trips(len(ids)), ids, found.dropped, val_fraction)
         training = trip_numbers(self.panel.as_rows())
         self.counts = self._memory.counts | {"transitions": int(np.diff(self.trips.starts)[training].sum())}
         moments = [Moments(table.shape[1]) for table in (roads.attributes, values)]
-        for each, table in zip(moments, (roads.attributes, values[training]), strict=True):
+        self.tame_network = roads.tamed(np.bincount(self.trips.turns, minlength=len(roads.roads.tail)))
+        for each, table in zip(moments, (self.tame_network.attributes, values[training]), strict=True):
             each.add(table, np.ones(len(table)))
         mean, std = np.hstack([(each.mean, each.std) for each in moments]).tolist()
         schema = unscaled_schema([*roads.columns, *context], roads.categories | labels, (TURN,), link, {})

@@ -94,7 +94,12 @@ class TripLikelihood:
 
         def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
             found = self.sweep(theta)
-            return found.gradient - precision * (theta - centre), found.information + precision.diag()
+            information = found.information + precision.diag()
+            if self.trips.lattices is not None:  # a sum over routes need not be concave far from its maximum
+                units = information.diagonal().abs().sqrt().clamp(min=1e-150)
+                values, vectors = torch.linalg.eigh(information / units / units[:, None])
+                information = (vectors * values.abs()) @ vectors.T * units * units[:, None]
+            return found.gradient - precision * (theta - centre), information
 
         return maximise(objective, derivatives, start, enough=enough)
 
@@ -149,6 +154,11 @@ class TripLikelihood:
             if not self.planner.regional or sample.leak(theta) < LEAK:
                 return theta, design
             self.planner.margin += self.planner.margin // 2
+
+    def refined(self, start: Tensor) -> Tensor:
+        """An estimate from all the trips under the rough one's prior, which bounds what they leave open."""
+        theta = self.feasible(start, 0 * start)
+        return self.climb(theta, self.sweep(theta).sizes / PRIOR_STD**2, 0 * start, ROUGH_NATS).theta
 
     def fit(self, start: Tensor, centre: Tensor) -> Maximum:
         # A pass over many regions is slow, and a finite horizon leaves kinks, where the best path changes.

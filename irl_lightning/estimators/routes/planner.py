@@ -14,6 +14,7 @@ from torch import Tensor
 
 from irl_lightning.data.routes.network import RoadNetwork
 from irl_lightning.data.routes.trips import Trips
+from irl_lightning.dp.lattices import PartlySeenPlan
 from irl_lightning.dp.receding import RecedingPlan
 from irl_lightning.dp.roads import Region, Roads
 from irl_lightning.dp.routes import Factor, NoValueError, Paths, Plan, SoftPlan
@@ -90,12 +91,13 @@ class Planner:
         for chunk in (groups[start : start + size] for start in range(0, len(groups), size)):
             rows, ends = (
                 np.concatenate(chunk),
-                [self.network.ends(trips.destination[own[0]]) for own in chunk],
+                [self.network.ends(trips.destination[group[0]]) for group in chunk],
             )
             plan = SoftPlan(factor, ends, absorbing=self.network.entries is None)
-            paths = _paths(trips.take(rows), region, np.repeat(np.arange(len(chunk)), list(map(len, chunk))))
+            own = trips.take(rows)
+            paths = _paths(own, region, np.repeat(np.arange(len(chunk)), list(map(len, chunk))))
             if plan.in_range(paths):
-                yield Block(plan, rows, paths, reward, lowered)
+                yield Block(_as_seen(plan, own), rows, paths, reward, lowered)
             else:
                 left += chunk
         return left
@@ -106,11 +108,14 @@ class Planner:
             self.network.ends(own.destination[0]),
             np.concatenate([own.origin, self.roads.head[own.turns]]),
         )
+        if own.lattices is not None:
+            needed = np.concatenate([needed, self.roads.head[own.lattices.turn]])
         margin = self.margin if self.regional else None
         region = self.roads.toward(ends, absorbing=self.network.entries is None, needed=needed, margin=margin)
         if not len(rows := rows[region.holds(own.origin)]):
             return
-        paths, ends = _paths(trips.take(rows), region, 0 * rows), region.links.searchsorted(ends)
+        own = trips.take(rows)
+        paths, ends = _paths(own, region, 0 * rows), region.links.searchsorted(ends)
         reward = rewards(region.turns, own.context[0], own.destination[0])
 
         def make(values: np.ndarray) -> Plan:
@@ -121,7 +126,7 @@ class Planner:
             return RecedingPlan(region, values, ends, self.horizon)
 
         plan, lowered = self._existing(make, reward)
-        yield Block(plan, rows, paths, reward, lowered)
+        yield Block(_as_seen(plan, own), rows, paths, reward, lowered)
 
     def _existing(self, make: Callable[[np.ndarray], T], reward: Tensor) -> tuple[T, float]:
         values = reward.detach().double().cpu().numpy()
@@ -129,6 +134,15 @@ class Planner:
             with suppress(NoValueError):
                 return make(values - lowered), lowered
         return make(values), 0.0
+
+
+def _as_seen(plan: Plan, trips: Trips) -> Plan:
+    """Return the plan whose likelihood is that of what was seen of these trips."""
+    return (
+        plan
+        if trips.lattices is None or not len(trips.lattices.turn)
+        else PartlySeenPlan(plan, trips.lattices)
+    )
 
 
 def _groups(keys: np.ndarray) -> list[np.ndarray]:

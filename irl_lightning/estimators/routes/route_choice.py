@@ -5,7 +5,7 @@ is the sum of its turns' rewards, less the value of its origin.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -22,7 +22,9 @@ from irl_lightning.data.routes.batch import TripBatch
 from irl_lightning.data.routes.module import TURN, RouteDataModule, trip_numbers
 from irl_lightning.data.routes.network import RoadNetwork
 from irl_lightning.data.routes.trips import Trips
+from irl_lightning.dp.routes import NoValueError
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.estimators.routes.misfit import TurnCounts
 from irl_lightning.estimators.routes.newton import TripLikelihood
 from irl_lightning.estimators.routes.planner import FIRST_MARGIN, Block, Planner
 from irl_lightning.losses.routes import route_loss, trip_log_likelihoods
@@ -36,6 +38,9 @@ from irl_lightning.stats.likelihood import Maximum
 DESTINATION = "destination"
 BATCH_DESTINATIONS = 32
 RATE, DECAY, EMBEDDING_STD = 1e-2, 0.01, 0.15
+SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)  # of a neural reward, beside its logit; held-out trips choose one
+PROVEN = 3.0  # standard errors, by which a network must beat its logit to be trained on unwatched
+COMPARED_DESTINATIONS, COMPARED_PLANS = 256, 32  # if they share a factorisation, and if each takes its own
 PIECE_TURNS = 20_000  # a network's activations on more are not kept for the backward pass
 SHARPNESS = 8.0  # of the bend that keeps a neural reward below zero for best paths
 UNPINNED = (
@@ -67,7 +72,11 @@ class RouteChoice(Estimator):
 
     data_kind, tabulates, undiscounted = "routes", False, True
     instead = "routes. Use reward, route, sample_routes, flows or log_likelihood."
-    transient: ClassVar[tuple[str, ...]] = ("_likelihood", "_design", "_linear")
+    transient: ClassVar[tuple[str, ...]] = ("_likelihood", "_design", "_linear", "_compared")
+    # What the held-out trips chose, until the weights have taken it in: one of `SHARES`, and the weights to
+    # end with, if not those that the last stage leaves.
+    share = 1.0
+    scored: Sequence[Tensor] = ()
     roads: RoadNetwork
     margin: Tensor  # the planner's
     taken: Tensor  # [T]: how often the training trips took each turn
@@ -134,7 +143,7 @@ class RouteChoice(Estimator):
     def check_data(self, data: DecisionData) -> None:
         if "roads" in vars(self) and not self.roads.same_roads(self.routes.network):
             self.findings, self.warm = {}, False
-        self.roads = self.routes.network
+        self.roads = self.routes.tame_network if self.uses_gradients else self.routes.network
 
     def build(self) -> None:
         names, size = self.schema.state, len(self.roads.columns)
@@ -161,6 +170,7 @@ class RouteChoice(Estimator):
         else:
             self.estimation.build(self)
             read = list(self.utility.columns)
+        self.columns_read = read
         self.context = [column - size for column in read if column >= size]
 
     def planner(self, roads: RoadNetwork | None = None) -> Planner:
@@ -180,7 +190,12 @@ class RouteChoice(Estimator):
         trips, self._linear = self.routes.trips.take(trip_numbers(rows)), None
         self.taken = torch.from_numpy(np.bincount(trips.turns, minlength=len(self.roads.roads.tail))).double()
         self.example = torch.from_numpy(np.append(trips.destination[0], trips.context[0]))
-        self.has_prior = self.uses_gradients
+        self.has_prior, self.share, self.scored = self.uses_gradients, 1.0, ()
+        self._compared: dict[str, Any] = {}
+        read = {self.schema.state[column] for column in self.columns_read}
+        self.cautions += [
+            doubt for names, doubt in self.routes.notes.doubts if not names or read & set(names)
+        ]
         if short := int((np.diff(trips.starts) == 0).sum()):
             self.cautions.append(
                 f"{short} trips have a single link, and so no turn. Check the trips' labels."
@@ -282,7 +297,7 @@ class RouteChoice(Estimator):
 
     def _trip_likelihood(self, tangent: Any, times: Tensor | None = None) -> TripLikelihood:
         rows = self.data.shard.rows
-        weights = (rows.weight if times is None else rows.weight * times) - rows.held * self.uses_gradients
+        weights = rows.weight if times is None else rows.weight * times.cpu()
         planner = replace(self.planner(), lowers=False, by_destination=False)
         trips = self.routes.trips.take(trip_numbers(rows))
         return TripLikelihood(
@@ -316,23 +331,31 @@ class RouteChoice(Estimator):
 
     def infer(self) -> Inference:
         found = self._likelihood.last
-        diagnosis = diagnose_from(torch.stack([self._design + found.information, found.information]))
-        sums = ScoreSums.of(torch.from_numpy(found.scores), self.data.shard.panel).over_ranks(
-            self._likelihood.all_reduce
-        )
-        covariances = sums.sandwiches(diagnosis, found.information)
+        both = torch.stack([self._design + found.information, found.information]).to(self.device)
+        diagnosis, panel = diagnose_from(both), self.data.shard.panel
+        sums = ScoreSums.of(torch.from_numpy(found.scores).to(self.device), panel).over_ranks(self.all_reduce)
+        covariances = sums.sandwiches(diagnosis, both[1])
         return Inference(diagnosis, {"hessian": covariances["hessian"]} | covariances)
 
     def start_training(self) -> None:
         if not self.uses_gradients:
             return
         self.monitor_rows = self.rows.take(self._few(self.rows))
-        if self.warm or self.trainer.global_step:
-            return
-        network = self.network
+        if not (self.warm or self.trainer.global_step):
+            self.network.start.copy_(self._logit(rough=True, held=False))
+
+    def _logit(self, *, rough: bool, held: bool) -> Tensor:
+        """Fit a recursive logit of the turns' columns that the network reads, in the form of its `start`.
+
+        Args:
+            rough: Fit it to a few destinations, and from nothing. Otherwise go on from `start`.
+            held: Whether the held-out trips count too.
+        """
+        network, rows = self.network, self.data.shard.rows
         plain = (
             network.inputs.source < len([c for c in network.columns if c < len(self.roads.columns)])
         ).cpu()
+        used = torch.cat([plain.new_ones(1), plain])
 
         def tangent(
             theta: np.ndarray, turns: np.ndarray, context: np.ndarray
@@ -341,14 +364,39 @@ class RouteChoice(Estimator):
             slopes = np.column_stack([np.ones(len(turns)), inputs[:, plain].numpy()])
             return slopes @ theta, slopes
 
-        likelihood, zeros = (
-            self._trip_likelihood(tangent),
-            torch.zeros(1 + int(plain.sum()), dtype=torch.float64),
-        )
+        likelihood = self._trip_likelihood(tangent, None if held else 1 - rows.held / rows.weight)
         likelihood.planner.context = []
-        theta = likelihood.rough(zeros, zeros)[0]
-        network.start[torch.cat([plain.new_ones(1), plain]), 0] = theta.to(network.start)
-        self.margin = self.margin.new_tensor(likelihood.planner.margin)
+        linear = network.start.cpu().double().clone()
+        if rough:
+            linear[used, 0] = likelihood.rough(0 * linear[used, 0], 0 * linear[used, 0])[0]
+            self.margin = self.margin.new_tensor(likelihood.planner.margin)
+        else:
+            linear[used, 0] = likelihood.refined(linear[used, 0])
+        return linear.to(network.start)
+
+    def on_search_end(self) -> None:
+        """Let the held-out trips choose how much of the network to keep, beside the logit of its columns.
+
+        The last stage trains on those trips too, and nothing scores it. On few trips it learns their noise,
+        and can lose more than a network gains that is not clearly better than the logit. Such a network
+        ends with the weights that were scored.
+        """
+        if not (self.uses_gradients and self.held_batches and self.schedule.position.settled):
+            return
+        linear, heads, fits = self._logit(rough=False, held=False), self.network.heads(), []
+        trained = [head.clone() for head in heads]
+        for share in SHARES:
+            self.network.shrink(share, linear)
+            fits.append(torch.cat([self.of_trips(batch.trips) for batch in self.held_batches]))
+            for head, weights in zip(heads, trained, strict=True):
+                head.copy_(weights)
+        gains = torch.stack(fits) - fits[-1]
+        count, total, squares = self.all_reduce(torch.stack([gains.pow(k).sum(1) for k in range(3)])).cpu()
+        best = int(total.nan_to_num(-torch.inf).argmax())
+        spread = (squares - total.square() / count) * count / (count - 1)
+        proven = total[best] > PROVEN * spread[best].sqrt()
+        self.share = SHARES[best]
+        self.scored = () if proven else [weights.cpu() for weights in self.schedule.copy_weights()]
 
     def _few(self, rows: Rows) -> Tensor:
         """The trips to about a batch of destinations, whose fit is logged after each epoch."""
@@ -359,6 +407,34 @@ class RouteChoice(Estimator):
     def solve(self) -> None:
         if not self.uses_gradients:
             self.estimation.solve(self)
+        for parameter, weights in zip(self.trainable(), self.scored, strict=False):
+            parameter.detach().copy_(weights)
+        if self.share < 1:
+            self.network.shrink(self.share, self._logit(rough=False, held=True))
+        self._compared = self._compare()
+        if self.finished:  # an interrupted fit resumes from the weights as they were
+            self.share, self.scored = 1.0, ()
+
+    def _compare(self) -> dict[str, Any]:
+        """Compare the turns of some trips with those expected. Every process takes the same trips."""
+        trips, planner = self.routes.trips.take(trip_numbers(self.data.rows)), self.planner()
+        shared = not (planner.regional or self.lookahead or self.by_destination)
+        keys = np.column_stack([trips.destination, trips.context[:, self.context]])
+        plan = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        most = COMPARED_DESTINATIONS if shared else COMPARED_PLANS
+        some = trips.take(np.flatnonzero(plan % (plan.max() // most + 1) == 0))
+        try:
+            counts = TurnCounts.of(self.roads, self.blocks(some))
+        except NoValueError:  # the search has not found a maximum, and says so
+            return {}
+        return {
+            "details": counts.details()
+            | {"Share of the network, beside its logit": f"{self.share:.0%}" * (self.share < 1)},
+            # Each of these faults also bends what the later ones compare.
+            "warnings": counts.unpassed_nodes(trips)
+            or counts.unused_parallels()
+            or ([] if self.uses_gradients else counts.odd_classes()),
+        }
 
     def describe(self) -> dict[str, Any]:
         found: dict[str, Any] = (
@@ -366,7 +442,7 @@ class RouteChoice(Estimator):
             if not self.uses_gradients
             else {"identification": UNPINNED, "pinned_by": "nothing"}
         )
-        details = {
+        details: dict[str, Any] = {
             "Links": len(self.roads.links),
             "Turns": len(self.roads.roads.tail),
             "Horizon": self.lookahead,
@@ -374,6 +450,8 @@ class RouteChoice(Estimator):
         details["Links by which a region extends beyond its trips"] = (
             int(self.margin) if self.planner().regional else None
         )
+        details |= self.routes.notes.mended | self._compared.get("details", {})
+        found["warnings"] = [*found.get("warnings", []), *self._compared.get("warnings", [])]
         return found | {"details": found.get("details", {}) | {name: n for name, n in details.items() if n}}
 
     # ---- The checkpoint
@@ -381,8 +459,11 @@ class RouteChoice(Estimator):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint[CHECKPOINT_KEY]["roads"] = self.roads.to_plain()
+        checkpoint[CHECKPOINT_KEY]["chosen"] = {"share": self.share, "weights": list(self.scored)}
 
     @reading_checkpoint()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.roads = RoadNetwork.from_plain(checkpoint[CHECKPOINT_KEY]["roads"])
+        chosen = checkpoint[CHECKPOINT_KEY].get("chosen", {})
+        self.share, self.scored = chosen.get("share", 1.0), chosen.get("weights", ())
         super().on_load_checkpoint(checkpoint)
