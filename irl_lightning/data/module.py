@@ -20,7 +20,14 @@ from irl_lightning.data.batches import Batches, Shard, batch_of
 from irl_lightning.data.columns import MissingColumnError
 from irl_lightning.data.ingest.layout import as_settings, check_layout, for_stream, plain_layout
 from irl_lightning.data.ingest.memory import Memory
-from irl_lightning.data.ingest.sources import Reading, Source, files_to_stream, load, load_alike, plain_path
+from irl_lightning.data.ingest.sources import (
+    HeldTable,
+    Reading,
+    files_to_stream,
+    load,
+    load_alike,
+    plain_path,
+)
 from irl_lightning.data.ingest.splits import halve
 from irl_lightning.data.ingest.weights import warn_unless_counts
 from irl_lightning.data.panel import Panel
@@ -145,7 +152,7 @@ class PanelDataModule(DecisionData):
                 f"`laws` must map columns to formulas, as in {{'age': 'age + 1'}}; got {laws!r}."
             )
         self.laws = {str(name): np.asarray(law).tolist() for name, law in (laws or {}).items()}
-        self._layout, self._stream, self._source = layout, None, Source(path)
+        self._layout, self._stream, self._source = layout, None, HeldTable(path)
         self._settings: dict[str, Any] = {
             "path": plain_path(path),
             **as_settings(layout),
@@ -357,7 +364,7 @@ class PanelDataModule(DecisionData):
                 pickle.dump(self._memory, file, pickle.HIGHEST_PROTOCOL)
                 file.flush()
                 self._memory, self._train_rows, self._spill = None, None, file
-                self._source = Source(None)
+                self._source = HeldTable(None)
         return shard
 
     def panels(self) -> Iterator[Panel]:

@@ -67,7 +67,7 @@ class OwnStates:
         return torch.from_numpy(found)
 
 
-class Groups:
+class ImageGroups:
     """Observations share a cell if their choices are alike, and so are the features that follow them.
 
     A cell's state is the mean of its observations, and its policy the mean of theirs. The attributes are

@@ -16,7 +16,7 @@ from irl_lightning.dynamics.laws import Laws
 from irl_lightning.dynamics.learned import States
 from irl_lightning.dynamics.observed import ObservedMoves, between, in_cells, under_laws
 from irl_lightning.inference.behaviour import Behaviour
-from irl_lightning.inference.cells import Groups, OwnStates
+from irl_lightning.inference.cells import ImageGroups, OwnStates
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.finite_outcome import FiniteOutcome
 from irl_lightning.inference.new_moves import all_pieces
@@ -46,7 +46,7 @@ class Counted(Scenario):
     has_replicates = True
 
     def __init__(
-        self, behaviour: Behaviour, cells: OwnStates | Groups, laws: Laws, unknown: tuple[int, ...]
+        self, behaviour: Behaviour, cells: OwnStates | ImageGroups, laws: Laws, unknown: tuple[int, ...]
     ) -> None:
         self.model, self.behaviour, self.laws, self.unknown = behaviour.model, behaviour, laws, unknown
         self.seen, self.states, self.locate, rows = cells.seen, cells.seen.states, cells.locate, cells.rows

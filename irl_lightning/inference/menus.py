@@ -47,7 +47,7 @@ def _checked(formula: StateFunction, columns: Tensor) -> Tensor:
     return values
 
 
-class Labels:
+class DiscreteMenu:
     """Discrete actions. States are [n, D], and policies and logits [n, K].
 
     Attributes:
@@ -121,8 +121,8 @@ class Labels:
         return state, torch.eye(policy.shape[1])[action] - policy[state], policy[state], counts[state, action]
 
 
-class Nodes:
-    """Continuous actions. Its members mean what those of `Labels` do.
+class ContinuousMenu:
+    """Continuous actions. Its members mean what those of `DiscreteMenu` do.
 
     Each option but the last is a fixed quantile of one component of the fitted density, so the action that
     it stands for moves smoothly with the state. The last is the anchor.
@@ -274,8 +274,8 @@ def _normal_nodes(parts: int) -> tuple[Tensor, Tensor]:
     return torch.special.ndtr(points).transpose(0, 1), log_weights.T
 
 
-Menu = Labels | Nodes
+Menu = DiscreteMenu | ContinuousMenu
 
 
 def menu_of(model: Any) -> Menu:
-    return Nodes(model) if model.schema.controls else Labels(model)
+    return ContinuousMenu(model) if model.schema.controls else DiscreteMenu(model)

@@ -7,7 +7,7 @@ from irl_lightning.dynamics.laws import Laws, find_laws
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.abilities import HasBasis, on_grid
 from irl_lightning.inference.behaviour import learn_behaviour
-from irl_lightning.inference.cells import Groups, OwnStates
+from irl_lightning.inference.cells import ImageGroups, OwnStates
 from irl_lightning.inference.counted import Counted
 from irl_lightning.inference.exact import Exact
 from irl_lightning.inference.kept_rows import counted
@@ -48,7 +48,7 @@ def scenario_for(model: Estimator, data: DecisionData | None) -> Scenario:
         behaviour, everything = learn_behaviour(model, rows, share), data is not None and data.sampled
         pieces = (panel.as_rows() for panel in data.panels()) if data is not None and everything else [rows]
         size = float(rows.weight.sum()) / (share if everything else 1.0)
-        return Counted(behaviour, Groups(behaviour, rows, pieces, size), Laws({}, schema), ())
+        return Counted(behaviour, ImageGroups(behaviour, rows, pieces, size), Laws({}, schema), ())
     laws = find_laws(schema, rows) if model.laws is None or unknown else model.laws
     few = len(rows.states) <= min(FEW_STATES, float(rows.weight.sum()) / ROWS_A_STATE)
     if (model.tabular or few) and not schema.controls:

@@ -178,7 +178,7 @@ class Regime(NamedTuple):
     tilt: Tensor | None = None
 
 
-class Solution(NamedTuple):
+class FixedPoint(NamedTuple):
     """The fixed point of a regime that lasts."""
 
     rest: Tensor  # [p] the weights of ΔV less its flow
@@ -228,7 +228,9 @@ class FittedPlan:
 
         last = timeline.active(timeline.settled)
         problem = regimes[last].expectations, logits[last], flows[last], expected_flow(timeline.settled)
-        self._solution: Solution = _fixed_point(*problem, discount, None if near is None else near._solution)
+        self._solution: FixedPoint = _fixed_point(
+            *problem, discount, None if near is None else near._solution
+        )
         rest = self._solution.factors * self._solution.rest
         self._weights: list[Tensor] = []
         self._next_values: list[tuple[Expectations, Tensor, Tensor]] = []
@@ -262,15 +264,15 @@ def _fixed_point(
     flow: Tensor,
     expected: Tensor,
     discount: float,
-    near: Solution | None,
-) -> Solution:
+    near: FixedPoint | None,
+) -> FixedPoint:
     """Solve a regime that lasts by Newton's method, from a solution that is `near` or else from zero."""
     features, identity, starts = sample.features, torch.eye(len(expected)), [near] if near else []
     if not starts:
         onward = sample.onward(logits.softmax(1))
         stable = torch.full_like(expected[:, 0], _stabilising(onward))
         starts = [
-            Solution(0 * stable, (damping * stable).index_fill(0, torch.tensor(0), 1.0), onward)
+            FixedPoint(0 * stable, (damping * stable).index_fill(0, torch.tensor(0), 1.0), onward)
             for damping in DAMPINGS
         ]
     for rest, factors, onward in starts:
@@ -279,7 +281,7 @@ def _fixed_point(
             q = logits + discount * features @ (expected + (sample.step @ (factors * rest)).T)
             gap = sample.project @ (q.logsumexp(1) - flow) - rest
             if (size := float(gap.abs().max())) <= TOLERANCE * float(rest.abs().max()) + 1e-13:
-                return Solution(rest, factors, onward)
+                return FixedPoint(rest, factors, onward)
             if size > last / 4:  # until then, the last Jacobian serves
                 onward = sample.onward(q.softmax(1))
             rest, last = rest + torch.linalg.solve(identity - discount * onward * factors, gap), size

@@ -61,14 +61,14 @@ class Reading:
         return {name: value for name, value in asdict(self).items() if value != getattr(Reading, name)}
 
 
-class Source:
+class HeldTable:
     """Holds a table in memory, whose other columns may be asked for later. A pickled copy holds nothing."""
 
     def __init__(self, path: Any) -> None:
         self.table = path if hasattr(path, "columns") else None
 
     def __reduce__(self) -> tuple[type, tuple[None]]:
-        return Source, (None,)
+        return HeldTable, (None,)
 
 
 def load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, pd.DataFrame, dict[str, int]]:
