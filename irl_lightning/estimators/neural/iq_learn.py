@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim import Optimizer
 
+from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY
 from irl_lightning.data import Rows, Schema, build_grid
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import Batch
@@ -14,6 +15,7 @@ from irl_lightning.data.transitions.agreement import disagreement
 from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.fitting.anchors import AnchorArgument
+from irl_lightning.fitting.drift import Drift, Note
 from irl_lightning.fitting.exploration import Exploration
 from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.fitting.schedule import Schedule
@@ -72,9 +74,10 @@ class IQLearn(NeuralEstimator):
     """
 
     takes_non_expert = True
-    transient: ClassVar[tuple[str, ...]] = ("_exploration", "_known")
+    transient: ClassVar[tuple[str, ...]] = ("_exploration", "_drift", "_known")
     objective: Any
     _exploration: Exploration | None = None
+    _drift: Drift | None = None  # of a critic's answers
     _known: Rows | None = None  # every known move, weighted by its chance
 
     def __init__(
@@ -203,6 +206,7 @@ class IQLearn(NeuralEstimator):
             self.own_schema(self.schema)  # the environment of a fit that goes on must suit it too
             if self.schema.controls:
                 self.schema.controls.check(rows.action.numpy(), lambda _: "one of the expert's rows")
+        self._drift = Drift() if self.design.critic else None
         if self.design.critic:
             check_transitions(rows)
             self.has_prior = False
@@ -293,6 +297,8 @@ class IQLearn(NeuralEstimator):
         super().on_train_batch_start(batch, batch_idx)
         if self._exploration is not None:
             self._exploration.collect()
+        if self._drift is not None:
+            self._drift.follow(self)
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         mixed = self._exploration.mix(batch) if self._exploration and self.training else None
@@ -304,8 +310,21 @@ class IQLearn(NeuralEstimator):
         super().on_before_optimizer_step(optimizer)
 
     def solve(self) -> None:
-        if not self.design.critic:
+        if self._drift is None:
             super().solve()
+        else:
+            self._found = self._drift.findings(self)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self._drift is not None and "fit" in checkpoint[CHECKPOINT_KEY]:
+            checkpoint[CHECKPOINT_KEY]["fit"]["drift"] = [list(note) for note in self._drift.notes]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if self._drift is not None:
+            notes = checkpoint[CHECKPOINT_KEY].get("fit", {}).get("drift", [])
+            self._drift.notes = [Note(step, reward.cpu(), policy.cpu()) for step, reward, policy in notes]
 
     def teardown(self, stage: str) -> None:
         if self._exploration is not None:
@@ -315,7 +334,7 @@ class IQLearn(NeuralEstimator):
         super().teardown(stage)
 
     def describe(self) -> dict[str, Any]:
-        findings = super().describe()
+        findings = super().describe() | (self._found if self.design.critic else {})
         if self.anchor_action is None:
             findings["identification"] = (
                 "Nothing pins the reward down: the implied reward is one of many that explain the choices "
