@@ -275,3 +275,14 @@ def test_resets_that_an_action_or_chance_causes_draw_no_warning(seed):
         arrays = {"observations": states[:-1], "actions": actions, "terminals": np.zeros(n, dtype=bool)}
         assert not read(arrays)[1] and not read(arrays | {"next_observations": states[1:]})[1]
         assert not table(arrays, np.arange(n) % 48 == 47)[1]
+
+
+@pytest.mark.parametrize("labels", [True, False])
+def test_states_that_alternate_are_not_two_environments(labels):
+    arrays = flat(record(goal="ends", steps=600), without=["timeouts", "next_observations"])
+    arrays["terminals"] = np.random.default_rng(0).random(600) < 0.01
+    walk = np.cumsum(2 * arrays["actions"] - 1) - (2 * arrays["actions"] - 1)
+    states = (
+        np.array([3, 0, 5, 1, 4, 2])[walk % 6] if labels else (-1) ** np.arange(600) * (5 + np.sin(walk / 9))
+    )
+    assert "environments" not in read(arrays | {"observations": states[:, None]})[1]

@@ -40,19 +40,19 @@ def lanes_by_likeness(
     if (lanes := _block(timeouts)) > 1:
         return lanes, True
     lengths = np.diff(np.flatnonzero(ended), prepend=-1)
-    limits = lengths[timeouts[ended]]
-    if (
-        len(limits) > 2 and limits.min() == lengths.max()
-    ):  # read row by row, the time limit is always the same
+    limits, spacing = lengths[timeouts[ended]], np.diff(np.flatnonzero(timeouts), prepend=-1)
+    # Read row by row, the time limit is always the same.
+    if len(limits) > 2 and (limits.min() == lengths.max() or not np.ptp(spacing)):
         return 1, True
-    lanes, ratio = _nearest_lag(now.cells(now.n_sampled), ended[: now.n_sampled])
-    if lanes == 1:
-        lanes, ratio = _telling_lag(*(each[:LABEL_ROWS] for each in (now.keys, actions, ended)))
+    told = _telling_lag(*(each[:LABEL_ROWS] for each in (now.keys, actions, ended)))
+    lanes, ratio = told or _nearest_lag(now.cells(now.n_sampled), ended[: now.n_sampled])
+    if (block := _block(ended)) > 1 and lanes % block == 0:
+        return block, True
     ending = len(np.unique(np.flatnonzero(ended[:-1]) % lanes))
     # Episodes of this length resemble each other.
     if lanes == 1 or (len(lengths) > 2 and (ending == 1 or (lengths == lanes).mean() > 0.5)):
         return 1, True
-    return lanes, _block(ended) == lanes or (ratio < 0.25 and ending > 1)
+    return lanes, ratio < 0.25 and ending > 1
 
 
 def _block(flags: np.ndarray) -> int:
@@ -64,12 +64,15 @@ def _block(flags: np.ndarray) -> int:
     return int(lengths[0])
 
 
-def _telling_lag(keys: np.ndarray, actions: np.ndarray, ended: np.ndarray) -> tuple[int, float]:
-    """The lag at which a state and action best foretell a state, and a shorter lag's share of that."""
+def _telling_lag(keys: np.ndarray, actions: np.ndarray, ended: np.ndarray) -> tuple[int, float] | None:
+    """The lag at which a state and action best foretell a state, and a shorter lag's share of that.
+
+    It is None unless states recur, and one lag stands out.
+    """
     states, rows = np.unique(keys, return_inverse=True)[1], np.flatnonzero(~ended[:-LABEL_LANES])
     choices = np.unique(states[rows] * (actions.max() + 1) + actions[rows], return_inverse=True)[1]
     if len(rows) < 200 or len(rows) < 5 * choices.max():
-        return 1, 1.0
+        return None
     others = (np.bincount(choices)[choices] - 1).clip(min=1)
 
     def agreement(outcomes: np.ndarray) -> float:
@@ -79,15 +82,15 @@ def _telling_lag(keys: np.ndarray, actions: np.ndarray, ended: np.ndarray) -> tu
 
     by_chance = agreement(np.random.default_rng(0).permutation(states[rows]))
     gains = np.array([agreement(states[rows + lag]) for lag in range(1, LABEL_LANES + 1)]) - by_chance
-    lag = int(gains.argmax()) + 1
-    if (
-        lag == 1
-        or gains[lag - 1] < 0.05 + 1 / np.sqrt(len(rows))
-        or (states[rows + lag] == states[rows]).all()
-    ):
+    lag, margin = int(gains.argmax()) + 1, 0.05 + 1 / np.sqrt(len(rows))
+    if gains[0] >= max(gains.min() + margin, 0.7 * gains.max()):
         return 1, 1.0
-    ratio = float(gains[: lag - 1].max() / gains[lag - 1])
-    return (lag, ratio) if ratio < 0.5 else (1, 1.0)
+    if lag == 1 or gains[lag - 1] < margin or (states[rows + lag] == states[rows]).all():
+        return None
+    # Where states alternate, a multiple of the true lag may do a little better than it.
+    lag = int((gains >= 0.7 * gains.max()).argmax()) + 1
+    ratio = float(gains[: lag - 1].max(initial=0) / gains[lag - 1])
+    return (lag, ratio) if lag > 1 and ratio < 0.5 else None
 
 
 def _nearest_lag(cells: np.ndarray, ended: np.ndarray) -> tuple[int, float]:
@@ -116,6 +119,12 @@ def _nearest_lag(cells: np.ndarray, ended: np.ndarray) -> tuple[int, float]:
     gaps = gaps[:, (cells[changes + 1] != cells[changes]).any(0) & (gaps.min(0) < 1)]
     total = gaps.sum(1)
     is_smooth = (gaps[0] < 0.7 * gaps[lag - 1]).any() or total[0] < 0.5 * total[lag // 2 - 1]
-    if is_smooth or total[lag - 1] < 1e-6 or (ratio := total[lag - 1] / total[: lag - 1].min()) > 0.6:
+    swings = lag == 2 and (gaps[0] > 3).any()  # a row foretells the next by being its opposite
+    if (
+        is_smooth
+        or swings
+        or total[lag - 1] < 1e-6
+        or (ratio := total[lag - 1] / total[: lag - 1].min()) > 0.6
+    ):
         return 1, 1.0
     return lag, float(ratio)

@@ -65,9 +65,9 @@ class Moves:
             return None
         later = below(own) & ~own
         is_free = later.sum() >= 0.9 * own[:-1].sum()  # a reset row never ends an episode
-        if self.lead_to(own, starts):
+        if self._lead_to(own, starts):
             return "same step"
-        if is_free and self.lead_to(later, starts):
+        if is_free and self._lead_to(later, starts):
             return "next step"
         if is_free and self.jump(later) and self.distance[later].mean() > 2 * self.distance[own].mean():
             return "next step"
@@ -139,7 +139,7 @@ class Moves:
     def _between(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return np.linalg.norm((one - other)[:, self._lasting] / self._unit, axis=1)
 
-    def lead_to(self, rows: np.ndarray, starts: np.ndarray) -> bool:
+    def _lead_to(self, rows: np.ndarray, starts: np.ndarray) -> bool:
         """Whether nearly all these rows lead to a state in which an episode began, as few others do."""
         rows, lands = rows[: self.n], np.isin(self.after, self.now[starts[: self.n]])
         usual = (lands[self.ordinary].sum() + 1) / (self.ordinary.sum() + 2)

@@ -11,6 +11,7 @@ from torch.nn import functional
 PIECE_CELLS = 2**18
 VECTOR_CELLS, IMAGE_CELLS = 512, 64  # a larger part is averaged down to so many cells
 SAMPLE_CELLS, SAMPLE_ROWS = 2**22, 2**17  # of the rows whose cells are compared
+READ_CELLS = 2**27  # of those rows, before they are averaged
 
 
 @dataclass
@@ -37,7 +38,8 @@ class Observed:
     def n_sampled(self) -> int:
         """How many of the first rows have their cells compared, which bounds the time and the memory."""
         width = sum(min(part[0].numel(), _most_cells(part)) for part in self.parts)
-        return min(len(self.keys), SAMPLE_ROWS, max(SAMPLE_CELLS // width, 1))
+        size = sum(part[0].numel() for part in self.parts)
+        return min(len(self.keys), SAMPLE_ROWS, SAMPLE_CELLS // width + 1, READ_CELLS // size + 1)
 
     def cells(self, n_rows: int) -> np.ndarray:
         """The first rows as numbers, [n_rows, cells]. Placeholders such as NaN become zero."""
@@ -68,6 +70,7 @@ def _most_cells(part: Tensor) -> int:
 
 
 def _pooled(piece: Tensor) -> Tensor:
-    flat = piece.reshape(len(piece), -1).double().nan_to_num(0.0, 0.0, 0.0).clamp(-1e30, 1e30)
-    most = _most_cells(piece)
-    return flat if flat.shape[1] <= most else functional.adaptive_avg_pool1d(flat[:, None], most)[:, 0]
+    flat, most = piece.reshape(len(piece), -1), _most_cells(piece)
+    if flat.shape[1] > most:
+        flat = functional.adaptive_avg_pool1d(flat.float()[:, None], most)[:, 0]
+    return flat.double().nan_to_num(0.0, 0.0, 0.0).clamp(-1e30, 1e30)

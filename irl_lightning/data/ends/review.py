@@ -124,7 +124,7 @@ class Review:
         flags &= ~np.append(True, (flags | self.log.closes_lane)[:-1])
         if (early := above(flags)).sum() < FEWEST:
             return False
-        log, keys = self.log, self.log.now.keys
+        log = self.log
         if log.after is not None and (self._joins[early].mean() < 0.5 or not self._joins[flags].all()):
             is_late = self._joins[flags].all()
         elif log.closes_id[flags].any():
@@ -134,9 +134,7 @@ class Review:
         else:
             moves = self._moves
             is_late = (
-                (keys[early] != keys[flags]).mean() > 0.5
-                and moves.reset_at(flags, self._starts) is None
-                and (moves.lead_to(early, self._starts) or (moves.jump(early) and moves.forget(early)))
+                moves.reset_at(flags, self._starts) is None and moves.jump(early) and moves.forget(early)
             )
         if is_late:
             self._report("late", flags)
