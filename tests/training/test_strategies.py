@@ -94,7 +94,7 @@ def test_the_bootstrap_ends_at_sigterm_and_at_a_lack_of_memory():
     with pytest.raises(SystemExit, match="143"):
         bootstrap(send(signal.SIGTERM))
     with pytest.raises(torch.OutOfMemoryError):
-        bootstrap(exhaust)
+        bootstrap(exhaust, resume=True)
 
 
 def bootstrapping(rank, terminate):
