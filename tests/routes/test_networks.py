@@ -41,6 +41,7 @@ def test_lines_that_miss_their_nodes_are_named():
     assert "latitude first" in data(nodes=degrees).notes.doubts[0][1]
 
 
+@pytest.mark.slow
 def test_a_gmns_folder_is_read_with_its_lines_centroids_and_movements(tmp_path):
     links = CITY.links.rename(columns=GMNS).assign(directed=None, geometry_id=CITY.links.link + 7, toll=None)
     links.assign(geometry=None, dir_flag=np.where(BACKWARDS, -1, 1)).to_csv(
@@ -167,6 +168,16 @@ def test_a_wild_cell_is_named_and_does_not_reach_the_neural_reward():
     )
     assert "9999" in said and "minutes" not in quiet
     assert (found.reward().reward - clean.reward().reward).abs().median() < 0.2
+
+
+@pytest.mark.slow
+def test_a_neural_reward_reads_a_wild_context_as_the_nearest_other_value(tmp_path):
+    rows = data(TRIPS.assign(rain=np.where(TRIPS.trip == 7, 9999, TRIPS.trip % 3)), context="rain")
+    result, said = heard(irl.RouteChoice(reward="neural"), rows, max_steps=1)
+    assert "'rain' has 9999" in said and rows.schema.std[-1] < 1
+    result.save(tmp_path)
+    wild, high, low = (irl.load(tmp_path).reward({"rain": rain}) for rain in (9999, 2, 0))
+    assert wild.equals(high) and not wild.equals(low)
 
 
 def test_a_word_for_no_value_is_no_id():

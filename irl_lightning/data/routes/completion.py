@@ -16,14 +16,14 @@ LEAST_UNSEEN = 0.05  # the least chance that a gap goes on for another link
 
 
 @dataclass
-class Options:
+class RowLinks:
     """Row r of a table means one of the links from starts[r] up to starts[r + 1]."""
 
     links: np.ndarray
     starts: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray) -> "Options":
+    def of(cls, table: np.ndarray) -> "RowLinks":
         """Make them from a table [rows, k] of links, with −1 for none."""
         return cls(table[table >= 0], np.concatenate([[0], (table >= 0).sum(1).cumsum()]))
 
@@ -41,8 +41,8 @@ class Options:
         """Each row's first link, or −1."""
         return np.where(self.counts > 0, np.append(self.links, -1)[self.starts[:-1]], -1)
 
-    def take(self, rows: np.ndarray) -> "Options":
-        return Options(
+    def take(self, rows: np.ndarray) -> "RowLinks":
+        return RowLinks(
             self.links[spans(self.starts, rows)], np.concatenate([[0], self.counts[rows].cumsum()])
         )
 
@@ -72,7 +72,7 @@ class Completed:
 
 
 def complete(
-    roads: Roads, options: Options, trip: np.ndarray, n_trips: int, ends: np.ndarray, *, absorbing: bool
+    roads: Roads, options: RowLinks, trip: np.ndarray, n_trips: int, ends: np.ndarray, *, absorbing: bool
 ) -> Completed:
     """Find the routes of some of `n_trips` trips, and bridge any gaps in them.
 
@@ -123,7 +123,7 @@ def complete(
 
 
 def _edges(
-    roads: Roads, options: Options, follows: np.ndarray, owner: np.ndarray
+    roads: Roads, options: RowLinks, follows: np.ndarray, owner: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
     """Return each edge's tail, head, turn and trip, and the number of states. The options come first."""
     tail, head = options.pairs(follows)

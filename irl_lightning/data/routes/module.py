@@ -131,7 +131,14 @@ class RouteDataModule(DecisionData):
         )
         self.trips = replace(found.trips, context=values)
         numbers = {name: column for name, column in zip(context, values.T, strict=True) if name not in labels}
-        find_wild(numbers, found.where, self.notes)
+        # For each column of the context that has wild cells: its position, and the range of its other values.
+        self.tame_ranges = [
+            (context.index(name), float(numbers[name][~wild].min()), float(numbers[name][~wild].max()))
+            for name, wild in find_wild(numbers, found.where, self.notes).items()
+        ]
+        values = values.copy()
+        for column, low, high in self.tame_ranges:
+            values[:, column] = values[:, column].clip(low, high)
 
         ids = found.firsts[[trip]].reset_index(drop=True)
         self._memory = Memory(_panel_of_trips(len(ids)), ids, found.dropped, val_fraction)

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from irl_lightning.data import columns
 from irl_lightning.data.columns import Where
 from irl_lightning.data.labels import Label, listing, plain_label
-from irl_lightning.data.routes.completion import Options
+from irl_lightning.data.routes.completion import RowLinks
 from irl_lightning.data.routes.labelled import BACK, LINK_KEYS, Labels, are_blank, link_column, open_links
 from irl_lightning.data.routes.shapes import SIDEWAYS, Shapes, read_shapes
 from irl_lightning.data.routes.sources import MOVEMENT, NetworkTables
@@ -84,19 +84,19 @@ class RoadNetwork:
             back[-1] = -1
         return np.column_stack([links, back[links]])
 
-    def named(self, frame: pd.DataFrame, link: str) -> tuple[pd.Series, Options]:
+    def named(self, frame: pd.DataFrame, link: str) -> tuple[pd.Series, RowLinks]:
         """Return how a table names links, and the links that each row may mean.
 
         Two nodes without a key mean any of the links from the one to the other.
         """
         cells = link_column(frame, link, "link")
         if link in frame or "key" in frame or self.nodes is None or self.link_nodes is None:
-            return cells, Options.of(self.both_ways(self.links.find(cells)))
+            return cells, RowLinks.of(self.both_ways(self.links.find(cells)))
         keys, (u, v) = self.link_nodes @ [len(self.nodes), 1], (self.nodes.find(frame[end]) for end in "uv")
         order, wanted = keys.argsort(kind="stable"), np.where((u < 0) | (v < 0), -1, u * len(self.nodes) + v)
         first, beyond = (keys[order].searchsorted(wanted, side) for side in ("left", "right"))
         starts = np.concatenate([[0], (beyond - first).cumsum()])
-        return cells, Options(
+        return cells, RowLinks(
             order[np.repeat(first - starts[:-1], beyond - first) + np.arange(starts[-1])], starts
         )
 

@@ -11,7 +11,7 @@ from irl_lightning.data import columns
 from irl_lightning.data.columns import Where, among
 from irl_lightning.data.counts import SKIPPED
 from irl_lightning.data.labels import Label, plain_label
-from irl_lightning.data.routes.completion import LONGEST_GAP, Options, complete
+from irl_lightning.data.routes.completion import LONGEST_GAP, RowLinks, complete
 from irl_lightning.data.routes.labelled import are_blank, open_links
 from irl_lightning.data.routes.network import Notes, RoadNetwork
 from irl_lightning.dp.lattices import Lattices
@@ -222,7 +222,7 @@ def _in_order(
     return frame, where, trip, labels, step
 
 
-def _telling_rows(network: RoadNetwork, options: Options, trip: np.ndarray, notes: Notes) -> np.ndarray:
+def _telling_rows(network: RoadNetwork, options: RowLinks, trip: np.ndarray, notes: Notes) -> np.ndarray:
     """Return the rows that neither name an unknown link nor repeat the one before, as a matcher's may."""
     known = options.counts > 0
     rows = np.flatnonzero(known | (np.bincount(trip, known) == 0)[trip])

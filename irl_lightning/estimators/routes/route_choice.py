@@ -77,6 +77,7 @@ class RouteChoice(Estimator):
     # end with, if not those that the last stage leaves.
     share = 1.0
     scored: Sequence[Tensor] = ()
+    tame_ranges: Sequence[tuple[int, float, float]] = ()  # within which a network reads the context
     roads: RoadNetwork
     margin: Tensor  # the planner's
     taken: Tensor  # [T]: how often the training trips took each turn
@@ -144,6 +145,7 @@ class RouteChoice(Estimator):
         if "roads" in vars(self) and not self.roads.same_roads(self.routes.network):
             self.findings, self.warm = {}, False
         self.roads = self.routes.tame_network if self.uses_gradients else self.routes.network
+        self.tame_ranges = self.routes.tame_ranges
 
     def build(self) -> None:
         names, size = self.schema.state, len(self.roads.columns)
@@ -224,6 +226,9 @@ class RouteChoice(Estimator):
         """Return what the reward reads of some turns [n, D], for one trip's context and destination."""
         roads = roads or self.roads
         if self.uses_gradients:
+            context = context.copy()
+            for column, low, high in self.tame_ranges:
+                context[column] = context[column].clip(low, high)
             return self.network.states(roads, turns, context, destination)
         return torch.from_numpy(roads.columns_of(turns, context)).to(self.device)
 
@@ -459,11 +464,13 @@ class RouteChoice(Estimator):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint[CHECKPOINT_KEY]["roads"] = self.roads.to_plain()
+        checkpoint[CHECKPOINT_KEY]["tame_ranges"] = list(self.tame_ranges)
         checkpoint[CHECKPOINT_KEY]["chosen"] = {"share": self.share, "weights": list(self.scored)}
 
     @reading_checkpoint()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.roads = RoadNetwork.from_plain(checkpoint[CHECKPOINT_KEY]["roads"])
+        self.tame_ranges = checkpoint[CHECKPOINT_KEY].get("tame_ranges", ())
         chosen = checkpoint[CHECKPOINT_KEY].get("chosen", {})
         self.share, self.scored = chosen.get("share", 1.0), chosen.get("weights", ())
         super().on_load_checkpoint(checkpoint)
