@@ -8,7 +8,7 @@ import numpy as np
 
 from irl_lightning.data.ends.lanes import lanes_by_likeness, lanes_by_links
 from irl_lightning.data.ends.moves import above, below
-from irl_lightning.data.ends.observed import Observed
+from irl_lightning.data.ends.observed import Keyed
 from irl_lightning.data.ends.review import Log, Review
 from irl_lightning.data.ends.wording import ARRAYS, Wording
 from irl_lightning.data.ingest.splits import MIN_IDS_TO_HOLD
@@ -16,7 +16,7 @@ from irl_lightning.data.ingest.splits import MIN_IDS_TO_HOLD
 CHAINED_SHARE = 0.9  # of the rows that must lead to the next, for episodes to be traced
 
 
-class Ends(NamedTuple):
+class EpisodeEnds(NamedTuple):
     """How each of N rows is read. The masks mean what they do in `Review`."""
 
     terminal: np.ndarray
@@ -38,13 +38,13 @@ def claimed_terminals(flags: Mapping[str, np.ndarray]) -> np.ndarray:
 def read_ends(
     flags: Mapping[str, np.ndarray],
     group: np.ndarray | None,
-    now: Observed,
-    after: Observed | None,
+    now: Keyed,
+    after: Keyed | None,
     actions: np.ndarray,
     *,
     either_end: bool = False,
     wording: Wording = ARRAYS,
-) -> Ends:
+) -> EpisodeEnds:
     """Check the flags against the ids `group` and the observations.
 
     With `either_end`, the source is known to flag time limits as it does terminal states.
@@ -81,7 +81,7 @@ def read_ends(
     opens = below(stops) & ~review.resets & ~(review.padding & below(review.padding))
     episode = np.cumsum(opens) if after is None else _traced(log, opens)
     back = np.argsort(order)
-    return Ends(
+    return EpisodeEnds(
         *(mask[back] for mask in (review.terminal, review.cut, review.unknown, unused)),
         successor=order[np.arange(n) + leads_on][back],
         owner=order[np.arange(n) - review.resets][back],
@@ -91,8 +91,8 @@ def read_ends(
 
 def _lanes(
     group: np.ndarray | None,
-    now: Observed,
-    after: Observed | None,
+    now: Keyed,
+    after: Keyed | None,
     actions: np.ndarray,
     ended: np.ndarray,
     timeouts: np.ndarray,

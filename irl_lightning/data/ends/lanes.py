@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from irl_lightning.data.ends.observed import Observed
+from irl_lightning.data.ends.observed import Keyed
 
 LINKED_SHARE = 0.75  # of the rows that must lead to a later row, for the order to count as that of time
 MOST_LANES = 2**16
@@ -30,7 +30,7 @@ def lanes_by_links(keys: np.ndarray, next_keys: np.ndarray, ended: np.ndarray) -
 
 
 def lanes_by_likeness(
-    now: Observed, actions: np.ndarray, ended: np.ndarray, timeouts: np.ndarray
+    now: Keyed, actions: np.ndarray, ended: np.ndarray, timeouts: np.ndarray
 ) -> tuple[int, bool]:
     """The number of environments where no next observations show it, and whether it is beyond doubt.
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from irl_lightning.data.ends.observed import Observed
+from irl_lightning.data.ends.observed import Keyed
 
 FEWEST = 3  # rows that can show a pattern
 FAR_SHARE = 0.01  # of ordinary moves that count as far
@@ -40,7 +40,7 @@ class Moves:
         ordinary: The rows that no flag or id puts at an episode's edge, with which others are compared.
     """
 
-    def __init__(self, now: Observed, after: Observed, actions: np.ndarray, ordinary: np.ndarray) -> None:
+    def __init__(self, now: Keyed, after: Keyed, actions: np.ndarray, ordinary: np.ndarray) -> None:
         self.n = n = now.n_sampled
         self.cells, self.next_cells = now.cells(n), after.cells(n)
         self.now, self.after = pd.factorize(np.append(now.keys[:n], after.keys[:n]))[0].reshape(2, n)

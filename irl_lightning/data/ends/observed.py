@@ -15,7 +15,7 @@ READ_CELLS = 2**27  # of those rows, before they are averaged
 
 
 @dataclass
-class Observed:
+class Keyed:
     """One observation for each of N rows. Equal observations have equal keys."""
 
     keys: np.ndarray  # [N] int64
@@ -23,7 +23,7 @@ class Observed:
     index: np.ndarray  # [N] into the parts
 
     @classmethod
-    def of(cls, parts: Sequence[Tensor], beside: Sequence[Tensor] | None = None) -> "Observed":
+    def of(cls, parts: Sequence[Tensor], beside: Sequence[Tensor] | None = None) -> "Keyed":
         """Key every row. The keys can be compared with those of the parts `beside`, whatever their dtype."""
         keys, generator = torch.zeros(len(parts[0]), dtype=torch.long), torch.Generator().manual_seed(0)
         for part, other in zip(parts, beside or parts, strict=True):
@@ -31,8 +31,8 @@ class Observed:
             keys += torch.cat([_hashed(piece, odd, part.dtype != other.dtype) for piece in _pieces(part)])
         return cls(keys.numpy(), parts, np.arange(len(keys)))
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Observed":
-        return Observed(self.keys[rows], self.parts, self.index[rows])
+    def __getitem__(self, rows: np.ndarray | slice) -> "Keyed":
+        return Keyed(self.keys[rows], self.parts, self.index[rows])
 
     @property
     def n_sampled(self) -> int:

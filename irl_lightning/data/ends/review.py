@@ -8,7 +8,7 @@ import numpy as np
 
 from irl_lightning.data.ends.lanes import LINKED_SHARE
 from irl_lightning.data.ends.moves import FEWEST, Moves, above, below, steps_since
-from irl_lightning.data.ends.observed import Observed
+from irl_lightning.data.ends.observed import Keyed
 from irl_lightning.data.ends.wording import ARRAYS, Wording
 
 PADDING_ROWS = 8  # the fewest rows of zeros that can be an unfilled buffer's
@@ -18,8 +18,8 @@ PADDING_ROWS = 8  # the fewest rows of zeros that can be an unfilled buffer's
 class Log:
     """N rows as the user gave them, but with those of each environment together and in the order of time."""
 
-    now: Observed
-    after: Observed | None  # None if each row leads to the row below
+    now: Keyed
+    after: Keyed | None  # None if each row leads to the row below
     actions: np.ndarray  # [N] codes from 0, which are all 0 for continuous actions
     flagged: np.ndarray  # [N] said to be terminal
     timeouts: np.ndarray  # [N] said to be cut off

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from irl_lightning.data.ends.observed import Observed
+from irl_lightning.data.ends.observed import Keyed
 from irl_lightning.data.ends.review import Log, Review
 from irl_lightning.data.ends.wording import Wording
 from irl_lightning.data.panel import Panel
@@ -15,7 +15,7 @@ def check_ends(panel: Panel, column: str | None) -> None:
     index, stops = panel.index.numpy(), ~panel.has_next.numpy()
     closes_id = np.append(np.diff(panel.group.numpy()) != 0, True) | stops
     log = Log(
-        now=Observed(index, [panel.states], index),
+        now=Keyed(index, [panel.states], index),
         after=None,
         actions=panel.action.numpy() if panel.action.ndim == 1 else 0 * index,
         flagged=~stops & ~panel.continues.numpy(),

@@ -13,7 +13,7 @@ import torch
 from irl_lightning.data import columns
 from irl_lightning.data.controls import are_vectors, refuse_one_hot
 from irl_lightning.data.ends.arrays import read_ends
-from irl_lightning.data.ends.observed import Observed
+from irl_lightning.data.ends.observed import Keyed
 from irl_lightning.data.ingest import names
 from irl_lightning.data.ingest.actions import find_controls, listed_positions, read_actions, read_controls
 from irl_lightning.data.ingest.fields import as_array, column, read_fields, require_names
@@ -133,13 +133,13 @@ def _unpacked(given: Mapping[str, Any]) -> Mapping[str, Any]:
     return arrays
 
 
-def _observed(now: np.ndarray, after: np.ndarray) -> tuple[Observed, Observed, np.ndarray]:
+def _observed(now: np.ndarray, after: np.ndarray) -> tuple[Keyed, Keyed, np.ndarray]:
     """Return both as the checks of ends read them, and the rows whose next observation has a blank."""
     if now.dtype.kind not in "biuf" or after.dtype.kind not in "biuf":
         codes = np.column_stack([pd.factorize(each)[0] for each in np.concatenate([now, after]).T])
         now, after = np.split(np.where(codes < 0, np.nan, codes), 2)
     one, other = ([as_tensor(each, "`observations`")] for each in (now, after))
-    return Observed.of(one, other), Observed.of(other, one), ~np.isfinite(after).all(1)
+    return Keyed.of(one, other), Keyed.of(other, one), ~np.isfinite(after).all(1)
 
 
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:

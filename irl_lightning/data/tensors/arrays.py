@@ -9,7 +9,7 @@ from torch import Tensor
 
 from irl_lightning.data.batch import Observations, apply
 from irl_lightning.data.controls import Controls, are_vectors, refuse_one_hot
-from irl_lightning.data.ends.arrays import Ends, claimed_terminals, read_ends
+from irl_lightning.data.ends.arrays import EpisodeEnds, claimed_terminals, read_ends
 from irl_lightning.data.ingest.fields import as_array, codes, column, read_fields, require_names
 from irl_lightning.data.ingest.names import under_our_names
 from irl_lightning.data.labels import Label
@@ -51,7 +51,7 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
         _require_alike(next_frames, frames)
     if not whole:
         cut, nothing = np.logical_or.reduce(list(flags.values())) & ~flagged, np.zeros(n, dtype=bool)
-        ends = Ends(flagged, cut, nothing, nothing, rows.numpy(), rows.numpy(), None)
+        ends = EpisodeEnds(flagged, cut, nothing, nothing, rows.numpy(), rows.numpy(), None)
     else:
         following = observed(next_frames, frames)
         now = following[:n] if stored or not has_following else observed(frames, next_frames)

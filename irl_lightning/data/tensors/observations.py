@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data.batch import Observations
-from irl_lightning.data.ends.observed import Observed
+from irl_lightning.data.ends.observed import Keyed
 
 CHUNK_CELLS = 2**20  # of a pass over many observations, which bounds its temporary copies
 
@@ -56,11 +56,11 @@ def named(observations: Observations) -> dict[str | None, Tensor]:
     return {None: observations} if isinstance(observations, Tensor) else dict(observations.items())
 
 
-def observed(observations: Observations, beside: Observations | None = None) -> Observed:
+def observed(observations: Observations, beside: Observations | None = None) -> Keyed:
     """The observations as the checks of ends read them, comparable with others of the same layout."""
     own, other = named(observations), named(observations if beside is None else beside)
     keys = sorted(own, key=str)
-    return Observed.of([own[key] for key in keys], [other[key] for key in keys])
+    return Keyed.of([own[key] for key in keys], [other[key] for key in keys])
 
 
 def part_name(name: str, key: str | None) -> str:
