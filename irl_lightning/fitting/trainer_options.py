@@ -9,6 +9,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from irl_lightning.checkpoints.file_format import own_entry
 from irl_lightning.data import Schema
+from irl_lightning.data.counts import comparable
 from irl_lightning.fitting.preparation import other_layout
 from irl_lightning.settings.optimizers import SETTINGS
 
@@ -118,7 +119,7 @@ def check_requeued(trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> 
         or any(
             given.get(name) != each for name, each in plain.items() if not isinstance(given.get(name), dict)
         )
-        or saved["findings"].get("data", model.data.counts) != model.data.counts
+        or comparable(saved["findings"].get("data", model.data.counts)) != comparable(model.data.counts)
         or other_layout(theirs, ours)
         or not np.allclose(theirs.mean, ours.mean, rtol=1e-9)
     ):

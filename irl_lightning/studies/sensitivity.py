@@ -10,6 +10,7 @@ import pandas as pd
 
 from irl_lightning.data import PanelDataModule, TransitionDataModule
 from irl_lightning.data.base import DecisionData
+from irl_lightning.data.counts import comparable
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.results import Result
@@ -99,7 +100,7 @@ def own_data(config: dict[str, Any], model: Estimator, path: str | None = None) 
             f"The run's data cannot be read again: {error} Work from the folder in which it was fitted, or "
             "say where the data are now (data=, --data)."
         ) from error
-    if data.counts != model.findings.get("data", data.counts):
+    if comparable(data.counts) != comparable(model.findings.get("data", data.counts)):
         warnings.warn(f"{settings[key]} has changed since the run was fitted.", stacklevel=3)
     return data
 

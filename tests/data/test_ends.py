@@ -286,3 +286,24 @@ def test_states_that_alternate_are_not_two_environments(labels):
         np.array([3, 0, 5, 1, 4, 2])[walk % 6] if labels else (-1) ** np.arange(600) * (5 + np.sin(walk / 9))
     )
     assert "environments" not in read(arrays | {"observations": states[:, None]})[1]
+
+
+@slow
+def test_the_summary_counts_the_ends():
+    arrays = flat(record(goal="ends", steps=300))
+    arrays["timeouts"][-1] = not arrays["terminals"][-1]
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    result = irl.fit(irl.BehaviorCloning(), irl.TransitionDataModule(arrays), max_steps=2, **quiet)
+    lines = [" ".join(line.split()) for line in str(result.summary()).splitlines()]
+    assert f"rows read as terminal {arrays['terminals'].sum()}" in lines
+    assert f"rows read as cut off {arrays['timeouts'].sum()}" in lines
+
+
+@slow
+def test_a_stream_is_checked_too(tmp_path):
+    arrays, rows = flat(record()), np.arange(1200)
+    columns = {"x": arrays["observations"][:, 0], "a": arrays["actions"], "end": arrays["timeouts"]}
+    pd.DataFrame({"id": rows // LIMIT, "t": rows % LIMIT} | columns).to_parquet(tmp_path / "log.parquet")
+    layout = {"id": "id", "time": "t", "state": "x", "action": "a", "terminal": "end"}
+    data, said = read(tmp_path / "log.parquet", irl.PanelDataModule, stream=True, **layout)
+    assert "time limit" in said and (data.counts["terminal"], data.counts["cut_off"]) == (120, 0)

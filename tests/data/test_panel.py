@@ -51,7 +51,8 @@ def test_gaps_new_ids_and_terminal_rows_break_the_chain():
     assert panel.has_next.tolist() == [1, 0, 1, 0, 1, 0]
     assert panel.states[panel.next_index, 0].tolist() == [1, 1, 3, 3, 4, 5]
     assert panel.first.tolist() == [1, 0, 0, 0, 1, 1]
-    assert data.counts == {"read": 6, "used": 6, "held_out": 0, "ids": 2, "transitions": 3, "gaps": 1}
+    chains = {"ids": 2, "transitions": 3, "gaps": 1, "terminal": 1, "cut_off": 3}
+    assert data.counts == {"read": 6, "used": 6, "held_out": 0} | chains
 
 
 @pytest.mark.parametrize(

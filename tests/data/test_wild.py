@@ -96,6 +96,29 @@ def test_a_wild_successor_in_arrays_is_cut_off():
     assert data.rows.states.abs().max() < 5
 
 
+def transitions(column):
+    frame = spoilt(column)
+    cells = frame[["x", "y"]].to_numpy(np.float32)
+    arrays = {"observations": cells, "actions": frame[["u"]].to_numpy(), "terminals": np.zeros(200)}
+    return arrays | {"next_observations": np.roll(cells, -1, 0)}
+
+
+@pytest.mark.parametrize(("column", "name", "moves"), [("y", "x1", 198), ("u", "a0", 199)])
+def test_a_wild_cell_among_tensors_has_no_part_in_the_scaling(column, name, moves):
+    with pytest.warns(UserWarning, match=f"'{name}' has 9999 in row 34"):
+        data = irl.TransitionDataModule(transitions(column))
+    assert data.schema.std[1] == pytest.approx(table().y.drop(34).std(ddof=0), rel=1e-5)
+    assert (data.counts["used"], data.counts["transitions"]) == (199, moves)
+    assert data.rows.states.abs().max() < 5 and data.rows.action.abs().max() < 5
+    assert irl.TransitionDataModule(transitions(column), wild="keep").counts["used"] == 200
+
+
+def test_a_wild_cell_in_a_dataset_is_named_as_a_fit_starts():
+    data = irl.TransitionDataModule(torch.utils.data.StackDataset(**transitions("y")))
+    with pytest.warns(UserWarning, match="'x1' has 9999 in a transition"):
+        data.setup("fit")
+
+
 def test_categories_and_closed_alternatives_may_hold_any_number():
     frame = table().assign(x=lambda f: (f.t % 4).mask(f.id == 3, 9999), open=lambda f: f.t % 5 + f.a > 0)
     frame.loc[~frame.open, "y"] = 9999

@@ -38,6 +38,7 @@ class Memory:
             zero_weight=int((~used).sum()),
             ids=panel.n_groups,
             transitions=int((panel.has_next & used).sum()),
+            ends=panel.count_ends(),
             gaps=self.schema.is_timed
             * int(((panel.group.diff() == 0) & (panel.time.diff() > 0) & ~panel.has_next[:-1]).sum()),
             **self._left_out,

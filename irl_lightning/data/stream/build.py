@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from irl_lightning.data.counts import account
+from irl_lightning.data.ends.observed import SAMPLE_ROWS
+from irl_lightning.data.ends.tables import check_ends
 from irl_lightning.data.ingest.layout import used_columns
 from irl_lightning.data.ingest.splits import HELD_SHARE, MIN_IDS_TO_HOLD
 from irl_lightning.data.ingest.times import one_period, warn_of_gaps
@@ -63,7 +65,7 @@ def build(
     train, val = (_Part(folder, name, min(sample_rows, most_rows), format) for name in ("train", "val"))
     moments, distinct = Moments(len(schema.state)), Distinct(min(distinct_rows, 2 * most_rows), format)
     always_available = np.ones(len(schema.actions), dtype=bool)
-    ids_done = n_follow = held_out = transitions = gaps = n_wild = 0
+    ids_done = n_follow = held_out = transitions = terminal = gaps = n_wild = 0
     found = WildCells()
     for file in sorted_files:
         n = file.stat().st_size // (encoder.dtype.itemsize + 1)
@@ -80,6 +82,9 @@ def build(
         records = _link(rows, opens, follows & ~np.roll(wild, -1), format)
         # Where an episode loses its first row, the next one opens it.
         records["first"][~wild] = np.diff(np.cumsum(records["first"])[~wild], prepend=0) > 0
+        if not ids_done:  # a bucket is a random sample of the ids
+            head = slice(min(SAMPLE_ROWS, most_rows))
+            check_ends(format.panel(records[head], schema, time[head]), layout["terminal"])
         records["held"] = group >= n_ids - n_held
         ids_done, n_follow = int(group[-1]) + 1, n_follow + int(follows.sum())
         held_out += int((~wild & (group < n_val)).sum())
@@ -99,6 +104,7 @@ def build(
             moments.add(rows["state"], rows["weight"])
             distinct.add(records)
             transitions += int(records["has_next"].sum())
+            terminal += int((records["has_next"] & ~records["continues"]).sum())
             always_available[format.flagged] &= records["available"].all(axis=(0, 1))
 
     found.warn(n_wild)
@@ -124,6 +130,7 @@ def build(
             ids=n_ids - n_val,
             transitions=transitions,
             gaps=gaps,
+            ends=(terminal, train.rows - transitions),
             **{WILD: n_wild},
         ),
         "mass": moments.mass,

@@ -104,6 +104,10 @@ class InMemory(Indexed):
         super().bind(schema)
         self._numbered = self._given.with_actions(schema)
 
+    @property
+    def given(self) -> TransitionArrays:
+        return self._given
+
     def subset(self, rows: Tensor) -> "InMemory":
         return InMemory(self._given.select(rows))
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from copy import copy
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from irl_lightning.data.rows import Rows
 from irl_lightning.data.tensors.indexed import Indexed, InMemory
 from irl_lightning.data.tensors.opening import describe, is_dataset, open_source
 from irl_lightning.data.tensors.source import Source, blamed_on
+from irl_lightning.data.tensors.wild import screened, warn_of_wild
+from irl_lightning.data.wild import check_wild
 
 FALLBACK_BATCH_SIZE = 256  # where neither the user nor the estimator sets one
 LOADED_CELLS = 2**27  # the largest table that `load` builds: a gigabyte of float64
@@ -44,6 +46,8 @@ class TransitionDataModule(DecisionData):
             each a number, a list of them, or None for no bound. A Minari data set has its own.
         non_expert: Transitions of other agents, good or bad, in any of those forms. `IQLearn` learns from
             them where actions lead.
+        wild: What a number far beyond all the others of its column does, such as a code 9999: "drop" its row
+            with a warning, or "keep" it as a true value. A Dataset's is only named, as a fit starts.
     """
 
     def __init__(
@@ -55,8 +59,10 @@ class TransitionDataModule(DecisionData):
         num_workers: int = 0,
         action_bounds: list[Any] | tuple[Any, Any] | None = None,
         non_expert: str | os.PathLike | Mapping[str, Any] | Any | None = None,
+        wild: Literal["drop", "keep"] = "drop",
     ) -> None:
         super().__init__()
+        check_wild(wild)
         others = {"val": val, "test": test, "non_expert": non_expert}
         given = {"train": train} | {name: each for name, each in others.items() if each is not None}
         self.has_non_expert = non_expert is not None
@@ -64,7 +70,8 @@ class TransitionDataModule(DecisionData):
         self._sources: dict[str, Source] = {}
         for name, each in given.items():
             with blamed_on(f"`{name}`"):
-                self._sources[name] = open_source(each, int(num_workers))
+                source = open_source(each, int(num_workers))
+                self._sources[name] = source if wild == "keep" else screened(source)
         # A user's Dataset is read under the global random states, and has workers to read ahead.
         self.reads_ahead = isinstance(self._train, InMemory)
         self.batch_size = None if batch_size is None else int(batch_size)
@@ -78,7 +85,13 @@ class TransitionDataModule(DecisionData):
         }
         self._bounds = plain_bounds(action_bounds)
         self._settings |= {"action_bounds": self._bounds} if self._bounds else {}
+        self._settings |= {"wild": wild} if wild == "keep" else {}
         self._bind()
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and "wild" not in self._settings and not isinstance(self._train, InMemory):
+            warn_of_wild(self._train)
+        super().setup(stage)
 
     def _bind(self) -> None:
         """Take the schema from the training rows, and hold the other splits to it."""
@@ -97,12 +110,14 @@ class TransitionDataModule(DecisionData):
             train.hold_out()
         used, ids = inventory.weights > 0, inventory.ids
         is_last = ids.time == torch.bincount(ids.group)[ids.group] - 1
+        cut = inventory.cut | (is_last & ~inventory.terminal & (ids.labels is not None))
         self.counts = account(
             used=int(used.sum()),
             held_out=len(self._sources.get("val", ())),
             zero_weight=int((~used).sum()),
             ids=len(ids),
             transitions=int((inventory.has_next & used).sum()),
+            ends=(int((inventory.terminal & used).sum()), int((cut & used).sum())),
             gaps=int((~inventory.has_next & ~is_last).sum()),
         )
         self.start_fit(seed=0, guided=False)
