@@ -34,6 +34,8 @@ def test_a_stored_run_answers_as_it_did(run, tmp_path):
             expected = pd.read_csv(file)
             if file.name == "counterfactual.csv" and file.name not in found and run.parent.name < "format_4":
                 continue  # these changed the policy even when nothing else changed, and have been corrected
+            if file.name == "counterfactual.csv" and "Mixture" in run.name:  # it has since gained intervals
+                found[file.name] = found[file.name][expected.columns]
             pd.testing.assert_frame_equal(found[file.name], expected, atol=1e-3, rtol=0, obj=file.name)
 
 
