@@ -151,7 +151,7 @@ class VectorRewardWrapper(VectorWrapper):
         self._idle = np.zeros(env.num_envs, dtype=bool)  # the next step only resets these
 
     @property
-    def spec(self) -> EnvSpec | None:
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
         """The spec for `gymnasium.make_vec`. The one that a vector wrapper inherits would drop the reward."""
         if self._inner_spec is None:
             return None

@@ -82,7 +82,10 @@ def read_ends(
     episode = np.cumsum(opens) if after is None else _traced(log, opens)
     back = np.argsort(order)
     return EpisodeEnds(
-        *(mask[back] for mask in (review.terminal, review.cut, review.unknown, unused)),
+        terminal=review.terminal[back],
+        cut=review.cut[back],
+        unknown=review.unknown[back],
+        unused=unused[back],
         successor=order[np.arange(n) + leads_on][back],
         owner=order[np.arange(n) - review.resets][back],
         episode=None if episode is None else episode[back],

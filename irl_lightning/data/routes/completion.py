@@ -150,7 +150,8 @@ def _bridges(roads: Roads, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarr
     number of the other states.
     """
     most = np.full(len(start), LONGEST_GAP + 1)  # turns
-    gap, link, state, size, layers = np.arange(len(start)), start, np.full(len(start), -1), 0, []
+    gap, link, state, size = np.arange(len(start)), start, np.full(len(start), -1), 0
+    layers: list[tuple[np.ndarray, ...]] = []
     while len(link):
         source, turn = roads.leaving(link)
         gap, tail, link, depth = gap[source], state[source], roads.head[turn], len(layers) + 1

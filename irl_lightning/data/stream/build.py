@@ -160,7 +160,7 @@ def _wild_rows(rows: np.ndarray, schema: Schema, encoder: Encoder, found: WildCe
     states, actions = rows["state"], list(encoder.layout["available"])
     wild = wild_states(states, schema.state, schema.categories, rows["available"], actions)
     found.add(states, wild, schema.state, lambda row, _: encoder.table.where(int(rows["row"][row])))
-    return wild.any(1)
+    return wild.sum(1) > 0
 
 
 def _link(rows: np.ndarray, opens: np.ndarray, follows: np.ndarray, format: Format) -> np.ndarray:

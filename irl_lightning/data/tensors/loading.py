@@ -78,7 +78,8 @@ def read_batches(batches: Iterable[Any]) -> Iterator[TransitionArrays]:
 
 def with_ends_checked(pieces: Iterable[TransitionArrays]) -> Iterator[TransitionArrays]:
     """Pass the pieces on, and then warn of doubtful ends among the first rows. No item is ever changed."""
-    kept, ids, cuts, labels, room = [], [], [], [], float(SAMPLE_ROWS)
+    ids: list[Any] = []
+    kept, cuts, labels, room = [], [], [], float(SAMPLE_ROWS)
     for piece in pieces:
         if room > 0:
             # Copies, since a worker's tensors each hold a file open.

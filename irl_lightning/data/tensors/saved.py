@@ -106,7 +106,7 @@ def _d3rlpy_episodes(file: Any) -> Iterator[dict[str, Any]]:
     # d3rlpy takes whole numbers for discrete actions, whatever their dtype.
     are_labels = all(each.size == len(each) and (each % 1 == 0).all() for each in actions)
     for k, taken in enumerate(actions):
-        name, parts = f"observations_{k}", []
+        name, parts = f"observations_{k}", list[np.ndarray]()
         while f"{name}_{len(parts)}" in file:
             parts.append(file[f"{name}_{len(parts)}"][()])
         yield {

@@ -46,7 +46,7 @@ def _without_wild(given: TransitionArrays) -> TransitionArrays:
         actions = _numbers(given.actions[used])
         wild, names = wild_cells(actions), [f"a{k}" for k in range(actions.shape[1])]
         found.add(actions, wild, names, lambda row, _: f"row {int(used[row])} of `actions`")
-        holds[used[wild.any(1)]] = True
+        holds[used[wild.sum(1) > 0]] = True
     if not found:
         return given
     found.warn(int(holds.sum()))
@@ -82,7 +82,7 @@ def _examine(
         return f"the observation after row {rows[apart[row - n]]}"
 
     found.add(values, wild, names, where)
-    holds = wild[:n].any(1)
+    holds = wild[:n].sum(1) > 0
     leads = moves & np.roll(holds, -1)
     leads[apart] = wild[n:].any(1)
     return holds, leads
