@@ -116,6 +116,7 @@ def try_all():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's cap on memory")
+@pytest.mark.slow
 def test_every_refusal_comes_under_a_memory_cap():
     command = [sys.executable, "-c", "from tests.test_limits import try_all; try_all()"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)

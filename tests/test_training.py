@@ -136,6 +136,7 @@ result.export("reward.csv")
 """
 
 
+@pytest.mark.slow
 def test_two_processes_make_one_run(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {"OMP_NUM_THREADS": "1"}

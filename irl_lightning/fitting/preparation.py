@@ -19,6 +19,7 @@ from irl_lightning.nets.design import is_flat
 from irl_lightning.nets.utility import Utility
 from irl_lightning.settings.arguments import NetworkChoice, forget_sizes
 
+MOST_ACTION_PARTS = 128
 OBSERVED_ROWS, OBSERVED_CELLS = 20_000, 1_000_000
 MOST_CHECKED_MOVES = 200_000
 KINDS = {
@@ -104,6 +105,12 @@ def _check_kind(model: Any, data: DecisionData) -> None:
         raise ValueError(
             f"{name} takes discrete actions, and {data.schema.action!r} is continuous. Use "
             "BehaviorCloning, IQLearn, DeepPQR or GLADIUS; or group the values into a few choices."
+        )
+    if (parts := len(data.schema.controls or ())) > MOST_ACTION_PARTS:
+        raise ValueError(
+            f"The action has {parts:,} parts, and the limit is {MOST_ACTION_PARTS}: its density has a slope "
+            "for every pair of them. Fit groups of parts apart, or give the action's leading principal "
+            "components."
         )
     if data.has_non_expert and not model.takes_non_expert:
         raise ValueError(f"{name} has no use for `non_expert` transitions. Leave them out, or use IQLearn.")

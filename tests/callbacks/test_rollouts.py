@@ -5,6 +5,7 @@ import irl_lightning as irl
 from tests.estimators.problems import fit
 
 
+@pytest.mark.slow
 def test_a_policy_cloned_from_three_episodes_balances_the_pole(real_data):
     arrays = np.load(real_data / "gym/cartpole_expert.npz")
     rows = arrays["episode_ids"] < np.unique(arrays["episode_ids"])[3]

@@ -26,6 +26,7 @@ def fit_buses(name, real_data, out):
 
 
 @pytest.mark.parametrize("name", ["gladius", "deep_pqr", "iq_learn"])
+@pytest.mark.slow
 def test_replacement_rises_with_mileage_and_fits_like_rusts_model(name, real_data, tmp_path):
     result = fit_buses(name, real_data, tmp_path / "run")
     assert (np.diff(result.policy(MILEAGES)["replace"]) > 0).all()

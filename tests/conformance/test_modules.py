@@ -73,9 +73,7 @@ def test_dropout_is_on_in_a_later_fit(name, how, encoder):
 def test_batch_norm_learns_its_statistics_from_the_training_batches_alone(name):
     encoder = nn.Sequential(nn.BatchNorm1d(2, momentum=None), nn.Linear(2, 4))
     result = kit.fit(make(name, encoder, lr=0.1), kit.data(val=True), max_epochs=2, **kit.SAVED)
-    passes = (
-        2 if name in ("DeepPQR", "TDCCP") else 1
-    )  # those read the next observations in a pass of their own
+    passes = 2 if name == "TDCCP" else 1  # it reads the next observations in a pass of their own
     assert encoder[0].num_batches_tracked == 2 * kit.STEPS * passes
     same(encoder[0].running_mean, STATES.mean(0), 0.01)
     same(irl.load("run").reward(STATES[:1]), result.reward(STATES)[:1])

@@ -5,9 +5,11 @@ import torch
 from torch.distributions import MultivariateNormal
 from torch.utils.flop_counter import FlopCounterMode
 
+import irl_lightning as irl
 from irl_lightning.data.controls import Controls
 from irl_lightning.nets import density
 from irl_lightning.nets.density import COMPONENTS, LEAST_SCALE, DensityHead
+from tests.controls.kit import arrays, fit
 
 
 def random_head(parts, rows):
@@ -59,3 +61,10 @@ def test_the_work_for_56_parts_is_in_proportion_to_the_outputs(method, monkeypat
         getattr(head, method)(outputs)
     assert made.most <= outputs.numel()
     assert flops.get_total_flops() + made.total < (500 if method == "mode" else 10) * outputs.numel()
+
+
+def test_too_many_parts_are_refused():
+    rows = arrays()
+    rows["actions"] = torch.randn(len(rows["actions"]), 129).numpy()
+    with pytest.raises(ValueError, match="129 parts, and the limit is 128"):
+        fit(irl.BehaviorCloning(), irl.TransitionDataModule(rows), max_steps=1)

@@ -15,6 +15,7 @@ from tests.estimators.problems import ANCHOR, bus_data, fit
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.slow
 def test_buses_beat_a_table_and_if_taken_as_proportional_the_paper():
     free, proportional, _, tabular = np.mean([buses.measure(250, seed) for seed in range(2)], 0)
     assert free < tabular and proportional < buses.PAPER[250]

@@ -50,6 +50,7 @@ def test_three_actions_terminal_states_and_a_varying_anchor(name):
 
 
 @pytest.mark.parametrize("name", first_only(CORE))
+@pytest.mark.slow
 def test_minibatches_on_a_continuous_state(name):
     frame = bus_frame(60, 40).copy()
     frame["weather"] = np.random.default_rng(0).normal(size=len(frame))

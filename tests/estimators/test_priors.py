@@ -69,6 +69,7 @@ def reward_of_keeping(frame, shift, at, **settings):
     return result, result.reward(pd.DataFrame({"mileage": at}))["keep"].to_numpy()
 
 
+@pytest.mark.slow
 def test_the_reward_does_not_depend_on_where_a_column_is_zero(buses):
     rewards = [reward_of_keeping(buses, shift, np.arange(1, 8) + shift)[1] for shift in (0, 0.05, 10)]
     assert np.ptp(rewards, axis=0).max() < 1e-3

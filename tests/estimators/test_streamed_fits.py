@@ -49,7 +49,8 @@ def test_td_ccp_is_as_precise_as_on_all_rows(sampled):
     assert ((result.params - whole.params).abs() < whole.std_errors).all()
 
 
-@pytest.mark.parametrize("shrink", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shrink", [True, False])
+@pytest.mark.slow
 def test_the_reward_is_that_of_all_rows_and_not_of_the_sample(sampled, shrink):
     whole = fit(irl.GLADIUS(**ANCHOR, shrink=shrink), bus_data(FRAME))
     result = fit(irl.GLADIUS(**ANCHOR, shrink=shrink), sampled)

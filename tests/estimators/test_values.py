@@ -74,6 +74,7 @@ def test_the_network_alone_has_the_whole_future_term(name, discount, hazard):
     assert result.converged and {f.level for f in result.audit() if f.topic == "values"} == {"ok"}
 
 
+@pytest.mark.slow
 def test_a_future_term_that_is_flattened_by_a_fifth_fails_both_that_test_and_the_audit():
     class Flatten(Callback):
         def on_train_batch_end(self, trainer, model, *_):
@@ -214,6 +215,7 @@ def test_an_anchor_that_drifts_out_of_the_data_rests_on_few_rows():
     assert stays > 300 and drifts < 20
 
 
+@pytest.mark.slow
 def test_a_larger_batch_does_not_pass_over_the_rows_more_often():
     def passes(batch_size):
         model = irl.GLADIUS(discount=env.discount, anchor_action=0)

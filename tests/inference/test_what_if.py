@@ -248,6 +248,7 @@ def test_a_simulated_panel_is_like_the_data(case):
     )
 
 
+@pytest.mark.slow
 def test_ends_and_closed_actions_are_simulated():
     frame = widened(bus_frame(400, 30))
     frame["ends"] = (frame["action"] == "keep") & (np.random.default_rng(1).random(len(frame)) < 0.2)

@@ -65,7 +65,7 @@ class HeldTable:
     """Holds a table in memory, whose other columns may be asked for later. A pickled copy holds nothing."""
 
     def __init__(self, path: Any) -> None:
-        self.table = path if hasattr(path, "columns") else None
+        self.table = path if hasattr(type(path), "columns") else None
 
     def __reduce__(self) -> tuple[type, tuple[None]]:
         return HeldTable, (None,)

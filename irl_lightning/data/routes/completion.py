@@ -151,7 +151,7 @@ def _bridges(roads: Roads, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarr
     """
     most = np.full(len(start), LONGEST_GAP + 1)  # turns
     gap, link, state, size = np.arange(len(start)), start, np.full(len(start), -1), 0
-    layers: list[tuple[np.ndarray, ...]] = []
+    layers: list[np.ndarray] = []
     while len(link):
         source, turn = roads.leaving(link)
         gap, tail, link, depth = gap[source], state[source], roads.head[turn], len(layers) + 1

@@ -50,7 +50,7 @@ def _read(path: Path) -> tuple[pd.DataFrame, Where, dict[str, int], list[str]]:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the path.")
     rows: list[list[str]] = []
-    lines, metadata, header = [], dict[str, str](), []
+    lines, metadata, header = [], dict[str, int](), []
     for number, line in enumerate(path.read_bytes().decode("utf-8-sig", "replace").splitlines(), 1):
         cells = line.partition("~")[0].replace(";", " ").split()
         if stated := _METADATA.match(line.strip()):
