@@ -6,6 +6,7 @@ import pytest
 from lightning.pytorch import Callback, seed_everything
 
 import irl_lightning as irl
+from irl_lightning.data.routes.sources import open_network
 from tests.devices import pretend_device, trainer_options
 from tests.routes.kit import CITY, TRIPS, data, fit, linear
 from tests.routes.streets import drive, heard, is_true, plain, turns, zoned
@@ -226,3 +227,12 @@ def test_the_bootstrap_and_a_neural_fit_run_on_a_device(errors):
     with pretend_device():
         result = heard(model, data(TRIPS[TRIPS.trip < 120]), **trainer_options())[0]
         assert result.converged and (not errors or (result.std_errors > 0).all())
+
+
+def test_a_gmns_table_may_have_its_fields_in_capitals(tmp_path):
+    links = pd.DataFrame(
+        {"LINK_ID": [1, 2], "FROM_NODE_ID": [1, 2], "TO_NODE_ID": [2, 3], "DIRECTED": [1, 0]}
+    )
+    links.to_csv(tmp_path / "link.csv", index=False)
+    frame = open_network(tmp_path / "link.csv", None, {"link": "link", "next_link": "next_link"}).frame
+    assert frame[["u", "v"]].to_numpy().tolist() == [[1, 2], [2, 3], [3, 2]]

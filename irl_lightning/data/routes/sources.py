@@ -17,6 +17,7 @@ from irl_lightning.data.routes.labelled import BACK, Labels, open_links, open_ta
 from irl_lightning.places import is_place, locate
 
 NODE_COLUMNS = ("osmid", "node", "node_id", "id")
+GMNS_READ = ("directed", "dir_flag", "geometry", "geometry_id", "grade")
 GMNS_ONLY = ("name", "directed", "dir_flag", "geometry_id", "parent_link_id")  # these are no attributes
 MOVEMENT = ["ib_link_id", "ob_link_id"]
 
@@ -58,6 +59,10 @@ def open_network(given: Any, nodes: Any, names: Mapping[str, str]) -> NetworkTab
         frame, where, renamed = open_links(
             path if folder else given, "network", names["link"], [names["next_link"], "geometry_id"]
         )
+        if "from_node_id" in renamed:  # shapefiles write GMNS's fields in capitals
+            frame = frame.rename(
+                columns={name: name.lower() for name in frame if str(name).lower() in GMNS_READ}
+            )
         tables = NetworkTables(frame, where)
         if "dir_flag" in frame:
             tables.backwards = (
