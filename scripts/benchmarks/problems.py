@@ -26,7 +26,7 @@ class Case:
 
     def __init__(self, family: str, seed: int, rows: int = 50_000, sample: int = 0) -> None:
         self.env: Any = irl.envs.large_problem(family, seed)
-        self.images = family in ("images", "digits")
+        self.images = hasattr(self.env, "shape")
         # Many short histories, so that the test rows hold many ids.
         test = self.env.simulate(TEST_ROWS // 10, PERIODS, seed=0)
         self.train = self.env.simulate(

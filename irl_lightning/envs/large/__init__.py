@@ -7,6 +7,14 @@ from irl_lightning.envs.large.continuous import Continuous, Mixtures, RareAnchor
 from irl_lightning.envs.large.finite import Images, Mixed, OnGrid, Readings
 from irl_lightning.envs.large.lasting import Binary, Careers, Digits, Ends, Factored, ManyActions
 from irl_lightning.envs.large.patient import Fleet, Savings, WithTraits
+from irl_lightning.envs.large.unanchored import (
+    Named,
+    StateBinary,
+    StateDigits,
+    StateImages,
+    StateMixtures,
+    StateReadings,
+)
 
 LargeProblem = Continuous | OnGrid | Factored | WithTraits
 FAMILIES: dict[str, Callable[[int], LargeProblem]] = {
@@ -24,17 +32,28 @@ FAMILIES: dict[str, Callable[[int], LargeProblem]] = {
     "savings": Savings,
     "careers": Careers,
 }
+UNANCHORED: dict[str, Callable[[int], LargeProblem]] = {
+    "state-readings": StateReadings,
+    "state-binary": StateBinary,
+    "state-images": StateImages,
+    "state-digits": StateDigits,
+    "state-dense": StateMixtures,
+    "named": Named,
+}
 
 
 def large_problem(family: str, seed: int = 0) -> LargeProblem:
-    """A simulator with many state columns, whose anchor is the action 0 and pays 0.
+    """A simulator with many state columns.
 
     Args:
         family: "dense", "readings", "images", "mixed", "rare-anchor", "skewed", "fleet", "binary",
-            "many-actions", "ends", "digits", "savings" or "careers".
+            "many-actions", "ends", "digits", "savings" or "careers", whose anchor is the action 0 and pays
+            0. Or one with no anchor: "state-readings", "state-binary", "state-images", "state-digits" and
+            "state-dense" have a reward of the state alone, and "named" has a `utility`.
         seed: Draws the number of columns and actions, the discount, the dynamics and the reward.
     """
-    if not isinstance(family, str) or family not in FAMILIES:
-        raise ValueError(f"family must be one of {', '.join(FAMILIES)}; got {family!r}.")
+    families = FAMILIES | UNANCHORED
+    if not isinstance(family, str) or family not in families:
+        raise ValueError(f"family must be one of {', '.join(families)}; got {family!r}.")
     check_count("seed", seed, minimum=0)
-    return FAMILIES[family](seed)
+    return families[family](seed)

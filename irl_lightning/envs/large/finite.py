@@ -36,12 +36,14 @@ class OnGrid(Simulator):
         discounts: tuple[float, ...] = DISCOUNTS,
     ) -> None:
         self._axes, self.discount = axes | (fixed or {}), float(rng.choice(discounts))
-        factors = [
-            [_drift(levels, rng) for levels in axes.values()] + [np.eye(n) for n in (fixed or {}).values()]
-            for _ in range(n_actions)
-        ]
+        still = [np.eye(n) for n in (fixed or {}).values()]
+        factors = [moving + still for moving in self._moves(rng, n_actions, axes)]
         grid = np.indices(tuple(self._axes.values())).reshape(len(self._axes), -1)
         super().__init__(pd.DataFrame(grid.T, columns=list(self._axes)), Kronecker(factors), self.discount)
+
+    def _moves(self, rng: np.random.Generator, n_actions: int, axes: dict[str, int]) -> list[list[Any]]:
+        """Return, for each action, the transition matrix of each axis that moves."""
+        return [[_drift(levels, rng) for levels in axes.values()] for _ in range(n_actions)]
 
     def _start(self, policy: np.ndarray) -> np.ndarray:
         return np.ones(len(policy))

@@ -26,14 +26,19 @@ class Factored(Simulator):
 
     Args:
         factors: For each action, the transition matrix of each column.
+        discounts: The problem's discount is drawn from these.
     """
 
     anchor_action, anchor_reward = 0, 0.0
 
     def __init__(
-        self, rng: np.random.Generator, factors: list[list[np.ndarray]], terminal: np.ndarray | None = None
+        self,
+        rng: np.random.Generator,
+        factors: list[list[np.ndarray]],
+        terminal: np.ndarray | None = None,
+        discounts: tuple[float, ...] = PATIENT,
     ) -> None:
-        self.utility, self.parameters, self.discount = None, {}, float(rng.choice(PATIENT))
+        self.utility, self.parameters, self.discount = None, {}, float(rng.choice(discounts))
         self._sizes = np.array([len(factor) for factor in factors[0]])
         self._names = [f"x{k + 1}" for k in range(len(self._sizes))]
         grid = pd.DataFrame(
