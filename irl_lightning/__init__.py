@@ -45,7 +45,9 @@ if TYPE_CHECKING:
     from irl_lightning.dp import FiniteMDP as FiniteMDP
     from irl_lightning.dp import solve as solve
     from irl_lightning.estimators import *  # noqa: F403
+    from irl_lightning.estimators import GAIL as GAIL
     from irl_lightning.estimators import DynamicGame as DynamicGame
+    from irl_lightning.estimators import GuidedCostLearning as GuidedCostLearning
     from irl_lightning.estimators import Mixture as Mixture
     from irl_lightning.estimators import RouteChoice as RouteChoice
     from irl_lightning.estimators.neural.base import NeuralEstimator as NeuralEstimator

@@ -122,7 +122,7 @@ def _state_table(mdp: FiniteMDP, schema: Schema) -> pd.DataFrame:
     frame = pd.DataFrame(mdp.states)
     if not isinstance(mdp.states, pd.DataFrame) and frame.shape[1] == len(schema.state):
         frame.columns = list(schema.state)
-    missing = [name for name in schema.state if name not in frame.columns]
+    missing = [name for name in schema.own_state if name not in frame.columns]
     if missing:
         raise ValueError(
             f"mdp.states lacks the state columns [{listing(missing)}]. Give FiniteMDP `states`: a DataFrame "

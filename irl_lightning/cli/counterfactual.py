@@ -21,6 +21,9 @@ OVER_TIME = (
     "path_out",
     "env",
     "report",
+    "anchor_rewards",
+    "discounts",
+    "range_out",
 )
 
 
@@ -39,7 +42,9 @@ def run(args: list[str]) -> None:
     from irl_lightning.studies.sensitivity import own_data
 
     # Both before any work, so that a refusal of one leaves the other unwritten.
-    for path in filter(None, (options.out, options.path_out, options.plot, options.report)):
+    for path in filter(
+        None, (options.out, options.path_out, options.range_out, options.plot, options.report)
+    ):
         check_file(path, options.overwrite)
     change = {
         "parameters": options.parameters and _numbers(parse_yaml(options.parameters, "--parameters")),
@@ -47,7 +52,8 @@ def run(args: list[str]) -> None:
             name: (text := getattr(options, name)) and (read_formulas(text) or parse_yaml(text, f"--{name}"))
             for name in ("subsidy", "shift", "laws")
         },
-        **{name: getattr(options, name) for name in ("start", "duration", "periods")},
+        **{name: getattr(options, name) for name in ("start", "duration", "periods", "discounts")},
+        "anchor_rewards": options.anchor_rewards,
         "ban": options.ban,
         "transitions": options.env or (options.transitions and _transitions(options.transitions)),
         "remove": options.remove,
@@ -80,6 +86,9 @@ def run(args: list[str]) -> None:
         table = answer.to_frame() if options.out else None
         if options.path_out:
             emit_table(answer.path.reset_index(), options.path_out, options.overwrite)
+        if options.range_out:
+            ranges = answer.range.reset_index().astype({"name": str})
+            emit_table(ranges, options.range_out, options.overwrite)
         if options.report:
             result.report(options.report, overwrite=options.overwrite, counterfactuals=answer)
             print(f"Wrote {options.report}")
@@ -121,12 +130,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", help="the run's training data, to learn the dynamics from all their rows")
     add("--states", type=locate, help="a table of states: where the path begins, and the policy is reported")
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
+    add(
+        "--anchor-rewards",
+        nargs="+",
+        action="extend",
+        type=_number_or_formula,
+        metavar="REWARD",
+        help="numbers or formulas that the anchor might pay; the answer's range over them is shown",
+    )
+    add("--discounts", nargs="+", action="extend", type=float, help="other discounts for that range")
     add("--sweep", metavar="PARAMETER", help="report long-run action shares at each of its values")
     values = parser.add_mutually_exclusive_group()
     values.add_argument("--values", nargs="+", type=float, help="the values to sweep")
     values.add_argument("--range", nargs=3, type=float, metavar=("START", "STOP", "COUNT"), help="even steps")
     add("--out", type=locate, help="a CSV or Parquet file for all the figures")
     add("--path-out", type=locate, help="a CSV or Parquet file for the path")
+    add("--range-out", type=locate, help="a CSV or Parquet file for the range over anchors and discounts")
     add("--plot", type=locate, help="a PNG, PDF or SVG file for the path, or for the sweep")
     add("--report", type=locate, help="an HTML file for the run's report, with this counterfactual in it")
     add("--overwrite", action="store_true", help="replace existing files")
@@ -159,11 +178,17 @@ def _check_options(options: argparse.Namespace) -> None:
         raise ValueError(
             f"--{name.replace('_', '-')} does not apply to --sweep, which reports long-run shares."
         )
+    if options.range_out and not (options.anchor_rewards or options.discounts):
+        raise ValueError("--range-out goes with --anchor-rewards or --discounts, as in --discounts 0.9 0.95.")
     if sum(map(bool, (options.moves, options.transitions, options.env))) > 1:
         raise ValueError("--moves, --env and --transitions each give new dynamics. Keep only one.")
     if options.plot and options.plot.suffix.lower() not in PICTURES:
         raise ValueError(f"--plot draws to a file that ends in one of {', '.join(PICTURES)}.")
-    for flag, file in (("--out", options.out), ("--path-out", options.path_out)):
+    for flag, file in (
+        ("--out", options.out),
+        ("--path-out", options.path_out),
+        ("--range-out", options.range_out),
+    ):
         if file and file.suffix.lower() not in (".csv", ".parquet"):
             raise ValueError(f"{flag} must end in .csv or .parquet, and '{file}' does not.")
 
@@ -175,6 +200,13 @@ def _values(options: argparse.Namespace) -> list[float]:
     if not (count.is_integer() and 2 <= count <= MAX_VALUES):
         raise ValueError(f"The COUNT of --range must be a whole number from 2 to {MAX_VALUES:,}.")
     return [start + (stop - start) * step / (count - 1) for step in range(int(count))]
+
+
+def _number_or_formula(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _numbers(parameters: Any) -> Any:

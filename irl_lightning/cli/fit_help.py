@@ -15,6 +15,7 @@ The model
   --import MODULE        where an estimator of your own is defined, so that --model can name it
   --model.discount       how much the future counts
   --model.anchor_action  for a free form: an action whose reward (--model.anchor_reward) you know
+  --model.anchor_column  in its place: the column that names such an action in each row
   --model.utility        for named parameters: a formula for each action, with --model.parameters
   --model.help NAME      all of one estimator's options
 

@@ -66,6 +66,13 @@ class DecisionData(LightningDataModule):
         """A module of the same rows whose state also has these columns, or None if the source lacks one."""
         return None
 
+    def with_labels(self, name: str, argument: str) -> "DecisionData":
+        """A module of the same rows whose states carry this column of labels, which `argument` names.
+
+        It is this module if they do already, or if it has no other columns to read.
+        """
+        return self
+
     def halves(self) -> list[Self]:
         """Two modules that divide the training ids between them."""
         raise NotImplementedError

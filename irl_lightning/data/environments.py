@@ -157,10 +157,29 @@ class Collector:
 
     def reset(self, schema: Schema, seed: int) -> None:
         self._schema, self._idle = schema, np.zeros(self.size, dtype=bool)
+        self._bytes = bool(schema.parts) and all(part.uint8 for part in schema.parts)
+        self._states = self._read(self.env.reset(seed=seed)[0], self.size)
+
+    def _read(self, observations: Any, n: int, unused: np.ndarray | None = None) -> np.ndarray:
+        """Return the states [n, D] that the environment shows. The `unused` ones may be placeholders."""
         try:
-            self._states = encode(schema, self.env.reset(seed=seed)[0], self.size)
+            states = encode(self._schema, observations, n)
         except ValueError as error:
             raise ValueError(f"The environment's observations are not like the data's. {error}") from None
+        if unused is not None:
+            states[unused] = 0.0
+        if not np.isfinite(states).all():
+            row, column = np.argwhere(~np.isfinite(states))[0]
+            raise ValueError(
+                f"The environment returned {states[row, column]} in its observation, at "
+                f"{self._schema.state[column]!r}. Mend it, or have it end the episode before that happens."
+            )
+        if self._bytes and (states != states.clip(0, 255).round()).any():
+            raise ValueError(
+                "The environment's observations are not like the data's, which are whole numbers from 0 to "
+                "255. Remove any wrapper that rescales them, or rescale the data too."
+            )
+        return states
 
     def step(self, act: Callable[[Tensor], Tensor]) -> Batch:
         """One transition from each copy that did not just reset. `act` maps states [n, D] to actions."""
@@ -169,13 +188,13 @@ class Collector:
         given = actions.numpy() if schema.controls else np.array(schema.actions)[actions.numpy()]
         given = given.reshape(self.size, *self._space.shape).astype(self._space.dtype)
         observations, _, terminated, truncated, info = self.env.step(given)
-        self._states = encode(schema, observations, self.size)
+        self._states = self._read(observations, self.size, None if mode == "SameStep" else terminated)
         following, ended, real = self._states.copy(), terminated | truncated, torch.from_numpy(~self._idle)
         if mode == "SameStep":
             for k in np.flatnonzero(truncated & ~terminated):
-                following[k] = encode(schema, as_batch(info["final_obs"][k]), 1)[0]
+                following[k] = self._read(as_batch(info["final_obs"][k]), 1)[0]
         elif mode == "Disabled" and ended.any():
-            self._states = encode(schema, self.env.reset(options={"reset_mask": ended})[0], self.size)
+            self._states = self._read(self.env.reset(options={"reset_mask": ended})[0], self.size)
         self._idle = ended & (mode == "NextStep")
         following[terminated] = states.numpy()[terminated]  # what follows an end may be a placeholder
         batch = Batch.of(

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from irl_lightning.data.added import Added
 from irl_lightning.data.base import DecisionData, Split, check_splitting
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Shard, batch_of
@@ -237,14 +238,42 @@ class PanelDataModule(DecisionData):
         other.trainer, other._settings = None, self._settings | wanted
         if wanted and memory is not None:
             other._memory = memory = memory.with_validation(val_fraction)
-            other.schema, other.counts = memory.schema, memory.counts
+            other.schema, other.counts = replace(memory.schema, added=self.schema.added), memory.counts
         other.start_fit(seed=0)
         return other
 
     def with_columns(self, names: list[str]) -> "PanelDataModule | None":
-        settings = {
-            key: each for key, each in self._settings.items() if key not in ("non_expert", "cache_dir")
-        }
+        try:
+            return self._read_again(names, cache_dir=None)
+        except MissingColumnError:
+            return None
+
+    def with_labels(self, name: str, argument: str) -> "PanelDataModule":
+        if name in self.schema.state or self.schema.parts or self.kind != "decisions":
+            return self
+        if self.has_non_expert:
+            raise ValueError(
+                f"With `non_expert`, {argument} must be a state column. Add {name!r} to `state`."
+            )
+        try:
+            other = self._read_again([name], categorical=[*(self._layout["categorical"] or ()), name])
+        except ValueError as error:
+            kind = MissingColumnError if isinstance(error, MissingColumnError) else ValueError
+            raise kind(str(error).replace("`state`", f"`{argument}`")) from None
+        if other is None:
+            return self
+        if other.counts != self.counts:
+            raise ValueError(
+                f"Column {name!r}, which `{argument}` names, is blank in some rows. Give every row a label."
+            )
+        states = [rows.states for rows in (other.rows, other.val_rows) if rows is not None]
+        added = Added.of(torch.cat(states).unique(dim=0), 0 if other.sampled else other.counts["used"])
+        other.schema = replace(other.schema, added=added)
+        return other
+
+    def _read_again(self, names: list[str], **changes: Any) -> "PanelDataModule | None":
+        """Read the source with further state columns, or return None if it is not at hand."""
+        settings = {key: each for key, each in self._settings.items() if key != "non_expert"} | changes
         settings |= {
             "path": settings["path"] or self._source.table,
             "state": [*self._layout["state"], *names],
@@ -253,11 +282,8 @@ class PanelDataModule(DecisionData):
             settings["wild"] = "keep"
         if settings["path"] is None or self.schema.long:
             return None
-        try:
-            with warnings.catch_warnings(action="ignore"):  # the first reading gave them
-                return PanelDataModule(**settings)
-        except MissingColumnError:
-            return None
+        with warnings.catch_warnings(action="ignore"):  # the first reading gave them
+            return PanelDataModule(**settings)
 
     def halves(self) -> list["PanelDataModule"]:
         """Two modules that divide the training ids between them; of a stream, the ids of its sample."""
@@ -276,7 +302,8 @@ class PanelDataModule(DecisionData):
     def _of(self, panel: Panel, ids: pd.DataFrame) -> Self:
         other = copy(self)
         other._memory = memory = Memory(panel, ids, {}, 0.0)
-        other.trainer, other._stream, other.schema, other.counts = None, None, memory.schema, memory.counts
+        other.trainer, other._stream, other.counts = None, None, memory.counts
+        other.schema = replace(memory.schema, added=self.schema.added)
         other.start_fit(seed=0)
         return other
 
@@ -338,8 +365,9 @@ class PanelDataModule(DecisionData):
                 f"{needed_by} needs all the rows in memory with these settings, and the data are streamed. "
                 "Set stream=False, or use GLADIUS, DeepPQR, IQLearn or TDCCP with their default functions."
             )
+        added = self.schema.added
         self._read(self._files)
-        self._stream = None
+        self._stream, self.schema = None, replace(self.schema, added=added)
 
     def _read(self, path: Any) -> None:
         self._memory = Memory(*load(path, self._layout, self._reading), self._settings["val_fraction"])

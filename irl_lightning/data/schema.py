@@ -14,9 +14,10 @@ from torch import Tensor
 
 import irl_lightning.data.table_layout as table_layout
 import irl_lightning.data.tensor_layout as tensor_layout
+from irl_lightning.data.added import Added
 from irl_lightning.data.batch import Observations
 from irl_lightning.data.blanks import Blank
-from irl_lightning.data.columns import by_index
+from irl_lightning.data.columns import MissingColumnError, by_index
 from irl_lightning.data.controls import Controls
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.labels import Label, find_label, listing, suggest
@@ -53,6 +54,18 @@ class Schema:
     # If an action is a vector of numbers. `actions` then holds one label, which stands for all of them.
     controls: Controls | None = None
     players: Players | None = None  # if the table was a game's
+    # If the last column is none of the user's `state`, but was added for the estimator.
+    added: Added | None = field(default=None, compare=False)
+
+    @property
+    def own_state(self) -> Sequence[str]:
+        """The columns that the user named as the state."""
+        return self.state if self.added is None else self.state[:-1]
+
+    @property
+    def own_columns(self) -> list[int] | None:
+        """The positions of those columns, or None if there are no others."""
+        return None if self.added is None else list(range(len(self.state) - 1))
 
     @property
     def is_timed(self) -> bool:
@@ -148,6 +161,7 @@ class Schema:
             "weight_unit": self.weight_unit,
             "controls": self.controls and self.controls.to_plain(),
             "players": self.players and _listed(self.players),
+            "added": self.added and self.added.to_plain(),
         }
         return {
             **({"state": list(self.state)} if isinstance(self.state, tuple) else {}),
@@ -168,6 +182,7 @@ class Schema:
         return cls(
             long=Long(**_tupled(plain["long"])) if "long" in plain else None,
             players=Players(**_tupled(plain["players"])) if "players" in plain else None,
+            added=Added.from_plain(plain["added"]) if "added" in plain else None,
             blanks={
                 name: Blank(fill, tuple(actions)) for name, (fill, actions) in plain.get("blanks", {}).items()
             },
@@ -203,14 +218,30 @@ class Schema:
             return wide.set_index(choices.keys, drop=False) if choices.keys else wide
         if isinstance(data, pd.DataFrame):
             data = data if self.players is None else self.players.widen(data)
-            return with_names(data, [*self.state, *filter(None, self.available)])
+            return self._with_added(with_names(data, [*self.state, *filter(None, self.available)]))
         array = data.detach().cpu().numpy() if isinstance(data, Tensor) else np.asarray(data)
+        if self.added is not None and array.shape[1:] == (len(self.state) - 1,):
+            return self._with_added(pd.DataFrame(array, columns=list(self.own_state)))
         if array.ndim != 2 or array.shape[1] != len(self.state):
             raise ValueError(
                 f"States must be a DataFrame or an array of shape (n, {len(self.state)}) with the columns "
                 f"{listing(self.state)}; got shape {array.shape}."
             )
         return pd.DataFrame(array, columns=list(self.state))
+
+    def _with_added(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give a table that lacks the added column the labels which the data had in its states."""
+        if self.added is None or (name := self.state[-1]) in frame:
+            return frame
+        labels = self.categories[name]
+        others = table_layout.encode_table(replace(self, state=self.own_state, added=None), frame)
+        codes = self.added.codes(others).numpy() * (len(labels) > 1)
+        if (codes < 0).any():
+            raise MissingColumnError(
+                f"The states have no column {name!r}, and the fit does not know its value in "
+                f"{by_index(frame)(int(codes.argmin()))}. Add that column, as the training data had it."
+            )
+        return frame.assign(**{name: np.array(labels, dtype=object)[codes]})
 
     def is_long(self, table: Any) -> bool:
         return (

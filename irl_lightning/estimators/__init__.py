@@ -7,6 +7,8 @@ from irl_lightning.estimators.neural.deep_pqr import DeepPQR
 from irl_lightning.estimators.neural.gladius import GLADIUS
 from irl_lightning.estimators.neural.iq_learn import IQLearn
 from irl_lightning.estimators.neural.td_ccp import TDCCP
+from irl_lightning.estimators.planning.adversarial import GAIL as GAIL
+from irl_lightning.estimators.planning.adversarial import GuidedCostLearning as GuidedCostLearning
 from irl_lightning.estimators.planning.airl import AIRL
 from irl_lightning.estimators.planning.max_causal_entropy import MaxCausalEntropy
 from irl_lightning.estimators.planning.max_margin import MaxMargin
@@ -43,4 +45,4 @@ __all__ = [
     "MaxMargin",
     "SAmQ",
 ]
-NAMES = (*__all__, "DynamicGame", "Mixture", "RouteChoice")
+NAMES = (*__all__, "DynamicGame", "GAIL", "GuidedCostLearning", "Mixture", "RouteChoice")

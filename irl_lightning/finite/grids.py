@@ -3,10 +3,21 @@
 from irl_lightning.data import Grid, Schema
 from irl_lightning.dp.evaluation import never_ending
 from irl_lightning.finite.problem import PolicyEvaluation
+from irl_lightning.nets.design import is_flat
 
 UNOBSERVED_SHARE = 0.02
 
 BinsArgument = dict[str, int | list[float]]
+
+
+def check_columns(name: str, schema: Schema) -> None:
+    """Refuse images and sequences, of which nearly every one would be a state of its own."""
+    if not is_flat(schema):
+        shape = next(part.shape for part in schema.parts if len(part.shape) > 1)
+        raise ValueError(
+            f"{name} solves a grid of states, and observations of shape {shape}, such as images, make none. "
+            "Use MLIRL, or AIRL(env=...) if you have an environment."
+        )
 
 
 def check_ends(grid: Grid, schema: Schema) -> None:

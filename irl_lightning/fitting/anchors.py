@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from irl_lightning.data import Rows
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batches import batch_of
+from irl_lightning.data.columns import MissingColumnError
 from irl_lightning.data.labels import Label
 from irl_lightning.dp import log_policy
 from irl_lightning.models.reward import RewardModel
+from irl_lightning.nets.anchors import Anchors
 from irl_lightning.nets.modes import evaluating
 from irl_lightning.refine.fit_rows import FitRows
 from irl_lightning.refine.last_layers import SHRUNK_WEIGHTS
@@ -17,6 +21,44 @@ from irl_lightning.stats.rare_anchor import anchor_among_controls, rare_anchor_w
 
 AnchorArgument = Label | list[float]
 DESCRIBED_ROWS = 20_000
+
+
+def has_anchor(model: Any) -> bool:
+    """Say whether an estimator was given an anchor, in any form."""
+    named = any(model.arguments.get(name) is not None for name in ("anchor_action", "anchor_column"))
+    return named or model.anchor is not None
+
+
+def column_anchors(model: Any) -> Anchors | None:
+    """Return what gives a built estimator's anchor in each state, if a column names that."""
+    anchors = getattr(getattr(getattr(model, "reward_model", None), "actions", None), "anchors", None)
+    return None if anchors is None or anchors.column is None else anchors
+
+
+def anchors_vary(model: Any) -> bool:
+    return (anchors := column_anchors(model)) is not None and anchors.vary
+
+
+def anchors_of(model: Any, states: Tensor) -> Tensor | None:
+    """Return the position [n] of each state's anchor, or None if the estimator has no discrete one."""
+    if (anchors := column_anchors(model)) is not None:
+        return anchors(states.to(anchors.keys.device)).to(states.device)
+    return None if model.anchor is None else torch.full((len(states),), model.anchor, device=states.device)
+
+
+def with_anchors(model: Any, data: DecisionData, *, optional: bool = False) -> DecisionData:
+    """Return the data as the estimator reads them, which is with any column that names its anchors.
+
+    If that is `optional`, data that lack it are returned as they are.
+    """
+    if (column := model.arguments.get("anchor_column")) is None:
+        return data
+    try:
+        return data.with_labels(column, "anchor_column")
+    except MissingColumnError:
+        if optional:
+            return data
+        raise
 
 
 @dataclass(frozen=True)
@@ -27,6 +69,11 @@ class Anchor:
     reward: float | str
     shrink: bool
     proportional: bool
+    column: str | None = None
+
+    @property
+    def is_given(self) -> bool:
+        return self.action is not None or self.column is not None
 
     def check_origin(self, model: RewardModel, *, refines: bool) -> None:
         """Refuse `proportional` where it cannot be imposed."""
@@ -53,20 +100,23 @@ class Anchor:
         """Return the findings on what pins the reward down, and on how often the anchor is taken."""
         position = model.actions.position
         label = self.action if position is None else model.schema.actions[position]
-        text = f"An anchor pins the reward down: {label!r} is taken to pay {self.reward}."
+        name = repr(label) if self.column is None else f"that {self.column!r} names"
+        which = name if self.column is None else f"in each state, the action {name}"
+        text = f"An anchor pins the reward down: {which} is taken to pay {self.reward}."
         if self.proportional:
             text += (
                 " The other actions are assumed to pay 0 where every state column is 0 (proportional=True)."
             )
-        if position is None:
+        if model.schema.controls:
             return {"identification": text} | self._mass_nearby(
                 model, rows.monitor.at_most(DESCRIBED_ROWS), rows
             )
-        log_anchor = rows.monitor.at(
-            rows.monitor.index,
-            lambda states, available: log_policy(model.logits(states), available, model.scale)[:, position],
+        some, anchors = rows.monitor, model.actions.anchors(rows.monitor.states)[rows.monitor.index]
+        log_p = some.at(
+            some.index, lambda states, open_: log_policy(model.logits(states), open_, model.scale)
         )
-        warnings = rare_anchor_warnings(rows.monitor, log_anchor, position, label, rows.size, rows.all_reduce)
+        log_anchor = log_p.gather(1, anchors[:, None])[:, 0]
+        warnings = rare_anchor_warnings(some, log_anchor, anchors, name, rows.size, rows.all_reduce)
         return {"identification": text, "warnings": warnings}
 
     def _mass_nearby(self, model: Any, sample: Rows, rows: FitRows) -> dict[str, Any]:

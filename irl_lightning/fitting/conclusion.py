@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
+from irl_lightning.fitting.anchors import anchors_of
 from irl_lightning.fitting.curves import Curves, check_finite
 from irl_lightning.fitting.devices import between_steps
 from irl_lightning.fitting.schedule import DONE
@@ -55,8 +56,8 @@ class Conclusion(Callback):
         visits = counts.sum(1)
         count = min(SEEN_STATES, 1 + SEEN_TENSOR_CELLS // len(schema.state)) if schema.parts else SEEN_STATES
         model.seen_states, model.seen_counts = fair_sample(rows.states, counts, count)
-        if model.anchor is not None and is_flat(schema):
-            taken = counts[:, model.anchor] * model.rescale
+        if is_flat(schema) and (anchors := anchors_of(model, rows.states)) is not None:
+            taken = counts.gather(1, anchors[:, None])[:, 0] * model.rescale
             read = model.mass / model.mass_in_all if model.data.sampled else 1.0
             self._anchor["anchor"] = thin_regions(
                 schema, rows.states.numpy(), (visits * model.rescale).numpy(), taken.numpy(), read

@@ -46,6 +46,16 @@ class Drift:
             self.notes[1:] = [note for note in self.notes[1:] if note.step >= MIDDLE[0] * step]
             self.notes.append(_note(estimator))
 
+    def save(self, entry: dict[str, Any]) -> None:
+        """Add the notes to the estimator's entry in a checkpoint, if a fit can resume from that."""
+        if "fit" in entry:
+            entry["fit"]["drift"] = [list(note) for note in self.notes]
+
+    def load(self, entry: dict[str, Any]) -> None:
+        """Take up the notes that `save` left in a checkpoint's entry."""
+        notes = entry.get("fit", {}).get("drift", [])
+        self.notes = [Note(step, reward.cpu(), policy.cpu()) for step, reward, policy in notes]
+
     def findings(self, estimator: Any) -> dict[str, Any]:
         """Return whether the fit has `converged`, with its `details` and `warnings`."""
         now = _note(estimator)

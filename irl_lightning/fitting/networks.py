@@ -1,9 +1,10 @@
 """Chooses a neural estimator's networks from the training rows, and gives them their first values."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
@@ -19,19 +20,30 @@ SCREENED_ACTIONS, SCREENED_INPUTS = 20, 512  # screening would take too long on 
 
 
 def design_network(
-    encoder: str | nn.Module, data: DecisionData, rescale: float, *, screen: bool, needed: tuple[int, ...]
+    encoder: str | nn.Module,
+    data: DecisionData,
+    rescale: float,
+    *,
+    screen: bool,
+    needed: tuple[int, ...],
+    anchors: Tensor | None = None,
 ) -> Design:
     """Choose the inputs and, for the default MLP, screen the columns and size the layers.
 
     Args:
         rescale: The factor that turns weights into counts of rows.
         needed: The state columns that screening must keep.
+        anchors: Each state's anchor in `data.rows`, if that differs between states.
     """
     schema = data.schema
     design = design_inputs(encoder, schema)
     if isinstance(encoder, str) and not design.images:
         cheap = len(schema.actions) <= SCREENED_ACTIONS and design.inputs(schema).size <= SCREENED_INPUTS
         if screen and cheap and is_flat(schema) and not schema.controls:
+            if anchors is not None:  # the values depend on whatever decides the anchor, if no choice does
+                rows = data.rows
+                rows = replace(rows, action=anchors[rows.index], available=torch.ones_like(rows.available))
+                needed = (*needed, *relevant_columns(rows, schema, rescale, (), design.linear))
             design.kept = relevant_columns(
                 data.rows, schema, rescale, (*needed, *design.embedded), design.linear
             )

@@ -14,6 +14,7 @@ from irl_lightning.data import Rows, Schema
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.transitions.agreement import are_given
 from irl_lightning.dynamics.laws import Laws, find_laws
+from irl_lightning.fitting.anchors import has_anchor
 from irl_lightning.fitting.cautions import stray_actions
 from irl_lightning.nets.design import is_flat
 from irl_lightning.nets.utility import Utility
@@ -73,7 +74,7 @@ def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
             given = bringing_weights(model.arguments)
             model.build()
             # They double the modules' size, and only an anchored reward is ever cross-fitted.
-            anchored = model.anchor is not None or model.arguments.get("anchor_action") is not None
+            anchored = has_anchor(model)
             model.start_weights = {name: {} for name in given if anchored}
         model.prepare(data.train_rows)
     if isinstance(utility := getattr(model, "utility", None), Utility) and not data.settings().get("actions"):

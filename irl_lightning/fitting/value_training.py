@@ -8,6 +8,7 @@ from torch import Tensor
 
 from irl_lightning.data.batches import batch_of
 from irl_lightning.data.rows import PIECE_ROWS
+from irl_lightning.fitting.anchors import anchors_of
 from irl_lightning.fitting.curves import check_finite, log_figures
 from irl_lightning.nets.design import is_flat
 from irl_lightning.recipe import RECIPE
@@ -73,7 +74,8 @@ class ValueTraining:
             return torch.stack([model.flow(states, available) + share * ahead, share], 1).double()
 
         counted = rows.has_next if values.survival is None else rows.continues
-        weights = rows.weight * counted * (model.actions.nearness(rows.action) if model.lookahead else 1)
+        nearness = model.actions.nearness(rows.action, rows.states[rows.index]) if model.lookahead else 1
+        weights = rows.weight * counted * nearness
         rows, weights = rows.take(weights > 0), weights[weights > 0]
         rest, share = (rows.at(rows.next_index, next_values) * rows.continues[:, None]).T
         pieces = zip(
@@ -94,8 +96,8 @@ class ValueTraining:
             settled = refined or schedule.position.steps >= RECIPE.backups[0] * schedule.backup_steps
         if estimator.held_batches:
             found["selection"] = self._selection_loss(check)
-        if estimator.anchor is not None:
-            share = estimator.seen_counts[:, estimator.anchor].sum() / estimator.seen_counts.sum()
+        if (anchors := anchors_of(estimator, estimator.seen_states)) is not None:
+            share = estimator.seen_counts.gather(1, anchors[:, None]).sum() / estimator.seen_counts.sum()
             found |= anchor_support(self.model, estimator.fit_rows(), float(share))
         self._log(check)
         return {"values": found | {"settled": settled}, "converged": settled and not check.fails}

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.fitting.anchors import anchors_vary, has_anchor
 from irl_lightning.inference.errors import has_errors
 
 
@@ -42,13 +43,11 @@ def on_grid(model: Estimator) -> TypeGuard[Structural]:
     return isinstance(model, HasGrid)
 
 
-def has_anchor(model: Estimator) -> bool:
-    return model.anchor is not None or model.arguments.get("anchor_action") is not None
-
-
 def is_anchored(model: Estimator) -> bool:
     """Say whether its reward is of free form, and pinned down by an anchor that we can find."""
-    found = model.anchor is not None or (bool(model.schema.controls) and has_anchor(model))
+    found = (
+        model.anchor is not None or anchors_vary(model) or (bool(model.schema.controls) and has_anchor(model))
+    )
     return found and isinstance(model, HasBasis) and not has_errors(model)
 
 

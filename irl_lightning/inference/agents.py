@@ -9,6 +9,7 @@ from torch import Tensor
 
 from irl_lightning.dynamics.learned import States
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.outside import paid_alike
 from irl_lightning.inference.scenario import Crowd, Scenario
@@ -48,13 +49,21 @@ class Group(NamedTuple):
 class Agents:
     """The agents of one fitted model under one change. Making them warns of whatever is doubtful.
 
+    Args:
+        like: The same agents under the fit's own assumptions. These share their dynamics.
+
     Attributes:
         groups: There is one, unless the subsidy reads columns outside the state.
     """
 
-    def __init__(self, scenario: Scenario, change: Change, start: Start, periods: int) -> None:
+    def __init__(
+        self, scenario: Scenario, change: Change, start: Start, periods: int, like: "Agents | None" = None
+    ) -> None:
         self.scenario, self.change, self.model, self.start = scenario, change, scenario.model, start
         self.crowd, self._solvers = start.crowd or scenario.start, dict[tuple, Solver]()
+        self._periods, self._cases = periods, dict[Assumption, Agents]()
+        self._like: Solver | None = None if like is None else like.groups[0].solvers[1]
+        baseline = baseline_of(scenario) if change.assumed is None else Solver(scenario, change.baseline)
         self.groups, parts = [], self.split(start.table, len(self.crowd.weights))
         for solver, rows in parts:
             weights, several = self.crowd.weights[rows], len(parts) > 1
@@ -65,13 +74,23 @@ class Agents:
                     States(change.shift(crowd.states.values), crowd.states.available), crowd.weights
                 )
             origin, share = (crowd, float(weights.sum())) if several else (scenario.start, 1.0)
-            self.groups.append(Group((baseline_of(scenario), solver), (crowd, moved), origin, rows, share))
+            self.groups.append(Group((baseline, solver), (crowd, moved), origin, rows, share))
         doubts = (
             doubt for group in self.groups for doubt in group.solvers[1].doubts(group.crowds[1], periods)
         )
         self.doubts = list(dict.fromkeys(doubts))
         for doubt in self.doubts:
-            warnings.warn(doubt, stacklevel=4)
+            if like is None:
+                warnings.warn(doubt, stacklevel=4)
+            elif change.assumed and doubt not in like.doubts:
+                warnings.warn(f"With {change.assumed.description}: {doubt}", stacklevel=2)
+
+    def assuming(self, assumed: Assumption) -> "Agents":
+        """Return the same agents and change, under another anchor's reward and discount."""
+        if assumed not in self._cases:
+            change = self.change.assuming(assumed)
+            self._cases[assumed] = Agents(self.scenario, change, self.start, self._periods, self)
+        return self._cases[assumed]
 
     def split(self, table: pd.DataFrame | None, size: int) -> list[tuple[Solver, Tensor]]:
         """Return the solver of each group among so many rows, with the positions of its members."""
@@ -80,7 +99,7 @@ class Agents:
             parts = paid_alike(self.change, table)
         for key, values, _ in parts:
             if key not in self._solvers:
-                like = next(iter(self._solvers.values()), None)
+                like = next(iter(self._solvers.values()), self._like)
                 self._solvers[key] = Solver(self.scenario, self.change.for_agents(values), like)
         return [(self._solvers[key], rows) for key, _, rows in parts]
 

@@ -136,6 +136,8 @@ def _identification(model: Estimator, pinned_by: str, unidentified: list[str]) -
 
 def _anchor(model: Estimator, warnings: list[str]) -> Finding:
     found, name = model.findings.get("anchor"), f"The anchor {model.arguments.get('anchor_action')!r}"
+    if (column := model.arguments.get("anchor_column")) is not None:
+        name = f"The anchor that {column!r} names"
     values = model.findings.get("values", {})
     advice = "Use a more common anchor, more data, or a utility with named parameters."
     if model.schema.controls and found:
@@ -166,7 +168,7 @@ def _anchor(model: Estimator, warnings: list[str]) -> Finding:
         return Finding("anchor", "ok", text)
     else:
         why = _why_unchecked(model)
-        if model.anchor is None and not has_images(model.schema):
+        if model.anchor is None and column is None and not has_images(model.schema):
             why = "not checked: the `anchor_action` is not one of the actions' labels."
         return Finding("anchor", "note", f"Where the anchor is rare was {why}")
     return Finding("anchor", "warning", f"{text} {advice}")

@@ -11,6 +11,7 @@ from irl_lightning.data.rows import PIECE_ROWS
 from irl_lightning.dp import log_policy
 from irl_lightning.dynamics.learned import States, inputs_of
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchors import anchors_of, anchors_vary
 from irl_lightning.inference.errors import has_errors
 from irl_lightning.inference.menus import menu_of
 from irl_lightning.inference.scenario import Period
@@ -79,6 +80,13 @@ class Behaviour:
 
     def followed(self, seen: Featured) -> Tensor:
         """Return the policy [n, A] along which the reward is known: the anchor's, or else the fitted one."""
+        if anchors_vary(self.model):
+            named = anchors_of(self.model, seen.states.values)[:, None] == torch.arange(
+                len(self.menu.offered)
+            )
+            # In a simulated state the anchor may be closed.
+            is_open = (named & seen.states.available).any(1, keepdim=True)
+            return torch.where(is_open, named.double(), seen.log_policy.exp())
         if (anchor := self.menu.anchor) is None or has_errors(self.model):
             return seen.log_policy.exp()
         return torch.eye(seen.log_policy.shape[1], dtype=torch.float64)[anchor].expand_as(seen.log_policy)

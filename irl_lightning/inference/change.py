@@ -15,6 +15,7 @@ from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dynamics.laws import Laws
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.abilities import on_grid
+from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.inference.menus import as_mapping, menu_of
 from irl_lightning.inference.new_moves import observe
@@ -33,7 +34,10 @@ class Change:
     Attributes:
         outside: The values of those columns, for the agents to whom this change applies.
         new_rows: The moves that show the new dynamics, if those are given by data or an environment.
+        assumed: The anchor's reward and the discount on both sides, if they are not those of the fit.
     """
+
+    assumed: Assumption | None = None
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class Change:
         self.new_rows = observe(model, transitions)
         self.moves_differently = transitions is not None or bool(self.laws.columns)
         self.matters = bool(self.parameters or self.subsidies or self.bans or self.moves_differently)
+        self.depends_on_anchor = bool(self.parameters or self.moves_differently or self.shift.columns)
         if self.timeline.settled and not self.matters:
             raise ValueError(
                 "start and duration time a subsidy, a ban, parameters or new dynamics, and none is given. A "
@@ -91,9 +96,39 @@ class Change:
         other.outside = outside
         return other
 
+    def assuming(self, assumed: Assumption | None) -> "Change":
+        """Return the same change, under another anchor's reward and discount."""
+        if assumed is None:
+            return self
+        if assumed.anchor_reward is None and self.depends_on_anchor:
+            raise ValueError(
+                "New dynamics, new parameters and a shift need the reward itself, and without an anchor this "
+                f"{type(self.model).__name__}'s reward at another discount takes another fit. Leave "
+                "discounts out, and fit again at each; only a subsidy or a ban needs no refit."
+            )
+        other = copy(self)
+        other.assumed, other.columns = assumed, self.columns | assumed.columns
+        vars(other).pop("baseline", None)
+        return other
+
+    @property
+    def discount(self) -> float:
+        return self.model.discount if self.assumed is None else self.assumed.discount
+
+    @property
+    def reanchored(self) -> bool:
+        """Whether the values are to be solved again, from an anchor's reward that is assumed."""
+        return self.assumed is not None and self.assumed.anchor_reward is not None
+
+    def extra_flow(self, states: Tensor) -> Tensor:
+        """Return how much more [n] the anchor is assumed to pay than in the fit, in units of σ."""
+        if self.assumed is None or not self.reanchored:
+            return states.new_zeros(len(states))
+        return self.assumed.extra(states) / self.model.scale
+
     @cached_property
     def baseline(self) -> "Change":
-        return Change(self.model)
+        return Change(self.model).assuming(self.assumed)
 
     def during(self, period: int) -> "Change":
         """Return what holds in a period: this change, or the baseline."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.agents import Agents, Group
+from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.change import estimate
 from irl_lightning.inference.delta import STEP, Figures, differs, directions, probability_interval
 from irl_lightning.inference.errors import covariance, critical_value, has_errors
@@ -67,10 +68,15 @@ class Contrast:
             if not name.endswith(MASS)
         }
 
-    def answer(self, measure: Measure) -> Figures:
-        """Return the counterfactual's own figures, without the cost of intervals."""
+    def assuming(self, assumed: Assumption) -> "Contrast":
+        """Return the contrast under another anchor's reward and discount."""
+        return Contrast([agents.assuming(assumed) for agents in self.types], self.estimates, self.alpha)
+
+    def answer(self, measure: Measure, side: int = 1) -> Figures:
+        """Return the counterfactual's own figures, or on side 0 the baseline's, without any intervals."""
         return {
-            name: each[0] for name, each in self._pooled(measure, [(self.estimates.theta, None)], 1).items()
+            name: each[0]
+            for name, each in self._pooled(measure, [(self.estimates.theta, None)], side).items()
         }
 
     @cached_property

@@ -31,12 +31,14 @@ class CountedOutcome(FiniteOutcome):
 
     theta: Tensor
     replicate: int | None
+    level: Tensor  # [S] what another anchor's reward and discount add to the fitted value
 
     def q(self, states: States, period: int) -> Tensor:
         scenario, behaviour = self.scenario, self.scenario.behaviour
         stage, at = self.stage(period), scenario.locate(states)
         moved = behaviour.perturbed(scenario.seen, self.replicate).log_policy - scenario.seen.log_policy
         q = q_and_reward(scenario.model, states.values)[0] + scenario.model.scale * moved.nan_to_num()[at]
+        q = q + self.level[at, None]
         return q + self.change.during(period).gain(states.values, self.theta) + stage.future[at]
 
 
@@ -89,20 +91,23 @@ class Counted(Scenario):
         model, states, old = self.model, self.states, self._transitions(self._observed, replicate)
         seen = self.behaviour.perturbed(self.seen, replicate)
         fitted = model.scale * seen.log_policy.where(states.available, 0.0)
-        new, tilt = old, torch.zeros_like(fitted)
+        new, tilt, level = old, torch.zeros_like(fitted), torch.zeros_like(fitted[:, 0])
+        if moves is not None or change.reanchored:
+            followed = self.behaviour.followed(seen).contiguous()
+            flow = self.behaviour.level_flow(seen, change.baseline.reward(states.values, theta), followed)
+            value = old.resolvent(followed, change.discount).solve(flow + change.extra_flow(states.values))
+            if change.reanchored:
+                level = model.scale * (value - old.resolvent(followed, model.discount).solve(flow))
         if moves is not None:
             new = self._transitions(moves, replicate)
             if change.laws.columns:
                 new = under_laws(new, states, change.laws, partial(self.locate, strict=near is None))
-            followed = self.behaviour.followed(seen).contiguous()
-            flow = self.behaviour.level_flow(seen, change.baseline.reward(states.values, theta), followed)
-            value = old.resolvent(followed, model.discount).solve(flow)
-            tilt = model.scale * model.discount * (new.expect(value) - old.expect(value))
+            tilt = model.scale * change.discount * (new.expect(value) - old.expect(value))
 
         def rules(active: bool) -> Rules:
             now = change if active else change.baseline
             reward = fitted + now.gain(states.values, theta) + active * tilt
-            return Rules(reward, now.allowed(*states), new if active else old, model.discount)
+            return Rules(reward, now.allowed(*states), new if active else old, change.discount)
 
         stages = plan_exactly(rules, change.timeline, model.scale, near and near.stages[-1].value)
         stages = [
@@ -110,7 +115,7 @@ class Counted(Scenario):
             for t, each in enumerate(stages)
         ]
         outcome = CountedOutcome(self, change, stages)
-        outcome.theta, outcome.replicate = theta, replicate
+        outcome.theta, outcome.replicate, outcome.level = theta, replicate, level
         return outcome
 
     def doubts(self, outcome: FiniteOutcome, path: Iterable[Period]) -> list[str]:

@@ -1,7 +1,7 @@
 """The answer to "what if", as tables in the user's own terms. Each is worked out when it is first read."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from html import escape
 from numbers import Integral
@@ -15,10 +15,12 @@ from torch import Tensor
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dynamics.learned import States
 from irl_lightning.inference.agents import Group
+from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.contrast import MASS, SIDES, SUFFIXES, Contrast, Intervals
 from irl_lightning.inference.delta import Figures
 from irl_lightning.inference.errors import has_errors
 from irl_lightning.inference.paths import averaged_columns, path_figures
+from irl_lightning.inference.ranges import ENDS, about_anchor, range_table
 from irl_lightning.inference.scenario import Outcome, Scenario
 from irl_lightning.inference.simulation import simulate
 from irl_lightning.inference.states import as_states, has_images, read_periods, read_states
@@ -37,16 +39,40 @@ class Counterfactual:
     Apart from `policy`, each table has the columns baseline, counterfactual and change, and the ends of
     their intervals: baseline_lower, baseline_upper and so on. Those by state are of period 0. For a
     continuous action, the mean of each of its parts stands where the share of each action would.
+
+    Attributes:
+        depends_on_anchor: Whether any figure's change depends on the anchor's reward, or without an anchor on
+            whatever else pins the reward down. The levels of value always do.
+        cases: The whole answer under each pair of `anchor_rewards` and `discounts`, with that pair as its
+            key. The anchor's reward is None for a model that has no anchor.
     """
 
-    def __init__(self, contrast: Contrast, periods: int, roles: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        contrast: Contrast,
+        periods: int,
+        roles: Mapping[str, Any],
+        assumptions: Sequence[Assumption] = (),
+    ) -> None:
         self._contrast, self._periods, self._roles = contrast, periods, roles
         self._agents = agents = contrast.types[0]
         self._model, self._scenario, self._change = agents.model, agents.scenario, agents.change
         self._given = agents.start.table if agents.start.given else None
         unknown = (k for each in contrast.types for k in each.scenario.unknown)
         self._columns = averaged_columns(self._model.schema, unknown)
+        changes, self._assumptions = [each.change for each in contrast.types], assumptions
+        self.depends_on_anchor = any(change.depends_on_anchor for change in changes)
+        self.cases = {
+            (each.anchor_reward, each.discount): Counterfactual(contrast.assuming(each), periods, roles)
+            for each in assumptions
+        }
         self._notes = [self._scenario.method, _about_intervals(contrast)]
+        self._notes += [about_anchor(changes, bool(assumptions or self._change.assumed))]
+        if assumptions:
+            listed = "; ".join(each.description for each in assumptions)
+            self._notes += [
+                f"The range holds the fitted policy, has no sampling error, and is over {listed}."
+            ]
         self._notes += dict.fromkeys(f"Warning: {doubt}" for each in contrast.types for doubt in each.doubts)
 
     # ---- Over time
@@ -125,6 +151,23 @@ class Counterfactual:
 
         return _table(self._contrast.intervals(mean), "mean_value", pd.Index(["mean_value"])).iloc[0]
 
+    # ---- Under other assumptions
+
+    @cached_property
+    def range(self) -> pd.DataFrame:
+        """How far the change in each figure moves over the `anchor_rewards` and the `discounts`.
+
+        The index is (quantity, period, name). The columns are the `change` as fitted, its `lowest` and
+        `highest` over the cases, and one for each case. These are estimates: `cases` has their intervals.
+        """
+        if not self.cases:
+            raise ValueError(
+                "A range is over other assumptions. Pass anchor_rewards or discounts to counterfactual, as "
+                "in anchor_rewards=[0, 1], discounts=[0.9, 0.95]."
+            )
+        cases = {each.description: self._contrast.assuming(each) for each in self._assumptions}
+        return range_table(self._contrast, cases, self._periods, self._columns)
+
     # ---- By state
 
     @cached_property
@@ -188,7 +231,7 @@ class Counterfactual:
     def _tables(self) -> list[Table]:
         headline, path = self._headline().reset_index(), self.path.filter(like="change").reset_index()
         return [
-            Table(["", *SIDES], headline.to_numpy().tolist()),
+            Table(["", *headline.columns[1:]], headline.to_numpy().tolist()),
             Table(["period", "action", "change", "lower", "upper"], path.astype(object).to_numpy().tolist()),
         ]
 
@@ -203,30 +246,44 @@ class Counterfactual:
 
     def _title(self) -> str:
         changes = list(dict.fromkeys(each.change.description or "no change" for each in self._contrast.types))
-        return f"{type(self._model).__name__} counterfactual: {' | '.join(changes)}"
+        assumed = f" ({self._change.assumed.description})" if self._change.assumed else ""
+        return f"{type(self._model).__name__} counterfactual: {' | '.join(changes)}{assumed}"
 
     def _headline(self) -> pd.DataFrame:
-        rows, last, measure = [], self._periods - 1, self._change.menu.measure
+        rows, last, measure = list[tuple](), self._periods - 1, self._change.menu.measure
         if self._scenario.exact_long_run:
             rows += [
-                (f"long-run {measure} of {action}", row) for action, row in self.action_shares.iterrows()
+                (f"long-run {measure} of {action}", row, ("action_shares", None, action))
+                for action, row in self.action_shares.iterrows()
             ]
         if self._model.looks_ahead and (last := min(last, (self._model.horizon or self._periods) - 1)) >= 0:
             rows += [
-                (f"{measure} of {action} in period {last}", row)
+                (f"{measure} of {action} in period {last}", row, ("path", t, action))
                 for (t, action), row in self.path.iterrows()
                 if t == last
             ]
-            rows += [(f"cost over {self._periods} periods", self.cost)] * bool(self._change.subsidies)
+            rows += [(f"cost over {self._periods} periods", self.cost, ("cost", 0, ""))] * bool(
+                self._change.subsidies
+            )
         labels, cells = [], []
-        for label, row in [*rows, ("mean value", self.mean_value)]:
+        ranges = []
+        for label, row, key in [*rows, ("mean value", self.mean_value, ("mean_value", 0, ""))]:
             labels.append(label)
+            if self.cases:
+                ranges += [self._span(*key)] + [""] * self._contrast.has_intervals
             cells.append([f"{row[side]:.5g}" for side in SIDES])
             if self._contrast.has_intervals:
                 labels.append("")
                 ends = [(row[f"{side}_lower"], row[f"{side}_upper"]) for side in SIDES]
                 cells.append(["no interval" if np.isnan(a) else f"[{a:.4g}, {b:.4g}]" for a, b in ends])
-        return pd.DataFrame(cells, index=labels, columns=list(SIDES))
+        table = pd.DataFrame(cells, index=labels, columns=list(SIDES))
+        return table.assign(**{"range of change": ranges}) if ranges else table
+
+    def _span(self, quantity: str, period: int | None, name: Any) -> str:
+        """Return the two ends of one row of the range, as text."""
+        rows = self.range.xs(quantity).reset_index()
+        rows = rows if period is None else rows[rows["period"] == period]
+        return "{:.4g} to {:.4g}".format(*rows.loc[rows["name"] == name, ENDS].iloc[0])
 
     @cached_property
     def _paths(self) -> Intervals:

@@ -10,8 +10,12 @@ A fit shrinks toward a simple reward, so its own curvature would understate how 
 are fitted again with hardly any shrinkage. Their means say where the data would move the answer, and their
 covariances how far that could be off. Given the state, each row's errors are unrelated to the past, so the
 rows of one id need no clustering.
+
+The weights belong to the model's `Slots`. Where several of those are anchors, only the first has w = 0, and
+each state's w counts from that of its own anchor.
 """
 
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -35,10 +39,10 @@ class Debiased:
     """Errors are arrays [..., 1 + k]: a mean, then loadings on k independent standard normal variables."""
 
     def __init__(self, model: Any) -> None:
-        assert model.observed is not None and model.anchor is not None
-        self.model, self.rows, self.anchor = model, model.observed, model.anchor
+        self.model, self.slots = model, deepcopy(model.reward_model.closed_form.slots).cpu()
+        self.rows, self.anchors = self.slots.recode(model.observed), self.slots.anchored
         self.n_actions, self.size = (
-            len(model.schema.actions),
+            self.slots.size,
             in_chunks(model, model.basis, self.rows.states[:1]).shape[1],
         )
         if self.n_actions * self.size > MAX_WEIGHTS:
@@ -49,7 +53,8 @@ class Debiased:
             )
         self.prior = PRIOR_VARIANCE[model.kind]
         self.basis = in_chunks(model, model.basis, self.rows.states)
-        q, reward = (each / model.scale for each in q_and_reward(model, self.rows.states))
+        states = self.rows.states
+        q, reward = (self.slots.spread(each, states) / model.scale for each in q_and_reward(model, states))
         value = soft_value(q, self.rows.available, 1.0)
         projection = Projection(self.basis, self.rows, self.rows.weight, alone, exact=model.tabular)
         projection.tune(value)
@@ -72,7 +77,7 @@ class Debiased:
         """The error w [A·p, 1 + k] of the log-odds, by one Newton step. The anchor's is zero."""
         rows: Rows = self.rows
         information, score = expansion(self.basis, q, torch.zeros_like(q), rows.counts(), rows.available)
-        free = torch.arange(len(score)) // self.size != self.anchor
+        free = torch.arange(len(score)) // self.size != self.anchors[0]
         sizes, axes = torch.linalg.eigh(information[free][:, free])
         root = axes * (sizes.clamp(min=0.0) + 1 / self.prior).rsqrt()
         error = score.new_zeros(len(score), 1 + len(root))
@@ -95,18 +100,29 @@ class Debiased:
         return torch.cat([mean[:, None], inverse @ axes * sizes.clamp(min=0.0).sqrt()], 1)
 
     def _propagate(self, projection: Projection, policy: Tensor, surprise: Tensor) -> None:
-        """Solve the equations above for the weights of βδEV(·,*) and δr."""
-        discount, anchor, shape = self.model.discount, self.anchor, self.log_odds.shape
-        projection.repeat(anchor, policy[:, 0], discount)  # raises the anchor's ridge until its map contracts
+        """Solve the equations above for the weights of βδEV − w, which are the `level`."""
+        discount, anchors, shape = self.model.discount, self.anchors, self.log_odds.shape
+        shares = self.rows.available[:, anchors].double()
+        projection.follow(
+            anchors, shares, policy[:, 0], discount
+        )  # raises the ridges until the map contracts
         step = projection.step(policy, discount)
-        onward = step.view(self.n_actions, self.size, self.n_actions, self.size).sum(2)
-        direct = surprise + discount * (step @ self.log_odds.flatten(0, 1)).view(shape)
-        self.level = torch.linalg.solve(
-            identity_like(onward[anchor]) - discount * onward[anchor], direct[anchor]
-        )
-        self.reward = self.log_odds - (direct + discount * onward @ self.level) + self.level
-        self.reward[anchor] = 0.0
+        onward = projection.expect((shares[..., None] * self.basis[:, None]).flatten(1))
+        direct = surprise - self.log_odds + discount * (step @ self.log_odds.flatten(0, 1)).view(shape)
+        among = onward[anchors].flatten(0, 1)
+        own = torch.linalg.solve(identity_like(among) - discount * among, direct[anchors].flatten(0, 1))
+        self.level = direct + discount * onward @ own
 
     def errors(self, weights: Tensor, states: Tensor) -> Tensor:
-        """The errors [n, ..., 1 + k] of the functions that have these weights [..., p, 1 + k]."""
-        return (self.model.basis(states).cpu() @ weights).movedim(-2, 0)
+        """The errors [n, A, 1 + k] of the functions that have these weights [slots, p, 1 + k]."""
+        return (self.model.basis(states).cpu() @ weights)[
+            self.slots(states), torch.arange(len(states))[:, None]
+        ]
+
+    def at_anchor(self, errors: Tensor, states: Tensor) -> Tensor:
+        """Those [n, 1, 1 + k] of each state's anchor."""
+        return errors[torch.arange(len(states)), self.slots.anchors(states)][:, None]
+
+    def reward_errors(self, states: Tensor) -> Tensor:
+        level = self.errors(self.level, states)
+        return self.at_anchor(level, states) - level

@@ -21,6 +21,7 @@ from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.finite_outcome import FiniteOutcome
 from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
+from irl_lightning.inference.solver import baseline_of
 from irl_lightning.planning.exact import Rules, plan_exactly
 
 BORROWED_SHARE = 0.05
@@ -72,8 +73,13 @@ class Exact(Scenario):
             now = change if active else change.baseline
             own = now.theta(theta)
             transitions = moves if active and moves is not None else self.moves
-            reward = now.reward(self.states.values, own)
-            return Rules(reward, now.allowed(*self.states), transitions, self.model.discount_at(own))
+            reward, discount = now.reward(self.states.values, own), self.model.discount_at(own)
+            if change.assumed is not None:
+                # This reward keeps the fitted Q, and so the fitted policy, at the other discount.
+                fitted: Any = baseline_of(self)(theta)
+                reward = reward + (discount - change.discount) * self.moves.expect(fitted.stages[0].value)
+                discount = change.discount
+            return Rules(reward, now.allowed(*self.states), transitions, discount)
 
         guess = near and near.stages[-1].value
         return OnGridOutcome(self, change, plan_exactly(rules, change.timeline, self.model.scale, guess))

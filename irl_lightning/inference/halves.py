@@ -17,6 +17,7 @@ from irl_lightning.data import Rows
 from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchors import anchors_of
 from irl_lightning.fitting.devices import Placement, placement_of
 from irl_lightning.fitting.preparation import other_layout
 from irl_lightning.fitting.refitting import fit_within, seeded_quietly
@@ -54,6 +55,12 @@ def needs_halves(model: Estimator) -> bool:
 def disagree(found: dict[str, Any]) -> bool:
     """Whether the halves' findings put the reward's error so high that a single state's says little."""
     return bool(found["reward_error"] > LARGE_ERROR * found["spread"])
+
+
+def others_than_anchor(model: Estimator, states: Tensor) -> Tensor:
+    """Mark the actions [n, A] whose reward is estimated in each state."""
+    actions, anchors = torch.arange(len(model.schema.actions)), anchors_of(model, states)
+    return actions != (torch.full((len(states),), -1) if anchors is None else anchors)[:, None]
 
 
 def squared_error(whole: Tensor, one: Tensor, other: Tensor) -> Tensor:
@@ -94,8 +101,8 @@ class Halves:
 
         "error" is each action's estimated root mean squared error over the training rows. "spread" is the
         reward's standard deviation within an action, and "reward_error" and "choice_error" are the errors
-        of the reward and of the log-odds, all three over the actions but the anchor. "lead" is how much
-        better the halves predict each other's choices than a linear logit does, in nats a row.
+        of the reward and of the log-odds, all three over the actions but each row's anchor. "lead" is how
+        much better the halves predict each other's choices than a linear logit does, in nats a row.
         """
         parts = [half.rows.at_most(COMPARED_ROWS // 2) for half in self.data]
         states = torch.cat([rows.states[rows.index] for rows in parts])
@@ -103,11 +110,12 @@ class Halves:
         weight = torch.cat([rows.weight[:, None] * rows.available[rows.index] for rows in parts])
         for model in self.models:
             weight = weight * in_chunks(model, model.knows, states)[:, None]
+        weight = weight * others_than_anchor(self.whole, states)
         weight = weight / weight.sum(0).clamp(min=1e-300)
         answers = [self._answers(model, states, actions) for model in self.all_models]
         (choice_variance, variance), reward = (weight * squared_error(*answers)).sum(1), answers[0][1]
         spread = (weight * (reward - (weight * reward).sum(0)).square()).sum(0)
-        free = torch.tensor([action != self.whole.anchor for action in range(len(spread))])
+        free = weight.any(0)
         figures = {"spread": spread, "reward_error": variance, "choice_error": choice_variance}
         return {
             "error": (free * variance.sqrt()).tolist(),
@@ -126,7 +134,7 @@ class Halves:
         if model.schema.controls:
             return in_chunks(model, at_actions, states, actions).T[..., None]
         q, reward = q_and_reward(model, states)
-        return torch.stack([q - q[:, [self.whole.anchor]], reward])
+        return torch.stack([q - q[~others_than_anchor(self.whole, states)][:, None], reward])
 
     def _lead(self, parts: list[Rows]) -> dict[str, float]:
         gains = []

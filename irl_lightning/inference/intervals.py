@@ -18,7 +18,7 @@ from irl_lightning.inference.abilities import (
 from irl_lightning.inference.debiased import Debiased
 from irl_lightning.inference.delta import Figures, probability_interval, standard_errors
 from irl_lightning.inference.errors import covariance, critical_value, has_errors, posterior_of
-from irl_lightning.inference.halves import HALVES, needs_halves
+from irl_lightning.inference.halves import HALVES, needs_halves, others_than_anchor
 from irl_lightning.inference.kept_rows import has_rows, lacks_rows
 from irl_lightning.inference.states import has_images, in_chunks
 from irl_lightning.refine.value_checks import leads_out
@@ -87,7 +87,9 @@ class Intervals:
         model, z = self._checked(), critical_value(alpha)
         estimate = in_chunks(model, model.reward, states)
         if needs_halves(model) and HALVES in model.findings:
-            reach = z * estimate.new_tensor(model.findings[HALVES]["error"])
+            reach = (
+                z * estimate.new_tensor(model.findings[HALVES]["error"]) * others_than_anchor(model, states)
+            )
             return Band(estimate - reach, estimate + reach)
         if not has_errors(model):
             return _around(estimate, self._moments(lambda part: self._reward_error(states[part]), states), z)
@@ -141,7 +143,7 @@ class Intervals:
         return Debiased(self.model)
 
     def _reward_error(self, states: Tensor) -> Tensor:
-        return self._debiased.errors(self._debiased.reward, states)
+        return self._debiased.reward_errors(states)
 
     def _moments(self, error: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
         """The mean and the standard deviation [n, ..., 2] of an error, which is a function of row numbers."""
@@ -156,7 +158,9 @@ class Intervals:
             log_odds = fit.errors(fit.log_odds, states[part])
             mean = (policy[part, :, None] * log_odds).sum(1, keepdim=True)
             against = (log_odds - mean) / (1 - policy[part, :, None]).clamp(min=1e-12) / self.model.scale
-            return torch.cat([fit.errors(fit.level, states[part])[:, None] + mean, against], 1)
+            return torch.cat(
+                [fit.at_anchor(fit.errors(fit.level, states[part]), states[part]) + mean, against], 1
+            )
 
         moments = self._moments(error, states)
         lower, upper = _around(policy.logit(), moments[:, 1:], z)

@@ -45,7 +45,7 @@ def path_figures(variants: list[Outcome], crowd: Crowd, periods: int, columns: C
         values, paid = states.values[:, positions], change.during(period).subsidy(states.values)
         actions = (weights[:, None] @ change.menu.average(states.values, policy))[:, 0]
         means = weights @ values.where(codes.isnan(), (values == codes).double())
-        cost = scenario.model.discount**period * (weights * torch.einsum("vna,na->vn", policy, paid)).sum(1)
+        cost = change.discount**period * (weights * torch.einsum("vna,na->vn", policy, paid)).sum(1)
         parts.append((actions, means, cost[:, None], weights.sum(1, keepdim=True)))
     actions, means, cost, mass = (torch.stack(each, 1) for each in zip(*parts, strict=True))
     figures = {

@@ -12,6 +12,7 @@ from irl_lightning.data.base import DecisionData
 from irl_lightning.data.labels import listing
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchors import with_anchors
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.nets.modes import evaluating
 from irl_lightning.stats.multipliers import with_constant
@@ -20,9 +21,9 @@ from irl_lightning.stats.multipliers import with_constant
 def recoded(rows: Rows, theirs: Schema, ours: Schema, argument: str) -> Rows:
     """Return another DataModule's rows with a model's codes for the categories and the actions."""
     kinds = ((each.parts, each.controls and each.controls.names) for each in (ours, theirs))
-    if next(kinds) != next(kinds) or not set(ours.state) <= set(theirs.state):
+    if next(kinds) != next(kinds) or not set(ours.own_state) <= set(theirs.state):
         raise ValueError(
-            f"`{argument}` must have the model's kind of action, and its states: {listing(ours.state)}."
+            f"`{argument}` must have the model's kind of action, and its states: {listing(ours.own_state)}."
         )
     states = rows.states if ours.parts else ours.encode(theirs.decode(rows.states))
     if ours.controls:
@@ -41,6 +42,7 @@ def score(model: Estimator, data: DecisionData) -> pd.Series:
         raise ValueError(
             "With a finite horizon, take the log of policy(states, period, actions=...) instead."
         )
+    data = with_anchors(model, data, optional=True)
     sums = torch.zeros(3, dtype=torch.float64)
     for piece in chain((panel.as_rows() for panel in data.panels()), data.val_pieces()):
         rows = recoded(piece.take(piece.weight > 0), data.schema, model.schema, "data")

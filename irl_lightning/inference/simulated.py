@@ -5,9 +5,10 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from scipy.spatial import KDTree
@@ -20,11 +21,12 @@ from irl_lightning.dynamics.network import MOST_EPOCHS, MoveNetwork
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.preparation import OBSERVED_CELLS, OBSERVED_ROWS
 from irl_lightning.fitting.refitting import fit_within
+from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.behaviour import Behaviour, learn_behaviour
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
 from irl_lightning.inference.simulated_outcome import SimulatedOutcome
-from irl_lightning.planning.fitted import Expectations, Featured
+from irl_lightning.planning.fitted import Expectations, Featured, FittedValue
 
 PLANNED, FEWEST_PLANNED = 8000, 2000  # the states to plan on, of which there are fewer if options are many
 SUCCESSORS, MOST_DRAWS = 12, 130_000  # next states, from each of those over all the options, and in all
@@ -32,6 +34,20 @@ AGENTS = 20_000  # on a path
 LONG_RUN_AGENTS, LONG_RUN_PERIODS = 2000, 80  # of which the later half count
 TYPICAL_STATES = 2000
 MISFIT = 0.02  # in the next period's share of an action, or in its mean
+
+
+class NewDynamics:
+    """The moves under a change. All the plans under them share one sample of next states."""
+
+    def __init__(self, scenario: "Simulated", moves: LearnedMoves) -> None:
+        self._scenario, self.moves, self.draw = scenario, moves, moves.draw
+
+    @cached_property
+    def samples(self) -> tuple[Expectations, Expectations]:
+        """The expectations under the old dynamics, and under these."""
+        # New dynamics are worth a difference of two expectations of V, which is far noisier than ΔV.
+        expect = partial(self._scenario.expectations, successors=2 * SUCCESSORS)
+        return expect(self._scenario.moves), expect(self.moves)
 
 
 class Simulated(Scenario):
@@ -47,6 +63,7 @@ class Simulated(Scenario):
         self.start = Crowd(States(*stored["start"][:2]), stored["start"][2])
         self._typical = self.states.take(evenly(self._visits, TYPICAL_STATES))
         self._last_fitted: tuple[Featured, Tensor] | None = None
+        self._levels = WeakKeyDictionary[Assumption, Tensor]()
         self.method = (
             f"Simulated under dynamics that were learned from {stored['rows']:,.0f} moves. On held-out ones, "
             f"they give the next period's {self.behaviour.menu.measure} of each action to within "
@@ -89,12 +106,28 @@ class Simulated(Scenario):
     def _usual(self) -> Expectations:
         return self.expectations(self.moves, SUCCESSORS)
 
-    def samples(self, moves: LearnedMoves | None) -> tuple[Expectations, Expectations]:
+    def samples(self, moves: NewDynamics | None) -> tuple[Expectations, Expectations]:
         """Return the expectations under the old dynamics, and under these."""
-        if moves is None:
-            return self._usual, self._usual
-        # New dynamics are worth a difference of two expectations of V, which is far noisier than ΔV.
-        return self.expectations(self.moves, 2 * SUCCESSORS), self.expectations(moves, 2 * SUCCESSORS)
+        return (self._usual, self._usual) if moves is None else moves.samples
+
+    @cached_property
+    def _anchor_flow(self) -> Tensor:
+        """The weights [p, A] of the expectation of the fit's next flow along the anchor."""
+        seen, behaviour = self._usual.following, self.behaviour
+        reward = behaviour.menu.reward(seen.states.values)
+        return self._usual.of(behaviour.level_flow(seen, reward, behaviour.followed(seen)))
+
+    def level(self, change: Change, seen: Featured) -> Tensor:
+        """Return what another anchor's reward and discount add to the fitted value [n], in units of σ."""
+        if (assumed := change.assumed) is None or not change.reanchored:
+            return seen.log_policy.new_zeros(len(seen.features))
+        if assumed not in self._levels:
+            samples, flow = self._usual, self._anchor_flow
+            value = partial(FittedValue, samples, self.behaviour.followed(samples.here))
+            extra = samples.of(change.extra_flow(samples.following.states.values))
+            old, new = value(self.model.discount).rest(flow), value(change.discount).rest(flow + extra)
+            self._levels[assumed] = new - old
+        return change.extra_flow(seen.states.values) + seen.features.double() @ self._levels[assumed]
 
     def walk(self, variants: list[Any], crowd: Crowd) -> Iterator[Period]:
         return variants[0].follow(variants, crowd, AGENTS)
@@ -151,11 +184,11 @@ class Simulated(Scenario):
         """Return the position of the nearest of its own states."""
         return torch.from_numpy(self._tree.query(self._coordinates(states))[1])
 
-    def new_moves(self, change: Change) -> LearnedMoves:
+    def new_moves(self, change: Change) -> NewDynamics:
         schema, stored = self.model.schema, self.moves.stored
         if (rows := change.new_rows) is not None:
             stored = _learn(schema, rows, find_laws(schema, rows), seed=1).stored
-        return LearnedMoves(schema, stored, change.laws.formulas)
+        return NewDynamics(self, LearnedMoves(schema, stored, change.laws.formulas))
 
     def solve(self, change: Change, moves: Any, theta: Tensor, replicate: int | None, near: Any) -> Outcome:
         return SimulatedOutcome(self, change, moves, theta, replicate, near)

@@ -66,7 +66,8 @@ class SimulatedOutcome(Outcome):
     def _level_flow(self, seen: Featured) -> Tensor:
         behaviour = self.scenario.behaviour
         reward = self._once((id(seen),), partial(self.change.baseline.reward, seen.states.values, self.theta))
-        return behaviour.level_flow(
+        extra = self._once((id(seen), "extra"), partial(self.change.extra_flow, seen.states.values))
+        return extra + behaviour.level_flow(
             behaviour.perturbed(seen, self.replicate), reward, behaviour.followed(seen)
         )
 
@@ -77,7 +78,7 @@ class SimulatedOutcome(Outcome):
     @cached_property
     def _tilt(self) -> Tilt:
         followed = self.scenario.behaviour.followed(self._samples[0].here)
-        return Tilt(*self._samples, followed, self._level_flow, self.scenario.model.discount)
+        return Tilt(*self._samples, followed, self._level_flow, self.change.discount)
 
     @cached_property
     def _plan(self) -> FittedPlan:
@@ -91,7 +92,7 @@ class SimulatedOutcome(Outcome):
         if timeline.settled:
             regimes[False] = Regime(partial(self._planned_logits, False), old)
         near = None if answer is self else answer._plan
-        return FittedPlan(regimes, timeline, self.scenario.model.discount, near, self.replicate)
+        return FittedPlan(regimes, timeline, self.change.discount, near, self.replicate)
 
     def _logits(self, seen: Featured, period: int, variants: list["SimulatedOutcome"]) -> Iterator[Tensor]:
         """Yield each variant's changed Q less the fitted V [n, A], in units of σ."""
@@ -105,6 +106,7 @@ class SimulatedOutcome(Outcome):
 
     def q(self, states: States, period: int) -> Tensor:
         seen, value = self.scenario.fitted(states)
+        value = value + self.scenario.level(self.change, seen)
         return self.scenario.model.scale * (value[:, None] + next(self._logits(seen, period, [self])))
 
     # ---- The agents

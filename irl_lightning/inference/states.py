@@ -19,6 +19,8 @@ from irl_lightning.data.ingest.clock import times_on
 from irl_lightning.data.labels import listing
 from irl_lightning.data.tensors.observations import as_observations, named
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchor_column import check_states
+from irl_lightning.fitting.anchors import column_anchors
 from irl_lightning.inference.abilities import (
     on_grid,
 )
@@ -125,6 +127,8 @@ def read_states(model: Estimator, states: Any) -> tuple[Tensor, Tensor]:
     schema, tensors = model.schema, are_tensors(model.schema, states)
     states = states if tensors else as_states(model, states)
     encoded = schema.encode(states)
+    if (anchors := column_anchors(model)) is not None:
+        check_states(anchors, encoded, schema.availability(states))
     unknown = (~in_chunks(model, model.knows, encoded)).nonzero().flatten()
     if len(unknown):
         row = int(unknown[0])

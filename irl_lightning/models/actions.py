@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Schema
+from irl_lightning.data.batch import Observations
 from irl_lightning.data.controls import Controls
 from irl_lightning.losses.terms import masked
+from irl_lightning.nets.anchors import Anchors, at_positions
 from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.density import DensityHead
 from irl_lightning.nets.values import AroundAnchor, PerAction
@@ -26,14 +28,16 @@ class DiscreteActions(nn.Module):
     Attributes:
         size: The number of outputs that the head reads.
         value_size: The number of further outputs that `own_value` needs.
-        position: The anchor's position among the actions, or None if there is no anchor.
+        position: The anchor's position among the actions, or None unless all states have the same one.
+        anchors: Gives each state's anchor. Where there is none, the first action stands in for it.
     """
 
     value_size = 0
 
-    def __init__(self, n_actions: int, position: int | None) -> None:
+    def __init__(self, n_actions: int, anchors: Anchors | None) -> None:
         super().__init__()
-        self.size, self.position, self.anchor = n_actions, position, position or 0
+        self.size, self.anchors = n_actions, anchors or Anchors([0])
+        self.position = None if anchors is None or anchors.vary else anchors.positions[0]
 
     def start(self) -> Tensor:
         """Return the outputs [size] that an untrained policy should have."""
@@ -41,15 +45,22 @@ class DiscreteActions(nn.Module):
 
     def value_head(self) -> PerAction:
         """Make the part of the value network that depends on the action."""
-        return PerAction(self.size, self.anchor)
+        return PerAction(self.size, self.anchors)
 
     def log_policy(self, outputs: Tensor, actions: Tensor, available: Tensor | None = None) -> Tensor:
         """Return the log probability [N] of each row's action."""
         return masked(outputs, available).log_softmax(1).gather(1, actions[:, None])[:, 0]
 
-    def log_anchor(self, outputs: Tensor, available: Tensor | None = None, *, floored: bool = True) -> Tensor:
+    def log_anchor(
+        self,
+        outputs: Tensor,
+        observations: Observations,
+        available: Tensor | None = None,
+        *,
+        floored: bool = True,
+    ) -> Tensor:
         """Return the log probability [N] of the anchor. Only a density needs to be `floored`."""
-        return outputs[:, self.anchor] - self.own_value(outputs, available)
+        return at_positions(outputs, self.anchors(observations)) - self.own_value(outputs, available)
 
     def own_value(self, outputs: Tensor, available: Tensor | None = None) -> Tensor:
         """Return V(s) [N] as the policy network has it, for a model with no anchor to set it."""
@@ -59,9 +70,9 @@ class DiscreteActions(nn.Module):
         """Return the actions in the form that the value network takes."""
         return actions
 
-    def nearness(self, actions: Tensor) -> Tensor:
-        """Return how far each action [N] counts as the anchor, from 0 to 1."""
-        return actions == self.anchor
+    def nearness(self, actions: Tensor, observations: Observations) -> Tensor:
+        """Return how far each action [N] counts as its state's anchor, from 0 to 1."""
+        return actions == self.anchors(observations)
 
     def likeliest(self, outputs: Tensor) -> Tensor:
         return outputs.argmax(1)
@@ -101,7 +112,14 @@ class ContinuousActions(Constants):
     def log_policy(self, outputs: Tensor, actions: Tensor, available: Tensor | None = None) -> Tensor:
         return self.density.log_prob(outputs, actions)
 
-    def log_anchor(self, outputs: Tensor, available: Tensor | None = None, *, floored: bool = True) -> Tensor:
+    def log_anchor(
+        self,
+        outputs: Tensor,
+        observations: Observations,
+        available: Tensor | None = None,
+        *,
+        floored: bool = True,
+    ) -> Tensor:
         log_density = self.density.log_prob(outputs, self.anchor)
         typical = -(self.density.std.log() + 1.5).sum().to(outputs.dtype)
         return log_density.clamp(min=typical - DEEPEST) if floored else log_density
@@ -113,7 +131,7 @@ class ContinuousActions(Constants):
         """Return each part's distance from the anchor, in standard deviations."""
         return self.density.standardise(actions) - self.density.standardise(self.anchor).to(actions.dtype)
 
-    def nearness(self, actions: Tensor) -> Tensor:
+    def nearness(self, actions: Tensor, observations: Observations) -> Tensor:
         return (-0.5 * self.code(actions).square().mean(1)).exp()
 
     def likeliest(self, outputs: Tensor) -> Tensor:
@@ -124,8 +142,9 @@ class ContinuousActions(Constants):
 
 
 def make_head(schema: Schema, anchor_action: Any = None) -> DiscreteActions | ContinuousActions:
-    """Make the head for the schema's kind of action."""
+    """Make the head for the schema's kind of action. `Anchors` may stand in place of a single action."""
     if schema.controls:
         return ContinuousActions(schema.controls, anchor_action)
-    position = None if anchor_action is None else schema.action_index(anchor_action, "anchor_action")
-    return DiscreteActions(len(schema.actions), position)
+    if not isinstance(anchor_action, Anchors | None):
+        anchor_action = Anchors([schema.action_index(anchor_action, "anchor_action")])
+    return DiscreteActions(len(schema.actions), anchor_action)

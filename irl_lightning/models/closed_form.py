@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from irl_lightning.models.slots import Slots
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.inputs import OneHot
@@ -15,6 +16,7 @@ class ClosedForm(Constants):
 
     Args:
         fixed: Gives the features that are not learned, which are splines or an indicator for each state.
+        slots: The A columns of the weights. They are the actions, unless the anchor differs between states.
     """
 
     gain: Tensor
@@ -22,9 +24,9 @@ class ClosedForm(Constants):
     ev_weights: Tensor  # [p, A]
     implied_weights: Tensor  # [p, A]: IQ-Learn's implied reward is the logits plus basis @ implied_weights
 
-    def __init__(self, fixed: Splines | OneHot) -> None:
+    def __init__(self, fixed: Splines | OneHot, slots: Slots) -> None:
         super().__init__()
-        self.fixed = fixed
+        self.fixed, self.slots = fixed, slots
         self.register_empty("implied_weights")
         self.register_constant("gain", torch.ones((), dtype=torch.float64))
         self.clear()

@@ -1,6 +1,7 @@
 """A reward of free form comes from one network for the policy and another for the expected next value EV.
 
 Choices identify only the differences of Q between actions. With an anchor a*, whose reward r* is known,
+and which may be another action in each state,
 
     V(s) = r*(s) − σ log π(a*|s) + β EV(s,a*)        r(s,a) = V(s) + σ log π(a|s) − β EV(s,a)
 
@@ -18,10 +19,23 @@ from irl_lightning.data.batch import Observations, working_dtype
 from irl_lightning.models.actions import DiscreteActions, make_head
 from irl_lightning.models.closed_form import ClosedForm
 from irl_lightning.models.policy import PolicyModel
+from irl_lightning.models.slots import Slots
+from irl_lightning.nets.anchors import Anchors, at_positions
 from irl_lightning.nets.basis import Splines
 from irl_lightning.nets.design import Design, design_inputs
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.values import ValueNetwork
+
+
+def check_one_anchor(action: Any, column: Any) -> None:
+    """Refuse an `anchor_column` that is no name, or that comes with an `anchor_action`."""
+    if column is not None and not isinstance(column, str):
+        raise ValueError(f"anchor_column must be the name of one column; got a {type(column).__name__}.")
+    if column is not None and action is not None:
+        raise ValueError(
+            "anchor_action names one anchor for all states, and anchor_column names one for each row. Give "
+            "only one of them."
+        )
 
 
 class RewardModel(PolicyModel):
@@ -38,6 +52,7 @@ class RewardModel(PolicyModel):
         scale: σ, the scale of the shocks.
         design: The choices that an estimator makes from the training rows. By default they follow from the
             schema alone.
+        anchor_column: The state column that names each state's anchor, in place of `anchor_action`.
     """
 
     bound: float | None = (
@@ -49,19 +64,25 @@ class RewardModel(PolicyModel):
         schema: Schema,
         *,
         discount: float,
-        anchor_action: Any,
+        anchor_action: Any = None,
         anchor_reward: float | str = 0.0,
         q: str | nn.Module = "neural",
         scale: float = 1.0,
         design: Design | None = None,
+        anchor_column: str | None = None,
     ) -> None:
-        head, design = make_head(schema, anchor_action), design or design_inputs(q, schema)
+        design = design or design_inputs(q, schema)
+        if anchor_column is not None:
+            check_one_anchor(anchor_action, anchor_column)
+            anchor_action = Anchors.in_column(schema, anchor_column, design.anchors)
+        head = make_head(schema, anchor_action)
         super().__init__(schema, head, q, design, scale, head.value_size)
         self.discount, self.anchored = discount, anchor_action is not None
         self.anchor_reward = StateFunction(anchor_reward, schema, "anchor_reward", head.position)
         if isinstance(head, DiscreteActions):
             self.closed_form = ClosedForm(
-                self.policy.inputs if q == "tabular" else Splines(self.policy.inputs)
+                self.policy.inputs if q == "tabular" else Splines(self.policy.inputs),
+                Slots(head.anchors, head.size, pooled=q == "tabular"),
             )
         if q not in ("linear", "tabular"):  # those have their values in closed form alone
             self.values = ValueNetwork(schema, q, design, head.value_head())
@@ -81,7 +102,7 @@ class RewardModel(PolicyModel):
         outputs = self.outputs(observations)
         if not self.anchored:
             return self.actions.own_value(outputs, available)
-        return self._known_reward(observations) - self.actions.log_anchor(outputs, available)
+        return self._known_reward(observations) - self.actions.log_anchor(outputs, observations, available)
 
     def _known_reward(self, observations: Observations) -> Tensor | float:
         """Return the anchor's reward in units of σ, as a number or [N]."""
@@ -98,7 +119,7 @@ class RewardModel(PolicyModel):
         future = self.discount * chance * (ahead.double() + self.values.constant)
         if not self.anchored:
             return self.actions.own_value(outputs), future
-        log_anchor = self.actions.log_anchor(outputs, floored=False)
+        log_anchor = self.actions.log_anchor(outputs, states, floored=False)
         return self.anchor_reward(states) / self.scale + future - log_anchor, future
 
     def at_actions(self, states: Any, actions: Tensor) -> dict[str, Tensor]:
@@ -113,22 +134,31 @@ class RewardModel(PolicyModel):
     # ---- Prediction of every discrete action, by the networks or by the closed form
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        layers, anchor = self.closed_form, self.actions.position
+        layers = self.closed_form
         if not layers.solved:
             return self.own_answer(states)
         outputs, hidden = self.policy.with_hidden(states)
         q, basis = self.scale * self.squash(outputs), self.known_basis(states, hidden.double())
-        if anchor is not None:
-            q = q - q[:, anchor : anchor + 1]
-        q = layers.gain * q + basis @ layers.q_weights
-        return q, q - self.discount * (basis @ layers.ev_weights)
+        solved, expected = (
+            layers.slots.collect(basis @ weights, states) for weights in (layers.q_weights, layers.ev_weights)
+        )
+        if self.anchored:
+            anchor = layers.slots.anchors(states)[:, None]
+            q = q - q.gather(1, anchor)
+            if (
+                layers.slots.anchors.vary
+            ):  # the logits, where they count, build on the Q of the state's anchor
+                solved = solved + layers.gain * (solved.gather(1, anchor) - solved)
+        q = layers.gain * q + solved
+        return q, q - self.discount * expected
 
     def own_answer(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Return Q and the reward as the networks have them, whatever the closed form says."""
         q, expected = self.own_logits(states), self.scale * self.values.expected(self.values(states))
-        if (anchor := self.actions.position) is not None:
-            anchor_q = self.anchor_reward(states) + self.discount * expected[:, anchor]
-            q = q + (anchor_q - q[:, anchor])[:, None]
+        if self.anchored:
+            anchor = self.actions.anchors(states)
+            anchor_q = self.anchor_reward(states) + self.discount * at_positions(expected, anchor)
+            q = q + (anchor_q - at_positions(q, anchor))[:, None]
         return q, q - self.discount * expected
 
     def own_logits(self, states: Tensor) -> Tensor:

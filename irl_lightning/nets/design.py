@@ -30,12 +30,13 @@ class Design:
     channels: list[int] = field(default_factory=lambda: [32, 64])  # of that CNN
     critic: bool = False  # it learns from other rows than the expert's, with a critic and a target network
     ends: bool = False  # episodes end, so its value network also learns the chance of going on
+    anchors: list[float] | None = None  # the values of a numeric column that names each state's anchor
     strength: float = field(default=1.0, compare=False)  # of the prior, as the last fit left it
     # The modules that the user left in evaluation mode. It changes no shape.
     evaluated: list[str] = field(default_factory=list, compare=False)
 
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self)
+        return {name: each for name, each in asdict(self).items() if name != "anchors" or each}
 
     def default_encoder(self) -> nn.Module:
         return CNN(self.channels) if self.images else MLP(self.hidden, activation=self.activation)
@@ -55,11 +56,11 @@ def design_inputs(encoder: str | nn.Module, schema: Schema) -> Design:
         channels = [16, 32] if len(schema.state) <= SMALL_IMAGE_CELLS else [32, 64]
         return Design(images=any(is_image(part.shape) for part in schema.parts), linear=[], channels=channels)
     if not isinstance(encoder, str | MLP):  # a user's module is promised one-hot categories
-        return Design()
-    levels = [len(schema.categories.get(name, ())) for name in schema.state]
+        return Design(linear=schema.own_columns)
+    levels = [len(schema.categories.get(name, ())) for name in schema.own_state]
     embedded = [column for column, count in enumerate(levels) if count > MOST_ONE_HOT]
     linear = [column for column, count in enumerate(levels) if count <= MOST_ONE_HOT]
-    return Design(linear=linear if embedded else None, embedded=embedded)
+    return Design(linear=linear if embedded else schema.own_columns, embedded=embedded)
 
 
 def size_default(design: Design, n_rows: int) -> None:

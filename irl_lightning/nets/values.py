@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from irl_lightning.data import Schema
 from irl_lightning.data.batch import Observations
 from irl_lightning.nets.action_head import ActionHead
+from irl_lightning.nets.anchors import Anchors, at_positions
 from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.design import Design
 from irl_lightning.nets.network import Network
@@ -23,15 +24,21 @@ SLOPE_HIDDEN, BORROWED_ENDS = (64, 64), 3
 class PerAction(nn.Module):
     """A function of a discrete action: an output that all the actions share, plus one for each."""
 
-    def __init__(self, n_actions: int, anchor: int) -> None:
+    def __init__(self, n_actions: int, anchors: Anchors) -> None:
         super().__init__()
-        self.size, self.anchor = 1 + n_actions, anchor
+        self.size, self.anchors = 1 + n_actions, anchors
 
     def build(self, width: int) -> None:
         """It has no weights of its own."""
 
-    def at_anchor(self, outputs: Tensor) -> Tensor:
-        return outputs[:, 0] + outputs[:, 1 + self.anchor]
+    def at_anchor(self, outputs: Tensor, observations: Observations) -> Tensor:
+        return outputs[:, 0] + at_positions(outputs[:, 1:], self.anchors(observations))
+
+    def shared(self, outputs: Tensor, observations: Observations) -> Tensor:
+        """The shared output [N], plus any jumps from one state's anchor to another's."""
+        if not self.anchors.vary:
+            return outputs[:, 0]
+        return self.at_anchor(outputs, observations) - outputs[:, 1 + self.anchors.actions].mean(1)
 
     def forward(self, outputs: Tensor, features: Tensor, actions: Tensor | None) -> Tensor:
         """[N] at the actions, or [N, A] at all of them."""
@@ -49,8 +56,11 @@ class AroundAnchor(nn.Module):
     def build(self, width: int) -> None:
         self.bend = ActionHead(width, self.parts, self.parts, SLOPE_HIDDEN)
 
-    def at_anchor(self, outputs: Tensor) -> Tensor:
+    def at_anchor(self, outputs: Tensor, observations: Observations | None = None) -> Tensor:
         return outputs[:, 0] + outputs[:, 1]
+
+    def shared(self, outputs: Tensor, observations: Observations) -> Tensor:
+        return outputs[:, 0]
 
     def forward(self, outputs: Tensor, features: Tensor, actions: Tensor | None) -> Tensor:
         """[N], at actions [N, K] that are standardised and measured from the anchor."""
@@ -104,19 +114,19 @@ class ValueNetwork(Constants):
         first = 2 + self.head.size + 1
         self.body.start[0, first : first + len(logits)] = logits
 
-    def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _split(self, outputs: Tensor, observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
         """The level [N], and the outputs of `head` and of `survival`."""
         values, logits = outputs[:, 2 : 2 + self.head.size], outputs[:, 2 + self.head.size :]
         # The level builds on what all the rows have taught the shared output, and does not disturb that.
-        return self.unit * (values[:, 0].detach() + outputs[:, 0]), values, logits
+        return self.unit * (self.head.shared(values.detach(), observations) + outputs[:, 0]), values, logits
 
     def forward(self, observations: Observations, actions: Tensor | None = None) -> Outlook:
         """At these actions, as the heads take them, or else at all the discrete ones."""
         outputs, features = self.body.with_hidden(observations)
-        level, values, logits = self._split(outputs)
+        level, values, logits = self._split(outputs, observations)
         return Outlook(
             level,
-            self.unit * self.head.at_anchor(values),
+            self.unit * self.head.at_anchor(values, observations),
             self.unit * self.head(values, features, actions),
             None if self.survival is None else self.survival(logits, features, actions),
             outputs[:, 1],
@@ -124,9 +134,9 @@ class ValueNetwork(Constants):
 
     def after_anchor(self, observations: Observations) -> tuple[Tensor, Tensor, Tensor | float]:
         """The `level` and `at_anchor` of an `Outlook`, and the chance of going on after the anchor."""
-        level, values, logits = self._split(self.body(observations))
-        chance = 1.0 if self.survival is None else self.survival.at_anchor(logits).sigmoid()
-        return level, self.unit * self.head.at_anchor(values), chance
+        level, values, logits = self._split(self.body(observations), observations)
+        chance = 1.0 if self.survival is None else self.survival.at_anchor(logits, observations).sigmoid()
+        return level, self.unit * self.head.at_anchor(values, observations), chance
 
     def expected(self, outlook: Outlook) -> Tensor:
         """EV in float64, at the actions that the outlook is of."""

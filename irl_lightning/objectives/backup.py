@@ -76,7 +76,9 @@ class Backup(Constants):
             sums = (figures * (batch.weights * rows.has_next).to(rest.dtype)).sum(1)
             self._noted = sums if self._noted is None else self._noted + sums
         variance = self.squared_error + LEAST_VARIANCE * values.unit.square()
-        return Step(outlook, next_value, rows, model.actions.nearness(batch.actions), variance)
+        return Step(
+            outlook, next_value, rows, model.actions.nearness(batch.actions, batch.observations), variance
+        )
 
     @property
     def constant(self) -> Tensor:

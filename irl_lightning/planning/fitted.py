@@ -123,6 +123,22 @@ def _stabilising(onward: Tensor) -> float:
     return min(1.0, float(power.abs().amax().clamp(min=10) / 10) ** (-1 / 256))
 
 
+class FittedValue:
+    """Solves for the discounted sum of a flow along a policy [n, A] at the sample's states."""
+
+    def __init__(self, samples: Expectations, policy: Tensor, discount: float) -> None:
+        self._samples, self._policy, self._discount = samples, policy, discount
+        onward = samples.onward(policy)
+        onward[:, 1:] *= _stabilising(onward)
+        self._resolvent = torch.linalg.inv(torch.eye(len(onward)) - discount * onward)
+
+    def rest(self, expected: Tensor) -> Tensor:
+        """Return the weights [p] of that sum less its first term, from those [p, A] of the next flow."""
+        samples = self._samples
+        following = (self._policy * (samples.features @ expected)).sum(1)
+        return self._resolvent @ (self._discount * samples.project @ following)
+
+
 class Tilt:
     """What new dynamics add to each action's value: β(E′[V] − E[V]), with V solved under the old ones.
 
@@ -137,18 +153,15 @@ class Tilt:
     def __init__(
         self, old: Expectations, new: Expectations, policy: Tensor, flow: Function, discount: float
     ) -> None:
-        self._old, self._new, self._policy, self._discount = old, new, policy, discount
-        onward = old.onward(policy)
-        onward[:, 1:] *= _stabilising(onward)
-        self._resolvent = torch.linalg.inv(torch.eye(len(onward)) - discount * onward)
+        self._old, self._new, self._discount = old, new, discount
+        self._value = FittedValue(old, policy, discount)
         self._flows = [flow(each.following) for each in (old, new)]
         self.weights, self._rest = self._solve(old.of(self._flows[0]), new.of(self._flows[1]))
 
     def _solve(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """Return the tilt, and the weights of V less its flow, from the two expectations of the flow."""
-        old, discount = self._old, self._discount
-        rest = self._resolvent @ (discount * old.project @ (self._policy * (old.features @ before)).sum(1))
-        return discount * (after - before + ((self._new.step - old.step) @ rest).T), rest
+        rest = self._value.rest(before)
+        return self._discount * (after - before + ((self._new.step - self._old.step) @ rest).T), rest
 
     @cached_property
     def _errors(self) -> list[Tensor]:

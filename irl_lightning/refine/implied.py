@@ -67,7 +67,7 @@ class ImpliedRefinement(Refinement):
     def _solve_implied(self) -> tuple[Tensor, Tensor]:
         """Return the weights of the level [p] that the objective would give Q, and of that Q's EV [p, A]."""
         model, layers = self.model, self.layers
-        q = model.own_logits(layers.rows.states)
+        q = self.slots.spread(model.own_logits(layers.rows.states), layers.rows.states)
         level = self._best_level(q) if self.free_level else layers.basis.new_zeros(layers.basis.shape[1])
         value = soft_value(q, layers.rows.available, model.scale) + layers.basis @ level
         layers.projection.tune(value)

@@ -32,19 +32,19 @@ class LastLayers:
         return self.projection.expect(value[:, None])[..., 0].T.contiguous()
 
     def anchored(
-        self, flow: Callable[[Rows], Tensor], anchor: int, discount: float, pieces: Pieces | None
+        self, flow: Callable[[Rows], Tensor], anchors: list[int], discount: float, pieces: Pieces | None
     ) -> Tensor:
-        """Return the weights [p, A] of EV, where V = flow + βEV(·, anchor)."""
-        projection = self.projection
+        """Return the weights [p, A] of EV, where V = flow + βEV(·, a*) and a* is the open anchor."""
+        projection, shares = self.projection, self.rows.available[:, anchors].double()
         value = own_flow = flow(self.rows)
         for _ in range(1 if projection.exact else 2):  # the ridge depends on V, and V on the ridge
             projection.tune(value)
-            anchor_ev = projection.repeat(anchor, own_flow, discount)
-            value = own_flow + discount * (self.basis @ anchor_ev)
+            anchor_ev = projection.follow(anchors, shares, own_flow, discount)
+            value = own_flow + discount * (shares * (self.basis @ anchor_ev)).sum(1)
         if pieces is not None:
-            return anchored_ev(projection, self.rows, pieces, flow, anchor, discount)
+            return anchored_ev(projection, self.rows, pieces, flow, anchors, discount)
         weights = self.expect(value)
-        weights[:, anchor] = anchor_ev
+        weights[:, anchors] = anchor_ev
         return weights
 
     def shrink(

@@ -51,7 +51,7 @@ class Refinement:
 
     def __init__(self, model: RewardModel, rows: FitRows, *, shrinks: bool) -> None:
         self.model, self.rows, self.shrinks = model, rows, shrinks
-        self.anchor: Any = model.actions.position
+        self.slots = model.closed_form.slots
         self.tabular = not isinstance(model.closed_form.fixed, Splines)
         self._origin = torch.zeros(1, len(model.schema.state), dtype=torch.float64, device=rows.device)
 
@@ -100,7 +100,7 @@ class Refinement:
     def _piece_rows(self) -> int:
         if not self.shrinks:
             return PROJECTED_ROWS
-        weights = self.model.basis(self._origin).shape[1] * self.model.actions.size
+        weights = self.model.basis(self._origin).shape[1] * self.slots.size
         return min(PIECE_CELLS // min(weights, SHRUNK_WEIGHTS), REFINED_ROWS)
 
     def _pieces(self) -> Pieces | None:
@@ -114,14 +114,14 @@ class Refinement:
             for whole in (panel.as_rows() for panel in data.panels()) if data.sampled else [data.shard.rows]:
                 for start in range(0, len(whole), size):
                     rows = whole.take(slice(start, start + size)).to(self.rows.device)
-                    yield self.rows.in_counts(rows), self.model.basis(rows.states)
+                    yield self.slots.recode(self.rows.in_counts(rows)), self.model.basis(rows.states)
 
         return pieces
 
     @cached_property
     def layers(self) -> LastLayers:
         """The regressions on the basis. A network's basis moves, so it needs them only once training ends."""
-        rows = self.rows.in_counts(self.sample())
+        rows = self.slots.recode(self.rows.in_counts(self.sample()))
         return LastLayers(rows, self.model.basis(rows.states), self.rows.all_reduce, exact=self.tabular)
 
     # ---- The values of a given policy
@@ -129,14 +129,17 @@ class Refinement:
     def solve_values(self, pieces: Pieces | None = None) -> None:
         """Solve Q(s,a*) = r* + βE[Q(s′,a*) − σ log π(a*|s′)] on the basis, then regress V(s′) on (s,a)."""
         model, solved = self.model, self.model.closed_form
-        solved.ev_weights = self.layers.anchored(self._flow, self.anchor, model.discount, pieces)
-        level = self._anchor_weights() + model.discount * solved.ev_weights[:, self.anchor]
-        solved.q_weights = level[:, None].repeat(1, model.actions.size)
+        anchors = self.slots.anchored
+        solved.ev_weights = self.layers.anchored(self._flow, anchors, model.discount, pieces)
+        levels = self._anchor_weights()[:, None] + model.discount * solved.ev_weights[:, anchors]
+        solved.q_weights = levels[:, :1].repeat(1, self.slots.size)
+        solved.q_weights[:, anchors] = levels
 
     def _flow(self, rows: Rows) -> Tensor:
-        """Return V(s) − βEV(s,a*) on the rows' states, in the user's units."""
+        """Return V(s) − βEV(s,a*) in the user's units, on the states of rows that are coded by slots."""
         model = self.model
-        log_anchor = log_policy(model.own_logits(rows.states), rows.available, model.scale)[:, self.anchor]
+        logits = self.slots.spread(model.own_logits(rows.states), rows.states)
+        log_anchor = log_policy(logits, rows.available, model.scale)[:, self.slots.anchored].amax(1)
         return model.anchor_reward(rows.states) - model.scale * log_anchor
 
     def _anchor_weights(self) -> Tensor:
@@ -170,9 +173,9 @@ class Refinement:
         origin = model.basis(self._origin)[0]
         groups, n_linear = [slice(1, 2), *solved.fixed.groups(start=2)], 1 + len(solved.fixed.linear)
         fit = self.layers.shrink(
-            lambda rows: model.own_answer(rows.states)[0] / model.scale,
+            lambda rows: self.slots.spread(model.own_answer(rows.states)[0], rows.states) / model.scale,
             self._pieces(),
-            anchor=self.anchor,
+            anchors=self.slots.anchored,
             anchor_weights=self._anchor_weights() / model.scale,
             origin=origin if proportional else None,
             linear=groups[:n_linear],

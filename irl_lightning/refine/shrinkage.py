@@ -41,7 +41,7 @@ class Shrinkage:
     projection: Projection
     counts: Tensor  # [S, A]
     available: Tensor
-    anchor: int
+    anchors: list[int]  # the actions whose reward is known
     anchor_weights: Tensor  # [p]: r* on the basis
     origin: Tensor | None  # [p]: the basis at a state where the rewards are assumed to be zero
     linear: list[slice]  # the features that are columns of the state
@@ -65,9 +65,9 @@ class Shrinkage:
         if optional and self.first_loss < PREDICTABLE * -torch.xlogy(shares, shares / shares.sum()).sum():
             return None
         n_actions, size = self.counts.shape[1], len(self.anchor_weights)
-        self.constants = [action * size for action in range(n_actions) if action != self.anchor]
+        self.constants = [action * size for action in range(n_actions) if action not in self.anchors]
         self.known = self.anchor_weights.new_zeros(n_actions * size)
-        self.known.view(n_actions, size)[self.anchor] = self.anchor_weights
+        self.known.view(n_actions, size)[self.anchors] = self.anchor_weights
         self.plain = torch.zeros_like(self.known)  # the prior of the best linear reward
         self.plain[self.constants] = CONSTANT_VARIANCE
         self.strong = self.plain.clone()  # that, with the terms for which the evidence is strong
@@ -154,7 +154,7 @@ class Shrinkage:
         if self.origin is None:
             return self.known.new_zeros(0, len(self.known))
         rows = torch.block_diag(*[self.origin[None]] * n_actions)
-        return rows[[action for action in range(n_actions) if action != self.anchor]]
+        return rows[[action for action in range(n_actions) if action not in self.anchors]]
 
     def _approach(self, q: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         """Move toward the goal as far as the second-order expansion holds; also the nats between the two.

@@ -10,6 +10,7 @@ from irl_lightning.data import Schema
 from irl_lightning.data.batch import Batch
 from irl_lightning.losses.terms import masked, taken
 from irl_lightning.models.reward import RewardModel
+from irl_lightning.nets.anchors import at_positions
 from irl_lightning.refine.fit_rows import FitRows
 from irl_lightning.stats import bellman
 from irl_lightning.stats.anchor_chain import effective_rows
@@ -86,7 +87,7 @@ def _of_every_action(model: RewardModel, batch: Batch, states: Tensor, later: Te
     return Predictions(
         reward=taken(reward, batch),
         future=taken(future, batch),
-        anchor_future=future[:, model.actions.anchor],
+        anchor_future=at_positions(future, model.actions.anchors(states)),
         value=masked(q, batch.available).logsumexp(1),
         next_value=masked(next_q, batch.next_available).logsumexp(1),
         ending=0 * q[:, 0] if logits is None else (-logits).sigmoid(),
@@ -177,7 +178,9 @@ def anchor_support(model: RewardModel, rows: FitRows, share: float) -> dict[str,
         share: The anchor's share of the choices.
     """
     some = rows.sample(min(round(CHAIN_ROWS / max(share, 1e-3)), MOST_ROWS))
-    some = rows.in_counts(some.take(some.has_next & (some.action == model.actions.anchor)))
+    some = rows.in_counts(
+        some.take(some.has_next & (some.action == model.actions.anchors(some.states)[some.index]))
+    )
     features = model.values.body.hidden(some.states)
     columns = [features[some.index], features[some.next_index], some.weight[:, None], some.continues[:, None]]
     table = rows.gather(torch.cat([each.double() for each in columns], 1)).cpu()

@@ -64,20 +64,24 @@ def anchored_ev(
     rows: Rows,
     pieces: Pieces,
     flow: Callable[[Rows], Tensor],
-    anchor: int,
+    anchors: list[int],
     discount: float,
 ) -> Tensor:
-    """Return the weights [p, A] of EV, where V = flow + βEV(·, anchor). `rows` are the sample's."""
+    """Return the weights [p, A] of EV, where V = flow + βEV(·, a*). `rows` are the sample's."""
 
     def values(rows: Rows, basis: Tensor) -> Tensor:
-        return torch.cat([flow(rows)[:, None], basis], 1)
+        shares = rows.available[:, anchors, None] * basis[:, None]
+        return torch.cat([flow(rows)[:, None], shares.flatten(1)], 1)
 
     whole = WholeRegressions(
         sample, ((*piece, values(*piece)) for piece in pieces()), values(rows, sample.basis)
     )
-    step = whole.step([anchor], [slice(1, None)], discount)
+    size = sample.basis.shape[1]
+    step = whole.step(
+        anchors, [slice(1 + k * size, 1 + (k + 1) * size) for k in range(len(anchors))], discount
+    )
     expected = whole.expect(slice(None))
-    anchor_ev = torch.linalg.solve(identity_like(step) - discount * step, expected[anchor, :, 0])
+    anchor_ev = torch.linalg.solve(identity_like(step) - discount * step, expected[anchors, :, 0].flatten())
     return (expected[..., 0] + discount * expected[..., 1:] @ anchor_ev).T.contiguous()
 
 

@@ -1,6 +1,6 @@
 """A fitted mixture of hidden types."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -58,6 +58,21 @@ class MixedCounterfactual:
     @property
     def cost(self) -> pd.Series:
         return self._totals.cost
+
+    @property
+    def depends_on_anchor(self) -> bool:
+        return self._totals.depends_on_anchor
+
+    @property
+    def range(self) -> pd.DataFrame:
+        return self._totals.range
+
+    @property
+    def cases(self) -> dict[tuple, "MixedCounterfactual"]:
+        return {
+            key: MixedCounterfactual([each.cases[key] for each in self.types], totals)
+            for key, totals in self._totals.cases.items()
+        }
 
     def by(self, column: str) -> pd.DataFrame:
         return self._totals.by(column)
@@ -137,6 +152,9 @@ class MixtureResult(Result):
                 name.removesuffix(suffix): value for name, value in given.items() if name.endswith(suffix)
             }
 
+        for name in ("anchor_rewards", "discounts"):  # each type reads them, and an iterator serves once
+            if isinstance(change.get(name), Iterator):
+                change[name] = list(change[name])
         answers = [
             each.counterfactual(parameters=own(suffix), **change)
             for each, suffix in zip(self.types, suffixes, strict=True)
@@ -146,7 +164,8 @@ class MixtureResult(Result):
             [each._agents for each in answers], mixture_estimates(self.model), first._contrast.alpha
         )
         return MixedCounterfactual(
-            answers, Counterfactual(contrast, first._periods, self._config.get("data") or {})
+            answers,
+            Counterfactual(contrast, first._periods, self._config.get("data") or {}, first._assumptions),
         )
 
     def sweep(self, parameter: str, values: Iterable[float], **change: Any) -> pd.DataFrame:  # type: ignore[override]

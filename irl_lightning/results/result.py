@@ -25,6 +25,7 @@ from irl_lightning.inference.abilities import (
     require_one_reward,
     require_states,
 )
+from irl_lightning.inference.assumptions import assumptions_of
 from irl_lightning.inference.audit import Audit, audit
 from irl_lightning.inference.contrast import Contrast, estimates_of
 from irl_lightning.inference.counterfactual import Counterfactual
@@ -168,11 +169,13 @@ class Result:
     def _one_row(self, observation: Any) -> pd.DataFrame:
         named = isinstance(observation, Mapping | pd.Series)
         values = dict(observation) if named else np.ravel(observation)
-        if not named and len(values) != len(state := self.model.schema.state):
+        schema = self.model.schema
+        state = schema.state if len(values) == len(schema.state) else schema.own_state
+        if not named and len(values) != len(state):
             raise ValueError(
                 f"An observation holds the {len(state)} values of {list(state)}; got {len(values)}."
             )
-        return pd.DataFrame([values], columns=None if named else list(self.model.schema.state))
+        return pd.DataFrame([values], columns=None if named else list(state))
 
     def reward(self, states: Any, actions: Any = None) -> Any:
         """The reward of every action [N, A], or with `actions` of one action in each row [N].
@@ -442,6 +445,8 @@ class Result:
         duration: int | None = None,
         periods: int = 10,
         data: DecisionData | None = None,
+        anchor_rewards: Iterable[float | str] | None = None,
+        discounts: Iterable[float] | None = None,
     ) -> Counterfactual:
         """Solve the model again after a change, and compare it with the baseline.
 
@@ -463,14 +468,19 @@ class Result:
             duration: The number of periods for which it holds; by default, for ever.
             periods: The length of the path.
             data: The training data, for a result that was loaded. Without them, its kept rows serve.
+            anchor_rewards: Numbers, or formulas of the state, that the anchor might pay. The answer's `range`
+                is over the rewards that explain the fitted policy under each of them, at each discount.
+            discounts: Those of the range; by default the fit's. A model without an anchor takes them only
+                with a subsidy or a ban.
         """
         require_one_reward(self.model, "counterfactual")
         critical_value(alpha), check_periods("periods", periods, 1)  # a slip should not wait for the dynamics
         change = {"parameters": parameters, "subsidy": subsidy, "ban": ban, "transitions": transitions}
         change |= {"shift": shift, "laws": laws, "start": start, "duration": duration}
+        assumptions = assumptions_of(self.model, anchor_rewards, discounts)
         agents = self._training.agents(states, periods, data, **change)
         contrast = Contrast([agents], estimates_of(self.model), alpha)
-        return Counterfactual(contrast, periods, self._config.get("data") or {})
+        return Counterfactual(contrast, periods, self._config.get("data") or {}, assumptions)
 
     def simulate(
         self,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchors import anchors_vary, with_anchors
 from irl_lightning.fitting.preparation import other_layout
 from irl_lightning.inference.abilities import (
     is_anchored,
@@ -54,6 +55,7 @@ class Training:
         if given is not None:
             if not isinstance(given, DecisionData):
                 raise TypeError(f"data must be the DataModule of the fit, not a {type(given).__name__}.")
+            given = with_anchors(self.model, given)
             rows, aspect = self.model.findings["rows"], other_layout(self.model.schema, given.schema)
             if aspect or given.counts["used"] != rows:
                 difference = f"other {aspect}" if aspect else f"{given.counts['used']:,} rows, not {rows:,}"
@@ -134,6 +136,11 @@ class Training:
             raise ValueError(
                 f"This {type(model).__name__} has no mean reward with errors. That takes a reward that is "
                 "pinned down, by an anchor (as in GLADIUS) or by named parameters (as in NFXP)."
+            )
+        if anchors_vary(model):
+            raise ValueError(
+                f"{what} takes one anchor for all states, and this model's anchor_column names several. "
+                "Average reward(table) over the rows, which has no standard error; or use reward_interval."
             )
         critical_value(alpha)  # a slip should not have to wait for the fits
         return self.data(given)

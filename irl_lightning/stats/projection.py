@@ -81,9 +81,13 @@ class Projection:
 
     def repeat(self, action: int, flow: Tensor, discount: float) -> Tensor:
         """Weights [p] of E[Σ_t βᵗ flow(s_{t+1}) | s] when one action is taken for ever."""
-        step = self._contraction([self.regressions[action]], [torch.ones_like(flow)], discount)
-        first = self.expect(flow[:, None])[action, :, 0]
-        return torch.linalg.solve(identity_like(step) - discount * step, first)
+        return self.follow([action], torch.ones_like(flow)[:, None], flow, discount)[:, 0]
+
+    def follow(self, actions: list[int], shares: Tensor, flow: Tensor, discount: float) -> Tensor:
+        """The same [p, K] after each of K actions, when those are taken for ever with `shares` [S, K]."""
+        step = self._contraction([self.regressions[action] for action in actions], list(shares.T), discount)
+        first = self.expect(flow[:, None])[actions, :, 0]
+        return torch.linalg.solve(identity_like(step) - discount * step, first.flatten()).view_as(first).T
 
     def _contraction(self, regressions: list[Regression], shares: list[Tensor], discount: float) -> Tensor:
         """Blocks of weights for each share [S] times the basis."""

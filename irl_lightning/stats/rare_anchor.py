@@ -126,16 +126,16 @@ def check_anchor(rows: Rows, schema: Schema, anchor: int, always_available: bool
 
 
 def rare_anchor_warnings(
-    rows: Rows, log_anchor: Tensor, anchor: int, label: object, size: float, all_reduce: AllReduce
+    rows: Rows, log_anchor: Tensor, anchors: Tensor, name: str, size: float, all_reduce: AllReduce
 ) -> list[str]:
-    """From the anchor's fitted log-probability in each of these rows, which stand for `size` observations."""
+    """From each row's anchor and its fitted log-probability. The rows stand for `size` observations."""
     weight = rows.weight * (log_anchor.exp() < RARE)
-    sums = torch.stack([weight.sum(), weight[rows.action == anchor].sum(), rows.weight.sum()])
+    sums = torch.stack([weight.sum(), weight[rows.action == anchors].sum(), rows.weight.sum()])
     rare, taken, mass = all_reduce(sums).tolist()
     # With enough rows, even so small a probability is well measured.
     if rare / mass <= WIDE or taken / mass * size >= FEW:
         return []
     return [
-        f"The anchor {label!r} has a probability below {RARE:g} in {rare / mass:.0%} of the rows. "
+        f"The anchor {name} has a probability below {RARE:g} in {rare / mass:.0%} of the rows. "
         "The reward there rests on extrapolation."
     ]

@@ -135,6 +135,8 @@ def _fitted(
     model = entry.model if isinstance(entry, Result) else entry if isinstance(entry, Estimator) else entry()
     if not isinstance(model, Estimator):
         raise ValueError(f"The function returned a {type(model).__name__}, and must return an estimator.")
+    if (column := model.arguments.get("anchor_column")) not in (None, *data.schema.state):
+        raise ValueError(f"In a comparison, anchor_column must be a state column. Add {column!r} to `state`.")
     files = {"logger": False, "enable_checkpointing": False} if folder is None else {}
     options = options | files | {"enable_progress_bar": False}
     with warnings.catch_warnings():

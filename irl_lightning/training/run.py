@@ -19,6 +19,7 @@ from irl_lightning.callbacks.figures import Figures
 from irl_lightning.callbacks.progress import Progress
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchors import with_anchors
 from irl_lightning.fitting.devices import check_devices, has_workers
 from irl_lightning.fitting.quiet import quiet
 from irl_lightning.places import children, locate
@@ -78,6 +79,7 @@ def fit(
         "trainer": {key: value for key, value in trainer_kwargs.items() if _is_plain(value)},
         "exact_dp": any(isinstance(callback, ExactDP) for callback in _given_callbacks(trainer_kwargs)),
     }
+    data = with_anchors(model, data)
     options = with_defaults(trainer_kwargs)
     signals = Signals(slurm.requeue_signal(trainer_kwargs))
     recorder = position = None

@@ -18,6 +18,7 @@ from irl_lightning.estimators.mixture.free_form import FreeTypes
 from irl_lightning.estimators.mixture.parametric import NamedTypes
 from irl_lightning.estimators.mixture.population import Found, Population, without_negligible
 from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.fitting.anchors import anchors_vary
 from irl_lightning.fitting.devices import CPU
 from irl_lightning.fitting.refitting import fit_within
 from irl_lightning.fitting.survey import Survey
@@ -203,7 +204,7 @@ class Mixture(Estimator):
             ]
         pinned = {
             "identification": pooled.findings["identification"],
-            "pinned_by": "anchor" if pooled.anchor is not None else "nothing",
+            "pinned_by": "anchor" if pooled.anchor is not None or anchors_vary(pooled) else "nothing",
         }
         own = {
             "converged": found.converged,

@@ -15,7 +15,8 @@ from irl_lightning.data.batches import batch_of
 from irl_lightning.data.rows import PIECE_ROWS
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting import networks, trainer_options
-from irl_lightning.fitting.anchors import Anchor
+from irl_lightning.fitting.anchor_column import check_anchor_column, numbers_in
+from irl_lightning.fitting.anchors import Anchor, column_anchors
 from irl_lightning.fitting.cautions import doubtful_controls
 from irl_lightning.fitting.evaluation import Means
 from irl_lightning.fitting.preparation import keep_observed
@@ -24,7 +25,8 @@ from irl_lightning.fitting.value_training import ValueTraining
 from irl_lightning.losses.terms import masked, mean
 from irl_lightning.models.actions import make_head
 from irl_lightning.models.policy import PolicyModel
-from irl_lightning.models.reward import RewardModel
+from irl_lightning.models.reward import RewardModel, check_one_anchor
+from irl_lightning.nets.anchors import Anchors
 from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.nets.modes import without_autocast
@@ -97,14 +99,18 @@ class NeuralEstimator(Estimator):
         shrink: bool = True,
         proportional: bool = False,
         optional: bool = False,
+        column: str | None = None,
     ) -> None:
         """Ask for a reward of free form, pinned down by an action whose reward is known.
 
-        The first four arguments are GLADIUS's. If the anchor is `optional`, the action may be None.
+        The first four arguments are GLADIUS's, and `column` is its `anchor_column`. If the anchor is
+        `optional`, both the action and the column may be None.
         """
-        if action is None and not optional:
+        check_one_anchor(action, column)
+        if action is None and column is None and not optional:
             raise ValueError(
-                f"{type(self).__name__} needs an anchor_action: the action whose reward you know."
+                f"{type(self).__name__} needs an anchor_action: the action whose reward you know. If that "
+                "differs between states, give an anchor_column."
             )
         if np.ndim(action):  # a checkpoint holds plain values
             action = self.arguments["anchor_action"] = self.hparams["anchor_action"] = np.ravel(
@@ -115,7 +121,7 @@ class NeuralEstimator(Estimator):
                 "proportional=True is imposed when a network's anchored reward is shrunk. It needs an "
                 "anchor_action, shrink=True and a neural q."
             )
-        self.anchor_action, self._anchor = action, Anchor(action, reward, shrink, proportional)
+        self.anchor_action, self._anchor = action, Anchor(action, reward, shrink, proportional, column)
 
     # ---- What a subclass may define
 
@@ -138,6 +144,7 @@ class NeuralEstimator(Estimator):
             q=self.q.value,
             scale=self.scale,
             design=self.design,
+            anchor_column=self._anchor.column,
         )
 
     def make_refinement(self) -> Refinement:
@@ -202,20 +209,26 @@ class NeuralEstimator(Estimator):
     # ---- Setting up
 
     def plan(self, rows: Rows) -> Design:
+        anchor, needed, anchors, numbers = self._anchor, tuple[int, ...](), None, None
+        if anchor is not None and anchor.column is not None:
+            numbers = numbers_in(self.data, anchor.column)
+            anchors = Anchors.in_column(self.schema, anchor.column, numbers)
+            needed = (self.schema.state.index(anchor.column),)
         if self.convex:
             if self.schema.controls:
                 raise ValueError(
                     f"q={self.kind!r} takes discrete actions, and these are continuous. Leave it out."
                 )
-            return Design()
-        anchor, needed = self._anchor, tuple[int, ...]()
+            return Design(linear=self.schema.own_columns, anchors=numbers)
         if anchor is not None:
-            position = make_head(self.schema, anchor.action).position
-            needed = StateFunction(anchor.reward, self.schema, "anchor_reward", position).columns
+            position = make_head(self.schema, anchors or anchor.action).position
+            needed += StateFunction(anchor.reward, self.schema, "anchor_reward", position).columns
+        varying = anchors(rows.states) if anchors is not None and anchors.vary else None
         design = networks.design_network(
-            self.q.value, self.data, self.rescale, screen=self.screen, needed=needed
+            self.q.value, self.data, self.rescale, screen=self.screen, needed=needed, anchors=varying
         )
-        return replace(design, ends=anchor is not None and bool((rows.has_next & ~rows.continues).any()))
+        ends = anchor is not None and bool((rows.has_next & ~rows.continues).any())
+        return replace(design, ends=ends, anchors=numbers)
 
     def build(self) -> None:
         self.reward_model = self.make_model()
@@ -224,9 +237,8 @@ class NeuralEstimator(Estimator):
         self.register_constant("_prior_strengths", torch.zeros(2), persistent=False)
         # A subclass with its own loss names its anchor only by this argument. The audit and intervals need
         # it.
-        if (
-            label := self._anchor.action if self._anchor else self.arguments.get("anchor_action")
-        ) is not None:
+        label = self._anchor.action if self._anchor else self.arguments.get("anchor_action")
+        if (label := column_anchors(self) or label) is not None:
             with suppress(ValueError, AttributeError):
                 self.anchor = make_head(self.schema, label).position
 
@@ -249,14 +261,17 @@ class NeuralEstimator(Estimator):
             if self.convex or has_splines(model):
                 model.closed_form.fixed.prepare(rows)
             if self.convex:
-                check_projection(rows, model.known_basis(rows.states[:1]).shape[1], exact=self.tabular)
+                size = model.known_basis(rows.states[:1]).shape[1]
+                check_projection(model.closed_form.slots.recode(rows), size, exact=self.tabular)
             self._anchor.check_origin(model, refines=self.refines)
         if self._anchor is not None or self.schema.controls:
             keep_observed(self, rows)
 
     def _check_anchor(self, rows: Rows) -> None:
         check_transitions(rows)
-        if self.anchor is not None:
+        if (anchors := column_anchors(self)) is not None:
+            self.cautions += check_anchor_column(anchors, self.data)
+        elif self.anchor is not None:
             check_anchor(rows, self.schema, self.anchor, self.data.always_available[self.anchor])
         self.reward_model.anchor_reward.check(rows.states)
 
@@ -374,7 +389,7 @@ class NeuralEstimator(Estimator):
         if self.value_training:
             self.value_training.settle_constant()
         self._found = {"details": self._refine(self._anchor)}
-        if self.value_training and self._anchor.action is not None:
+        if self.value_training and self._anchor.is_given:
             self._found |= self.value_training.findings()
 
     def _refine(self, anchor: Anchor) -> dict[str, Any]:
@@ -409,7 +424,7 @@ class NeuralEstimator(Estimator):
 
     def describe(self) -> dict[str, Any]:
         """Return `identification`, which says what pins the reward down, and any `warnings` or `details`."""
-        if self._anchor is None or self._anchor.action is None:
+        if self._anchor is None or not self._anchor.is_given:
             text = "Nothing pins the reward down: it is one of many that explain the choices equally well."
             return {"identification": text}
         return self._anchor.describe(self.reward_model, self.fit_rows()) | self._found
@@ -434,7 +449,8 @@ class NeuralEstimator(Estimator):
         return self.reward_model.basis(states)
 
     def knows(self, states: Tensor) -> Tensor:
-        return self.network.inputs(states).sum(1) > 0 if self.tabular else super().knows(states)
+        known = self.network.inputs(states).sum(1) > 0 if self.tabular else super().knows(states)
+        return known if (anchors := column_anchors(self)) is None else known & anchors.named(states)
 
     def likeliest(self, states: Tensor) -> Tensor:
         if not self.schema.controls:

@@ -27,13 +27,15 @@ class GLADIUS(NeuralEstimator):
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
+        anchor_column: In place of `anchor_action`, a column that names each row's anchor, so that no action
+            need be open in every state. It need not be one of the state columns.
     """
 
     def __init__(
         self,
         *,
         discount: float,
-        anchor_action: AnchorArgument,
+        anchor_action: AnchorArgument | None = None,
         anchor_reward: float | str = 0.0,
         scale: float = 1.0,
         q: NetworkArgument = "neural",
@@ -46,10 +48,13 @@ class GLADIUS(NeuralEstimator):
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
+        anchor_column: str | None = None,
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink=shrink, proportional=proportional)
+        self.set_anchor(
+            anchor_action, anchor_reward, shrink=shrink, proportional=proportional, column=anchor_column
+        )
         self.bellman_weight = check_positive("bellman_weight", bellman_weight)
 
     def make_objective(self, model: RewardModel) -> Objective:

@@ -14,7 +14,8 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.transitions.agreement import disagreement
 from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.neural.base import NeuralEstimator
-from irl_lightning.fitting.anchors import AnchorArgument
+from irl_lightning.fitting.anchor_column import check_states
+from irl_lightning.fitting.anchors import AnchorArgument, column_anchors
 from irl_lightning.fitting.drift import Drift, Note
 from irl_lightning.fitting.exploration import Exploration
 from irl_lightning.fitting.preparation import keep_observed
@@ -71,6 +72,8 @@ class IQLearn(NeuralEstimator):
             environment itself, single or vectorised. Its rewards are never read. With an anchor, its
             transitions train the value network, and the policy is fitted to the expert's choices alone.
         state_only: Give the reward of the state alone: the implied reward's mean over the policy's actions.
+        anchor_column: In place of `anchor_action`, a column that names each row's anchor, so that no action
+            need be open in every state. It need not be one of the state columns.
     """
 
     takes_non_expert = True
@@ -103,10 +106,19 @@ class IQLearn(NeuralEstimator):
         lr_scheduler: SchedulerArgument | None = None,
         env: Any = None,
         state_only: bool = False,
+        anchor_column: str | None = None,
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
-        self.set_anchor(anchor_action, anchor_reward, shrink=shrink, proportional=proportional, optional=True)
+        self.set_anchor(
+            anchor_action,
+            anchor_reward,
+            shrink=shrink,
+            proportional=proportional,
+            optional=True,
+            column=anchor_column,
+        )
+        self.anchored = anchor_action is not None or anchor_column is not None
         self.form = None if utility is None else UtilityForm(utility, parameters)
         self.transitions = transitions
         check_option("objective", objective, ["chi2", "simple"])
@@ -119,10 +131,9 @@ class IQLearn(NeuralEstimator):
                 "Use objective='chi2', or q='linear' or 'neural'."
             )
         self.env, self.state_only = env, state_only
-        if state_only and anchor_action is not None:
-            raise ValueError(
-                "An anchor gives each action its own reward. Leave out anchor_action or state_only."
-            )
+        if state_only and self.anchored:
+            given = "anchor_action" if anchor_column is None else "anchor_column"
+            raise ValueError(f"An anchor gives each action its own reward. Leave out {given} or state_only.")
         if env is not None:
             self._refuse("`env`", **{f"q={self.kind!r}": self.convex}, proportional=proportional)
 
@@ -140,19 +151,24 @@ class IQLearn(NeuralEstimator):
     @property
     def refines(self) -> bool:
         offline = self.transitions is None and self._exploration is None
-        return offline and self.anchor is not None and super().refines
+        return offline and self.anchored and super().refines
 
     # ---- Setting up
 
     def check_data(self, data: DecisionData) -> None:
         explores = self.env is not None or data.has_non_expert
+        if data.schema.added is not None and (explores or self.transitions is not None):
+            raise ValueError(
+                "With `env` or `transitions`, anchor_column must be a state column, which those have too. "
+                f"Add {data.schema.state[-1]!r} to `state`."
+            )
         if data.has_non_expert:
             proportional = self.arguments.get("proportional", False)
             self._refuse("`non_expert`", **{f"q={self.kind!r}": self.convex}, proportional=proportional)
         if data.schema.controls:
             self._refuse("continuous actions")
         self._exploration = Exploration(self, self.env) if explores else None
-        if self.findings and self.design.critic != (explores and self.anchor_action is None):
+        if self.findings and self.design.critic != (explores and not self.anchored):
             warnings.warn(
                 "IQLearn has other networks with `env` or `non_expert`, so it starts anew.", stacklevel=2
             )
@@ -163,7 +179,7 @@ class IQLearn(NeuralEstimator):
         return collector.bound(schema) if collector else schema
 
     def plan(self, rows: Rows) -> Design:
-        if self._exploration is None or self.anchor_action is not None:
+        if self._exploration is None or self.anchored:
             return super().plan(rows)
         # Nothing is screened: a column that the expert keeps still may be what tells others from it.
         return replace(
@@ -243,6 +259,8 @@ class IQLearn(NeuralEstimator):
 
     def _prepare_known(self, rows: Rows, known: Rows, n_pairs: int) -> None:
         """Extend the table and the basis to every state of the known transitions."""
+        if (anchors := column_anchors(self)) is not None:
+            check_states(anchors, known.states, known.available)
         if self.tabular:
             self.network.prepare(rows, at_frequencies=False, cover=known)
         self.reward_model.closed_form.fixed.prepare(known)
@@ -268,7 +286,7 @@ class IQLearn(NeuralEstimator):
     def make_refinement(self) -> ImpliedRefinement:
         # Only a closed form can take expectations with known transitions, or find the level that Q should
         # have.
-        unanchored = self.anchor is None and (self.convex or super().refines)
+        unanchored = not self.anchored and (self.convex or super().refines)
         return ImpliedRefinement(
             self.reward_model,
             self.fit_rows(),
@@ -335,7 +353,7 @@ class IQLearn(NeuralEstimator):
 
     def describe(self) -> dict[str, Any]:
         findings = super().describe() | (self._found if self.design.critic else {})
-        if self.anchor_action is None:
+        if not self.anchored:
             findings["identification"] = (
                 "Nothing pins the reward down: the implied reward is one of many that explain the choices "
                 "equally well, and it is unreliable away from the data. An anchor_action would identify it."
@@ -373,7 +391,8 @@ class IQLearn(NeuralEstimator):
         """Return Q − βEV of the objective's own Q, whether or not there is an anchor."""
         model, solved = self.reward_model, self.reward_model.closed_form
         if solved is not None and solved.implied_weights.numel():
-            return model.own_logits(states) + model.basis(states) @ solved.implied_weights
-        if self.anchor is not None:
+            shift = solved.slots.collect(model.basis(states) @ solved.implied_weights, states)
+            return model.own_logits(states) + shift
+        if self.anchored:
             raise ValueError("The implied reward is solved when a fit ends. Let this one run to its end.")
         return model(states)[1]

@@ -11,8 +11,10 @@ utility the estimate is NFXP's.
 
 from torch import Tensor, nn
 
+from irl_lightning.data.base import DecisionData
 from irl_lightning.dp import Transitions, soft_fixed_point
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.grids import check_columns
 from irl_lightning.finite.problem import PolicyEvaluation
 from irl_lightning.finite.reward_search import RewardLoss, RewardSearch
 from irl_lightning.settings.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
@@ -64,6 +66,9 @@ class MaxCausalEntropy(Structural):
         super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
         self.estimation = RewardSearch(utility, parameters, fixed, reward, state_only)
         self.free_form, self.state_only = NetworkChoice(reward), state_only
+
+    def check_data(self, data: DecisionData) -> None:
+        check_columns(type(self).__name__, data.schema)
 
     def round_loss(self, current: PolicyEvaluation) -> tuple[RewardLoss, list[Tensor]]:
         problem, moves = current.problem, self.grid.transitions
