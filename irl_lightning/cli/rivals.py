@@ -149,6 +149,8 @@ def _choose(
             continue
         # A method whose discount is 0 unless told is a static one, and stays so.
         taken = {key for key, p in arguments.items() if key != "discount" or p.default != 0}
+        if "env" not in given:  # AIRL is then the method on a grid, which has no optimiser
+            taken -= set(getattr(getattr(estimators, name), "online_settings", ()))
         inherited = {key: value for key, value in stored.items() if missing and key in taken - shared.keys()}
         settings = {key: value for key, value in shared.items() if key in taken}
         own_flags = [flag for flag in flags if keys[flag] in taken]

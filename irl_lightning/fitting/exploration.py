@@ -24,23 +24,29 @@ class Exploration:
     def __init__(self, estimator: Any, env: Any) -> None:
         self.estimator, self.collector = estimator, None if env is None else Collector(env)
 
-    def start(self) -> None:
-        """Fill the buffer with the non-expert rows, and with the learner's first rollouts."""
+    def start(self, random_rows: int = 0) -> None:
+        """Fill the buffer with the non-expert rows, so many random steps, and the learner's own."""
         estimator, data = self.estimator, self.estimator.data
         self.replay = Replay(estimator.schema, data.non_expert_batches() if data.has_non_expert else ())
         if data.has_non_expert and not self._in_all(len(self.replay)):
             raise ValueError("`non_expert` has no transitions: no row is followed by another of the same id.")
         if self.collector:
             self.collector.reset(estimator.schema, int(self._rng().integers(2**31)))
+        self.collect(random_rows, at_random=True)
         self.collect(WARM_UP_ROWS)
 
-    def collect(self, n_rows: int = COPIES) -> None:
-        """Take about so many steps in the environment, if there is one, by the model's present policy."""
+    def collect(self, n_rows: int = COPIES, *, at_random: bool = False) -> None:
+        """Take about so many steps in the environment, if there is one.
+
+        They follow the model's present policy, or `at_random` an untrained one, which ignores the state.
+        """
         if self.collector is None:
             return
         model, device = self.estimator.reward_model, self.estimator.device
 
         def act(states: Tensor) -> Tensor:
+            if at_random:
+                return model.actions.sample(model.actions.start().to(device).expand(len(states), -1))
             return model.actions.sample(model.outputs(states.to(device)))
 
         with evaluating(model.policy), without_autocast(device):

@@ -16,7 +16,7 @@ from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.fitting.anchor_column import check_states
 from irl_lightning.fitting.anchors import AnchorArgument, column_anchors
-from irl_lightning.fitting.drift import Drift, Note
+from irl_lightning.fitting.drift import Drift
 from irl_lightning.fitting.exploration import Exploration
 from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.fitting.schedule import Schedule
@@ -335,14 +335,13 @@ class IQLearn(NeuralEstimator):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        if self._drift is not None and "fit" in checkpoint[CHECKPOINT_KEY]:
-            checkpoint[CHECKPOINT_KEY]["fit"]["drift"] = [list(note) for note in self._drift.notes]
+        if self._drift is not None:
+            self._drift.save(checkpoint[CHECKPOINT_KEY])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         if self._drift is not None:
-            notes = checkpoint[CHECKPOINT_KEY].get("fit", {}).get("drift", [])
-            self._drift.notes = [Note(step, reward.cpu(), policy.cpu()) for step, reward, policy in notes]
+            self._drift.load(checkpoint[CHECKPOINT_KEY])
 
     def teardown(self, stage: str) -> None:
         if self._exploration is not None:

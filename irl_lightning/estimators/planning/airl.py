@@ -9,17 +9,33 @@ zero-variance form. Two things differ from the paper:
 - The rollouts restart at every row of the data and take one step. Both sides then visit the same states, so
   a panel's time limit gives the discriminator no clue, and each round aims straight at the expert's policy.
 - h(s′) is averaged over the model's transitions, so that g can be the true reward when moves are random.
+
+That is the method on a grid. With an environment it samples as the paper does: see `adversarial.py`.
 """
+
+import inspect
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from irl_lightning.data import Rows
+from irl_lightning.data.base import DecisionData
+from irl_lightning.estimators.planning.adversarial import OnlineAIRL
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.grids import check_columns
 from irl_lightning.finite.problem import PolicyEvaluation
 from irl_lightning.finite.reward_search import RewardLoss, RewardSearch
-from irl_lightning.settings.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
+from irl_lightning.settings.arguments import (
+    NetworkArgument,
+    NetworkChoice,
+    TransitionsArgument,
+    UtilityArgument,
+)
+from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
+
+GRID_SETTINGS = ("utility", "parameters", "transitions", "fixed", "bins")
 
 
 def discriminator_logit(
@@ -40,12 +56,15 @@ def discriminator_loss(logit: Tensor, expert: Tensor, generator: Tensor) -> Tens
 
 
 class AIRL(Structural):
-    """Adversarial IRL with an exact generator, on a finite state space.
+    """Adversarial IRL: on a finite state space with an exact generator, or on any with an `env`.
+
+    With an `env` it is a neural estimator like `GAIL`, and the object that you get is not of this class.
 
     Args:
         discount: β, at least 0 and below 1.
         reward: "linear" (in the state and in bumps spread over it), "neural", or your own module from
-            the standardised state to features.
+            the standardised state to features. With an `env` the default stands for "neural", since there
+            is no grid to spread bumps over.
         state_only: Whether the reward is the same for every action.
         utility: An expression per action, in place of a free reward. It gets no standard errors.
         parameters: The utility's parameters and their start values.
@@ -53,7 +72,36 @@ class AIRL(Structural):
         fixed: Parameters to hold at given values.
         bins: For each continuous column, a number of cells or their edges.
         scale: σ, the scale of the shocks.
+        env: A Gymnasium environment: its id, a function that makes it, or the environment itself, single or
+            vectorised. Its rewards are never read. It takes the place of `transitions` and `bins`, and
+            allows images and continuous actions, but no `utility`.
+        q: With an `env`: "neural", `nets.MLP`, `nets.CNN`, or your own module, for the generator.
+        lr: With an `env`: the learning rate. By default it is 0.002, and falls at the end.
+        weight_decay: With an `env`: the optimiser's weight decay.
+        optimizer: With an `env`: makes the optimiser from the parameters. By default AdamW.
+        lr_scheduler: With an `env`: makes a scheduler, or Lightning's config of one, from the optimiser.
     """
+
+    online_settings = ("q", "lr", "weight_decay", "optimizer", "lr_scheduler")
+
+    def __new__(cls, *args: Any, **settings: Any) -> Any:
+        defaults = inspect.signature(AIRL.__init__).parameters
+        online = settings.get("env") is not None
+        for name in GRID_SETTINGS if online else cls.online_settings:
+            given, default = settings.get(name, defaults[name].default), defaults[name].default
+            if cls is AIRL and not (isinstance(given, type(default)) and given == default):
+                raise ValueError(
+                    f"{name} is for AIRL on a grid, and does not go with `env`. Leave one of them out."
+                    if online
+                    else f"{name} is for AIRL with an `env`. Give one, or leave {name} out."
+                )
+        if cls is not AIRL or not online:
+            return super().__new__(cls)
+        if settings.get("reward") == "linear":
+            del settings["reward"]
+        return OnlineAIRL(
+            *args, **{name: item for name, item in settings.items() if name not in GRID_SETTINGS}
+        )
 
     def __init__(
         self,
@@ -67,10 +115,21 @@ class AIRL(Structural):
         fixed: dict[str, float] | None = None,
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
+        env: Any = None,
+        q: NetworkArgument = "neural",
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        optimizer: OptimizerArgument | None = None,
+        lr_scheduler: SchedulerArgument | None = None,
     ) -> None:
+        if env is not None or q != "neural" or {lr, weight_decay} != {None} or optimizer or lr_scheduler:
+            raise ValueError("A subclass of AIRL works on a grid. For `env` and its settings, subclass GAIL.")
         super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
         self.estimation = RewardSearch(utility, parameters, fixed, reward, state_only)
         self.free_form, self.state_only = NetworkChoice(reward), state_only
+
+    def check_data(self, data: DecisionData) -> None:
+        check_columns(type(self).__name__, data.schema)
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)
