@@ -76,8 +76,8 @@ EQUIVALENT = {
         "OnlineActorCritic.critic_step: stop(read[1]) (3)",
         "RewardModel.flow: stop(self.outputs(observations))",
         "RewardModel.flow: stop(self._known_reward(observations) - self.actions.log_anchor(outputs, "
-        "available))",
-        "RewardModel.flow: stop(self.actions.log_anchor(outputs, available))",
+        "observations, available))",
+        "RewardModel.flow: stop(self.actions.log_anchor(outputs, observations, available))",
         "RewardModel.flow: stop(outputs) (2)",
     ],
     "No gradient reaches it in any case.": [

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from irl_lightning.dynamics.learned import States
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchor_column import check_states
+from irl_lightning.fitting.anchors import column_anchors
 from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.outside import paid_alike
@@ -73,6 +75,8 @@ class Agents:
                 moved = Crowd(
                     States(change.shift(crowd.states.values), crowd.states.available), crowd.weights
                 )
+                if (anchors := column_anchors(self.model)) is not None:
+                    check_states(anchors, *moved.states)
             origin, share = (crowd, float(weights.sum())) if several else (scenario.start, 1.0)
             self.groups.append(Group((baseline, solver), (crowd, moved), origin, rows, share))
         doubts = (

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data import Schema
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dynamics.laws import Laws
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.anchors import anchors_vary, with_anchors
 from irl_lightning.inference.abilities import on_grid
 from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.kept_rows import require_rows
@@ -55,6 +57,8 @@ class Change:
     ) -> None:
         if not on_grid(model):
             require_rows(model, "A counterfactual")
+        if isinstance(transitions, DecisionData):
+            transitions = with_anchors(model, transitions, optional=True)
         self.model, self.transitions, schema = model, transitions, model.schema
         self.menu, self.names = menu_of(model), names or schema
         self.outside = torch.zeros(len(self.names.state) - len(schema.state), dtype=torch.float64)
@@ -63,6 +67,12 @@ class Change:
         self.subsidies, self.bans = self.menu.subsidies(subsidy, self.names), self.menu.bans(ban, schema)
         for argument in [name for name, given in (("shift", shift), ("laws", laws)) if given]:
             refuse_images(model, f"`{argument}`", "Give `transitions`, or other `states` to start from.")
+            if schema.added is not None and anchors_vary(model):
+                raise ValueError(
+                    f"`{argument}` makes new states, and does not say which anchor each has. Give "
+                    f"`transitions` or `states` that hold the anchor_column {schema.state[-1]!r}; or add it "
+                    f"to `state`, fit again, and give it a formula in `{argument}` too."
+                )
         self.shift = Laws({} if shift is None else shift, schema, "shift", of_action=False)
         self.laws, self.timeline = Laws({} if laws is None else laws, schema), Timeline(start, duration)
         self.new_rows = observe(model, transitions)

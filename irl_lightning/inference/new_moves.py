@@ -60,6 +60,11 @@ def _roll_out(model: Estimator, env: Any) -> Rows:
             "An environment does not say which actions are open, and this model's are not always. Give its "
             "moves as a DataModule, with the `available` columns."
         )
+    if schema.added is not None:
+        raise ValueError(
+            f"An environment does not give the anchor_column {schema.state[-1]!r}, which is outside the "
+            "state. Give its moves as a DataModule whose table has that column."
+        )
 
     def act(states: Tensor) -> Tensor:
         policy = (menu.offered / menu.offered.sum()).double().repeat(len(states), 1)

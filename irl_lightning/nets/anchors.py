@@ -43,8 +43,8 @@ class Anchors(Constants):
             )
         if name not in schema.state:
             raise ValueError(
-                f"anchor_column {name!r} is not among the state columns, which it has to be unless irl.fit "
-                f"can read it from a PanelDataModule's wide table. Add it to `state`."
+                f"anchor_column {name!r} is not among the state columns. Add it to `state`. It may stay "
+                "outside only if irl.fit trains this estimator by itself on a PanelDataModule's wide table."
                 f"{suggest(name, schema.state)}"
             )
         labels: Sequence[Label] | None = schema.categories.get(name)

@@ -38,7 +38,7 @@ def relevant_columns(
     n_actions = rows.available.shape[1]
     choices = torch.nn.functional.one_hot(rows.action, n_actions)[:, 1:].double()
     kept = set(needed)
-    while len(kept) < len(everything):
+    while not kept.issuperset(inputs.source.tolist()):
         known = torch.isin(inputs.source, torch.tensor(sorted(kept), dtype=torch.long))
         inputs.gate = known.double()
         splines = Splines(inputs)

@@ -161,17 +161,45 @@ def test_a_numeric_state_column_names_the_anchors_and_a_pass_gives_the_same(monk
     )
     reward = fit(irl.GLADIUS(q="tabular", **SETTINGS), data).reward(states)
     assert_allclose(reward[list(numbers.values())], TRUTH, atol=1e-4)
+    with pytest.raises(ValueError, match="names 10, which is unavailable"):
+        result.counterfactual(shift={"fallback": 10})
 
 
 @pytest.mark.slow
 def test_counterfactuals_follow_each_states_anchor(exact):
     other = MOVES[:, ::-1]
     answer = exact.counterfactual(transitions=data_of(population(other), weight="w"))
-    assert_allclose(answer.policy(STATES), policy_of(moves=other), atol=1e-3)
-    with pytest.raises(ValueError, match="anchor_column"):
-        exact.counterfactual(shift={"s": "5 - s"})
+    assert_allclose(answer.policy_at(STATES), policy_of(moves=other), atol=1e-3)
+    for argument in ("shift", "laws"):
+        with pytest.raises(ValueError, match="does not say which anchor each has"):
+            exact.counterfactual(**{argument: {"s": "5 - s"}})
     with pytest.raises(ValueError, match="anchor_column names several"):
         exact.mean_reward()
+
+
+@pytest.mark.slow
+def test_the_range_of_a_fit_with_the_wrong_anchor_holds_the_true_answer():
+    wrong = {"anchor_reward": 0, "discount": 0.5}
+    result = fit(irl.DeepPQR(q="tabular", **SETTINGS | wrong), data_of(population(), weight="w"))
+    other, true = MOVES[:, ::-1], SETTINGS["anchor_reward"]
+    answer = result.counterfactual(
+        transitions=data_of(population(other), weight="w"),
+        states=STATES,
+        anchor_rewards=[0, true, "-0.5 * s"],
+        discounts=[0.5, DISCOUNT],
+    )
+    truth, found = (policy_of(moves=other) - policy_of()).mean(0), answer.range.loc["path"].loc[0]
+    assert_allclose(answer.cases[true, DISCOUNT].policy_at(STATES), policy_of(moves=other), atol=1e-3)
+    assert_allclose(found[f"anchor_reward={true}, discount={DISCOUNT}"], truth, atol=1e-4)
+    assert (found["lowest"] - 1e-4 <= truth).all() and (truth <= found["highest"] + 1e-4).all()
+    assert np.abs(found["change"] - truth).max() > 2e-3
+
+
+@pytest.mark.slow
+def test_a_study_of_discounts_reads_the_column():
+    model, data = irl.DeepPQR(q="tabular", **SETTINGS), data_of(population(), weight="w")
+    table = irl.discount_sensitivity(model, data, discounts=[0.5, DISCOUNT], states=STATES)
+    assert_allclose(table["reward_c[0]"].iloc[1], TRUTH[0, 2], atol=1e-4)
 
 
 @pytest.mark.slow

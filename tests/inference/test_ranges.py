@@ -117,8 +117,8 @@ def test_new_dynamics_under_another_anchor_and_discount_have_the_true_effect(cas
         list(shares(irl.solve(changed).policy, changed.transitions)), list(shares(solved.policy, old))
     )
     found = answer.range.loc["path"].xs("replace", level="name")
-    assert_allclose(found["lowest"], truth, atol=0.03)
-    assert np.abs(found["change"] - truth).max() > 0.06
+    error, plain = (np.abs(found[column] - truth).max() for column in ("lowest", "change"))
+    assert error < 0.1 * np.abs(truth).max() and plain > 4 * error, (error, plain)
 
 
 @pytest.mark.parametrize("horizon", [None, pytest.param(30, marks=slow)])
