@@ -27,6 +27,15 @@ def trip_log_likelihoods(reward: Tensor, plan: Plan, paths: Paths) -> Tensor:
     return _Planned.apply(reward, plan, paths)
 
 
-def route_loss(log_likelihoods: Tensor, batch: Batch) -> dict[str, Tensor]:
-    """choice = −E[log P(trip)]."""
-    return {"choice": -mean(log_likelihoods, batch)}
+def excess(reward: Tensor, lowered: float) -> Tensor:
+    """Return the size of the positive rewards [T] if all had to be lowered for a value to exist, else 0.
+
+    The likelihood sees only the lowered rewards. Its gradient raises them again, so that they need more
+    lowering, and without this term they grow without end.
+    """
+    return reward.double().relu().norm() * (lowered > 0)
+
+
+def route_loss(log_likelihoods: Tensor, excesses: Tensor, batch: Batch) -> dict[str, Tensor]:
+    """choice = −E[log P(trip)], and loops = E[the `excess` of the rewards that the trip was planned for]."""
+    return {"choice": -mean(log_likelihoods, batch), "loops": mean(excesses, batch)}

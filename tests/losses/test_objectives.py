@@ -10,7 +10,7 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning import losses
-from irl_lightning.losses.routes import route_loss, trip_log_likelihoods
+from irl_lightning.losses.routes import excess, route_loss, trip_log_likelihoods
 from tests.losses import by_hand
 from tests.losses.by_hand import ANCHOR, BETA, ROWS, assert_agrees, batch
 
@@ -91,9 +91,20 @@ def test_rows_without_weight_give_zero_and_no_gradient():
 
 def test_the_route_loss_is_the_weighted_mean_over_trips():
     fits, rows = torch.linspace(-3, -1, len(batch()), dtype=torch.float64, requires_grad=True), batch()
-    loss, shares = route_loss(fits, rows)["choice"], rows.weights / rows.weights.sum()
-    torch.testing.assert_close(loss, -shares @ fits)
-    torch.testing.assert_close(torch.autograd.grad(loss, fits)[0], -shares)
+    excesses = fits.detach().square().requires_grad_()
+    terms, shares = route_loss(fits, excesses, rows), rows.weights / rows.weights.sum()
+    torch.testing.assert_close(terms, {"choice": -shares @ fits, "loops": shares @ excesses})
+    gradients = torch.autograd.grad(sum(terms.values()), [fits, excesses])
+    torch.testing.assert_close(gradients, (-shares, shares))
+
+
+def test_only_the_positive_rewards_of_a_lowered_plan_are_an_excess():
+    reward = torch.tensor([3.0, -7.0, 4.0], requires_grad=True)
+    assert excess(reward, 0.0) == 0 and excess(reward, 0.05) == 5
+    torch.testing.assert_close(
+        torch.autograd.grad(excess(reward, 0.05), reward)[0], torch.tensor([0.6, 0, 0.8])
+    )
+    assert not torch.autograd.grad(excess(reward - 9, 0.05), reward)[0].any()
 
 
 def test_a_trips_gradient_is_the_planners():

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irl_lightning as irl
@@ -131,6 +132,23 @@ def test_a_neural_reward_with_context_trains_and_loads(horizon, tmp_path):
     ]
     assert rewards[0].equals(rewards[1]) and not rewards[0].equals(rewards[2])
     assert np.isfinite(found.model.findings["val_loglik"]) and found.route(0, 19, {"driver": "Ana"})[-1] == 19
+
+
+@pytest.mark.slow
+def test_training_brings_back_rewards_that_have_no_value_function():
+    class Raise(Callback):
+        def on_train_start(self, trainer, model):
+            model.network.bias.detach().add_(3.0)
+            self.before = self.lowered(model)
+
+        def on_train_batch_end(self, trainer, model, *_):
+            self.after = self.lowered(model)
+
+        def lowered(self, model):
+            return max(block.lowered for block in model.blocks(model.routes.trips))
+
+    fit(irl.RouteChoice(reward="neural"), data(), max_steps=100, callbacks=[watch := Raise()])
+    assert watch.before > 0 and watch.after == 0
 
 
 @pytest.mark.slow

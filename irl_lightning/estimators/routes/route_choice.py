@@ -27,7 +27,7 @@ from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.routes.misfit import TurnCounts
 from irl_lightning.estimators.routes.newton import TripLikelihood
 from irl_lightning.estimators.routes.planner import FIRST_MARGIN, Block, Planner
-from irl_lightning.losses.routes import route_loss, trip_log_likelihoods
+from irl_lightning.losses.routes import excess, route_loss, trip_log_likelihoods
 from irl_lightning.nets.turns import TurnNetwork
 from irl_lightning.parametric.estimation import Estimation, Inference, UtilityForm
 from irl_lightning.settings.arguments import NetworkArgument, NetworkChoice, check_option
@@ -262,19 +262,24 @@ class RouteChoice(Estimator):
 
     def of_trips(self, trips: Trips) -> Tensor:
         """Each trip's log-likelihood."""
-        found = torch.zeros(len(trips), dtype=torch.float64, device=self.device)
-        for block in self.blocks(trips):
-            own = trip_log_likelihoods(block.reward, block.plan, block.paths)
-            found = found.index_put((torch.from_numpy(block.rows).to(self.device),), own)
-        return found
+        return self._with_excess(trips)[0]
 
-    def _of_batch(self, batch: TripBatch) -> Tensor:
+    def _with_excess(self, trips: Trips) -> tuple[Tensor, Tensor]:
+        """Return each trip's log-likelihood, and the `excess` of its rewards."""
+        found = excesses = torch.zeros(len(trips), dtype=torch.float64, device=self.device)
+        for block in self.blocks(trips):
+            rows = (torch.from_numpy(block.rows).to(self.device),)
+            found = found.index_put(rows, trip_log_likelihoods(block.reward, block.plan, block.paths))
+            excesses = excesses.index_put(rows, excess(block.reward, block.lowered))
+        return found, excesses
+
+    def _of_batch(self, batch: TripBatch) -> tuple[Tensor, Tensor]:
         if not self.roads.same_roads(self.routes.network):
             raise ValueError("These trips are on another network than this RouteChoice was fitted on.")
-        return self.of_trips(batch.trips)
+        return self._with_excess(batch.trips)
 
     def loss(self, batch: Any) -> dict[str, Tensor]:
-        return route_loss(self._of_batch(batch), batch)
+        return route_loss(*self._of_batch(batch), batch)
 
     def penalty(self) -> Tensor | None:
         if not self.has_prior:
@@ -288,7 +293,7 @@ class RouteChoice(Estimator):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """Each trip's log-likelihood."""
-        return self._of_batch(batch)
+        return self._of_batch(batch)[0]
 
     def log_likelihoods(self, rows: Rows) -> Tensor:
         return self.of_trips(self.routes.trips.take(trip_numbers(rows)))
