@@ -6,6 +6,7 @@ from irl_lightning.estimators.neural.behavior_cloning import BehaviorCloning
 from irl_lightning.estimators.neural.deep_pqr import DeepPQR
 from irl_lightning.estimators.neural.gladius import GLADIUS
 from irl_lightning.estimators.neural.iq_learn import IQLearn
+from irl_lightning.estimators.neural.mlirl import MLIRL
 from irl_lightning.estimators.neural.td_ccp import TDCCP
 from irl_lightning.estimators.planning.adversarial import GAIL as GAIL
 from irl_lightning.estimators.planning.adversarial import GuidedCostLearning as GuidedCostLearning
@@ -29,6 +30,7 @@ __all__ = [
     "AIRL",
     "CCP",
     "GLADIUS",
+    "MLIRL",
     "MPEC",
     "NFXP",
     "NNES",

@@ -149,6 +149,11 @@ class Schedule:
         """
         return min(round(length[0] * self.n_batches), length[1])
 
+    def plan_backups(self) -> None:
+        """Give a second network stages of its own, which are measured in backups of the values."""
+        batches = self.n_batches * self.batch_growth**0.5
+        self.backup_steps = max(RECIPE.least_backup_steps, round(batches / RECIPE.backups_per_pass))
+
     def warm_up(self, since: int) -> float:
         """Return the share of the prior that applies to a network which began to train at this step."""
         return min((self.position.steps - since + 1) / self.steps_within(RECIPE.warm_up), 1.0) ** 2

@@ -111,7 +111,7 @@ def _anchor_and_values(model: Estimator) -> list[Finding]:
 
 
 def what_pins(model: Estimator) -> str:
-    """What pins its reward down: "utility", "anchor", "state" or "nothing"."""
+    """What pins its reward down: "utility", "anchor", "state", "columns" or "nothing"."""
     if "pinned_by" in model.findings:
         return model.findings["pinned_by"]
     if isinstance(model, HasParameters):
@@ -129,6 +129,7 @@ def _identification(model: Estimator, pinned_by: str, unidentified: list[str]) -
         "utility": ("ok", f"The estimates are only as good as {given}, which you chose."),
         "anchor": ("ok", "All other rewards are measured against that, which the choices cannot test."),
         "state": ("note", "If actions have costs of their own, use a utility or an anchor instead."),
+        "columns": ("note", "If other columns matter to the reward itself, add them to `columns`."),
         "nothing": ("warning", "Use the fit to predict choices, and do not read its reward as preferences."),
     }[pinned_by]
     return Finding("identification", level, f"{said} {advice}".strip())

@@ -54,6 +54,12 @@ class DensityHead(Constants):
         outputs[:, 1 + self.parts : 1 + 2 * self.parts] = -0.3
         return outputs.flatten()
 
+    def broad(self) -> Tensor:
+        """Return the outputs [size] of one wide normal about the mean action."""
+        outputs = torch.zeros(COMPONENTS, sum(self._sizes))
+        outputs[:, 1 + self.parts : 1 + 2 * self.parts] = 0.5
+        return outputs.flatten()
+
     def standardise(self, actions: Tensor) -> Tensor:
         return (actions - self.mean.to(actions.dtype)) / self.std.to(actions.dtype)
 

@@ -64,7 +64,7 @@ def find_last_action(rows: Rows, schema: Schema, rescale: float) -> LastAction |
     suspects = (suspects[:, :, None] * torch.cat([one, market], 1)[:, None]).flatten(1)
     controls = torch.cat([one, market, market**2, market**3], 1)
     targets = torch.cat([later, later**2], 1)
-    if _smallest_p_value(targets, controls, suspects, weight) * targets.shape[1] < SIGNIFICANCE:
+    if smallest_p_value(targets, controls, suspects, weight) * targets.shape[1] < SIGNIFICANCE:
         return None
     return LastAction(recorded.nonzero()[:, 0], values[:, recorded])
 
@@ -77,8 +77,8 @@ def _inputs(states: Tensor, labels: Tensor) -> Tensor:
     return torch.cat(parts, 1)
 
 
-def _smallest_p_value(targets: Tensor, controls: Tensor, suspects: Tensor, weight: Tensor) -> float:
-    """Of the F tests, one per target, that the suspects add nothing to the controls."""
+def smallest_p_value(targets: Tensor, controls: Tensor, suspects: Tensor, weight: Tensor) -> float:
+    """Return the least p-value of the F tests, one per target, that the suspects add nothing to the controls."""
 
     def residual(design: Tensor) -> tuple[Tensor, int]:
         gram = outer(weight, design)

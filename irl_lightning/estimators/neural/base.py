@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from irl_lightning.data import Rows
@@ -283,8 +283,7 @@ class NeuralEstimator(Estimator):
         if self.has_prior or self.design.kept is not None:
             schedule.fewest_last_steps = schedule.steps_within(RECIPE.last_stage)
         if self.reward_model.values is not None:
-            batches = data.n_batches * schedule.batch_growth**0.5
-            schedule.backup_steps = max(RECIPE.least_backup_steps, round(batches / RECIPE.backups_per_pass))
+            schedule.plan_backups()
         # Stages save time. But a fit that something else may stop or steer needs values at every step.
         schedule.together = (
             self.warm or schedule.manual or self.has_own_loss or trainer_options.may_stop(trainer)
@@ -344,11 +343,14 @@ class NeuralEstimator(Estimator):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         model, schedule = self.reward_model, self.schedule
         if model.values is not None:
-            # An optimiser passes over a weight with no gradient. With one of zero, it would still decay.
-            for network, learns in zip((model.policy, model.values), schedule.learning, strict=True):
-                if not learns and (schedule.together or self.trainer.world_size > 1):
-                    network.zero_grad(set_to_none=True)
+            self.drop_gradients((model.policy, model.values), schedule.learning)
             self.objective.update(model, 1 / schedule.backup_steps, self.all_reduce)
+
+    def drop_gradients(self, parts: tuple[nn.Module, ...], learning: tuple[bool, ...]) -> None:
+        """Keep the optimiser off the networks that are not learning. A gradient of zero would let them decay."""
+        for network, learns in zip(parts, learning, strict=True):
+            if not learns and (self.schedule.together or self.trainer.world_size > 1):
+                network.zero_grad(set_to_none=True)
 
     # ---- Between steps, and at the end
 

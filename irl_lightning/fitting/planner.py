@@ -1,0 +1,156 @@
+"""Builds the projected planner from a fit's rows: its sample of states, its features and its moves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from irl_lightning.data import Panel
+from irl_lightning.data.batch import Batch
+from irl_lightning.data.batches import batch_of
+from irl_lightning.data.tensors.transitions import concatenate
+from irl_lightning.dynamics.linear import LinearMoves, MoveSums
+from irl_lightning.planning.projected import Choices, PolicyValues
+
+FEATURES, FEATURE_ROWS = 160, 100_000  # beyond those rows, the features grow as their fourth root
+REGRESSORS = 2_400  # the most features times entries of an action's code
+FEWEST_FEATURES, ROWS_PER_FEATURE = 12, 20
+SAMPLE_ROWS, SAMPLE_CELLS = 20_000, 30_000_000  # of the states on which the planner works
+PIECE_CELLS = 500_000
+LABELS = 2**31
+
+
+class Move(NamedTuple):
+    """The features [n, p] of some rows, their coded actions [n, K], and the features that followed.
+
+    Those are zero after an episode's end. `weight` [n] is zero where the outcome is not known.
+    """
+
+    basis: Tensor
+    codes: Tensor
+    later: Tensor
+    weight: Tensor
+
+
+def _labels(keys: Tensor, places: Tensor) -> Tensor:
+    """Scatter rows evenly below `LABELS`, by their ids' keys and their places within those ids.
+
+    A row has the same label on any number of ranks.
+    """
+    mixed = (keys % LABELS * 1_654_435_761 + places * 1_246_822_519) % LABELS
+    for multiplier in (741_103_597, 1_597_334_677):
+        mixed = (mixed ^ (mixed >> 15)) * multiplier % LABELS
+    return mixed ^ (mixed >> 14)
+
+
+def _take(batch: Batch, rows: Tensor | slice) -> Batch:
+    return batch.map(lambda tensor: tensor[rows])
+
+
+def _slices(batch: Batch, width: int) -> Iterator[slice]:
+    size = max(min(PIECE_CELLS // width, 8192), 256)
+    return (slice(start, start + size) for start in range(0, len(batch), size))
+
+
+class Planner:
+    """Fits the model's features to its settled policy network, and learns the moves from all the rows.
+
+    It also learns them from each of two random halves. What the halves disagree on is noise, which the checks
+    and the standard errors allow for.
+
+    Args:
+        others: This rank's transitions that are not the expert's.
+
+    Attributes:
+        sample: The states on which it plans, in a random order. They are the same on every rank.
+    """
+
+    def __init__(self, estimator: Any, others: Batch | None) -> None:
+        self.estimator, self.model, self.others = estimator, estimator.reward_model, others
+        self._width = len(estimator.schema.state)
+        sample = self._draw_sample()
+        self._fit_features(sample)
+        torch.default_generator.manual_seed(estimator.data.shuffle_seed)  # for the menus
+        self.sample = Choices.join(list(self.choices(sample, own=False)))
+        variances = self.model.features.variances
+        halves = [MoveSums.zero(variances, self.model.code.size, len(variances)) for _ in range(2)]
+        for batch, labels in chain(self._expert_rows(), self._other_rows()):
+            for side, half in enumerate(halves):
+                for move in self.moves_in(_take(batch, labels % 2 == side)):
+                    half.add(*move)
+        self._halves = [half.over_ranks(estimator.all_reduce) for half in halves]
+        self.moves = LinearMoves(self._halves[0] + self._halves[1], variances)
+
+    def cloned_values(self) -> PolicyValues:
+        """Return the values of the policy network's own policy."""
+        return PolicyValues(self.sample, self.sample.cloned.exp(), self.moves.matrices, self.estimator.discount)
+
+    def by_halves(self, values: PolicyValues) -> list[PolicyValues]:
+        """Return the values of the same policy under the moves of each half of the rows."""
+        variances, ridges = self.model.features.variances, self.moves.ridges
+        return [values.of(values.policy, LinearMoves(half, variances, ridges).matrices) for half in self._halves]
+
+    # ---- Reading rows
+
+    def panels(self) -> Iterator[tuple[Panel, Batch]]:
+        """Yield this rank's training rows in pieces of whole ids, each also as a batch weighted in counts."""
+        for panel in self.estimator.data.panels():
+            batch = batch_of(panel).to(self.estimator.device)
+            yield panel, replace(batch, weights=batch.weights * self.estimator.rescale)
+
+    def choices(self, batch: Batch, *, own: bool = True) -> Iterator[Choices]:
+        """Yield a batch's choices, piece by piece. Their menus hold each row's `own` action, if asked."""
+        for rows in _slices(batch, self._width):
+            piece = _take(batch, rows)
+            outputs, basis = self.model.read(piece.observations)
+            offer = self.model.code.offer(outputs, piece.actions, piece.available, own=own)
+            yield Choices(piece.observations, basis, piece.weights, *offer)  # type: ignore[arg-type]
+
+    def moves_in(self, batch: Batch) -> Iterator[Move]:
+        """Yield a batch's moves, in the same pieces."""
+        for rows in _slices(batch, self._width):
+            piece = _take(batch, rows)
+            now, later = (self.model.read(each)[1] for each in (piece.observations, piece.next_observations))
+            codes, known = self.model.code(piece.actions), piece.weights * piece.has_next
+            yield Move(now, codes, later * piece.continues[:, None], known)
+
+    def _expert_rows(self) -> Iterator[tuple[Batch, Tensor]]:
+        for panel, batch in self.panels():
+            places = torch.arange(len(panel)) - torch.searchsorted(panel.group, panel.group)
+            yield batch, _labels(panel.key, places).to(self.estimator.device)
+
+    def _other_rows(self) -> Iterator[tuple[Batch, Tensor]]:
+        if self.others is not None:
+            places = torch.arange(len(self.others), device=self.estimator.device)
+            yield self.others, _labels(torch.full_like(places, self.estimator.global_rank), places)
+
+    def _draw_sample(self) -> Batch:
+        """Return a random sample of the expert's rows and of the others. A row weighs as all that it stands for."""
+        estimator, size = self.estimator, max(min(SAMPLE_ROWS, SAMPLE_CELLS // self._width), 1)
+        n_others = estimator.all_reduce(torch.tensor(len(self.others or ()), device=estimator.device))
+        empty = _take(batch_of(estimator.monitor_rows), slice(0))
+        parts, labels = [empty], [torch.zeros(0, dtype=torch.long, device=estimator.device)]
+        for source, count in (self._expert_rows(), estimator.data.counts["used"]), (self._other_rows(), n_others):
+            share = min(size / max(int(count), 1), 1.0)
+            for batch, own in source:
+                kept = (own < share * LABELS) & (batch.weights > 0)
+                parts.append(_take(replace(batch, weights=batch.weights / share), kept))
+                labels.append((own[kept] * 741_103_597) % LABELS)
+        order = estimator.gather(torch.cat(labels)).argsort(stable=True)
+        return _take(concatenate(parts).map(estimator.gather), order)
+
+    def _fit_features(self, sample: Batch) -> None:
+        model, rows = self.model, float(sample.weights.sum())
+        now, later = (
+            torch.cat([model.read_raw(states[part])[1] for part in _slices(sample, self._width)])  # type: ignore[index]
+            for states in (sample.observations, sample.next_observations)
+        )
+        most = FEATURES * max(rows / FEATURE_ROWS, 1.0) ** 0.25
+        size = int(max(min(most, REGRESSORS / model.code.size, rows / ROWS_PER_FEATURE), FEWEST_FEATURES))
+        exact = model.reward.terms(sample.observations[:1]).shape[1]  # type: ignore[index]
+        exact += model.policy.inputs.size * bool(exact)  # a utility's value is often linear in some columns
+        codes = model.code(sample.actions)
+        model.features.fit(now, later, codes, sample.weights, sample.continues, size=size, exact=exact)

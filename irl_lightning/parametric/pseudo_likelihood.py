@@ -1,0 +1,84 @@
+"""Maximum likelihood of a utility's parameters through the projected planner.
+
+It alternates two steps, as Aguirregabiria and Mira's (2002) nested pseudo-likelihood does. It maximises the
+likelihood with the values of a fixed policy, which are linear in the reward. Then it moves that policy to the
+best response. When the policy stands still, V meets the soft Bellman equation, and the parameters maximise the
+likelihood itself.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from irl_lightning.nets.planned_rewards import NamedReward
+from irl_lightning.planning.projected import Choices, PolicyValues
+from irl_lightning.stats.likelihood import Maximum, contrasts, maximise, outer, scores
+from irl_lightning.stats.reduce import AllReduce
+
+MOST_ROUNDS, MOST_STEPS = 30, 60
+STILL = 2e-4  # the mean change in the policy, as a total variation, at which the rounds end
+ENOUGH = 1e-3  # nats
+PIECE_CELLS = 2_000_000
+
+
+@dataclass
+class PseudoLikelihood:
+    """The likelihood of this rank's `choices`, when the future is valued under one policy."""
+
+    reward: NamedReward
+    choices: Choices
+    values: PolicyValues
+    all_reduce: AllReduce
+
+    def sample_reward(self, theta: Tensor) -> Tensor:
+        return self.reward.at(self.values.sample.states, theta)
+
+    def plan(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the plan's futures [K, p], and their derivatives [K, p, k] in the parameters."""
+        values, slopes = self.values, self.reward.slopes(self.values.sample.states, theta)
+        return values.futures(values.value(self.sample_reward(theta))), values.future_slopes(slopes)
+
+    def tangent(self, at: Choices, theta: Tensor, plan: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the policy [n, A] at some states, and the derivatives [n, A, k] of Q's differences."""
+        slopes = self.reward.slopes(at.states, theta) + at.future_slopes(plan[1])
+        return at.log_policy(self.reward.at(at.states, theta), plan[0]).exp(), contrasts(slopes)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        choices, futures = self.choices, self.values.futures(self.values.value(self.sample_reward(theta)))
+        log_policy = choices.log_policy(self.reward.at(choices.states, theta), futures)
+        fit = choices.weight @ log_policy.gather(1, choices.taken[:, None])[:, 0]
+        return self.all_reduce(fit).nan_to_num(-torch.inf)
+
+    def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradient and the Fisher information."""
+        plan, size = self.plan(theta), max(PIECE_CELLS // (len(theta) * self.choices.offsets.shape[1]), 1)
+        gradient, information = torch.zeros_like(theta), theta.new_zeros(len(theta), len(theta))
+        for part in self.choices.pieces(size):
+            policy, slopes = self.tangent(part, theta, plan)
+            score = scores(policy, slopes)
+            gradient += part.weight @ score[torch.arange(len(part), device=theta.device), part.taken]
+            information += outer(part.weight[:, None] * (policy + 1e-10), score)
+        return self.all_reduce(gradient), self.all_reduce(information)
+
+    def maximum(self, start: Tensor) -> Maximum:
+        return maximise(self, self.derivatives, start, MOST_STEPS, ENOUGH)
+
+
+def alternate(likelihood: PseudoLikelihood, theta: Tensor) -> tuple[Maximum, PseudoLikelihood]:
+    """Return the estimate and the last round's likelihood, beginning with the policy that this one values.
+
+    If the policy never stands still, the answer is that of the round in which it moved least.
+    """
+    rounds, last, pace = [], math.inf, 1.0
+    for count in range(1, MOST_ROUNDS + 1):
+        found, values = likelihood.maximum(theta), likelihood.values
+        theta, response = found.theta, values.response(likelihood.sample_reward(found.theta))
+        change = values.sample.distance(response, values.policy)
+        if change < STILL or not (found.converged and math.isfinite(change)):
+            return Maximum(theta, found.converged and change < STILL, count), likelihood
+        rounds = [min([*rounds, (change, theta, likelihood)], key=lambda each: each[0])]
+        pace, last = pace / 2 if change > last and pace > 0.2 else pace, change
+        likelihood = replace(likelihood, values=values.of(torch.lerp(values.policy, response, pace)))
+    return Maximum(rounds[0][1], False, MOST_ROUNDS), rounds[0][2]
