@@ -66,7 +66,8 @@ class Agents:
         self._periods, self._cases = periods, dict[Assumption, Agents]()
         self._like: Solver | None = None if like is None else like.groups[0].solvers[1]
         baseline = baseline_of(scenario) if change.assumed is None else Solver(scenario, change.baseline)
-        self.groups, parts = [], self.split(start.table, len(self.crowd.weights))
+        self.groups: list[Group] = []
+        parts = self.split(start.table, len(self.crowd.weights))
         for solver, rows in parts:
             weights, several = self.crowd.weights[rows], len(parts) > 1
             crowd = Crowd(self.crowd.states.take(rows), weights / weights.sum()) if several else self.crowd

@@ -80,10 +80,8 @@ class Behaviour:
 
     def followed(self, seen: Featured) -> Tensor:
         """Return the policy [n, A] along which the reward is known: the anchor's, or else the fitted one."""
-        if anchors_vary(self.model):
-            named = anchors_of(self.model, seen.states.values)[:, None] == torch.arange(
-                len(self.menu.offered)
-            )
+        if anchors_vary(self.model) and (anchors := anchors_of(self.model, seen.states.values)) is not None:
+            named = anchors[:, None] == torch.arange(len(self.menu.offered))
             # In a simulated state the anchor may be closed.
             is_open = (named & seen.states.available).any(1, keepdim=True)
             return torch.where(is_open, named.double(), seen.log_policy.exp())

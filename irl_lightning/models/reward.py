@@ -156,7 +156,7 @@ class RewardModel(PolicyModel):
         """Return Q and the reward as the networks have them, whatever the closed form says."""
         q, expected = self.own_logits(states), self.scale * self.values.expected(self.values(states))
         if self.anchored:
-            anchor = self.actions.anchors(states)
+            anchor = self.closed_form.slots.anchors(states)
             anchor_q = self.anchor_reward(states) + self.discount * at_positions(expected, anchor)
             q = q + (anchor_q - at_positions(q, anchor))[:, None]
         return q, q - self.discount * expected

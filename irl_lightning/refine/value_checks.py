@@ -87,7 +87,7 @@ def _of_every_action(model: RewardModel, batch: Batch, states: Tensor, later: Te
     return Predictions(
         reward=taken(reward, batch),
         future=taken(future, batch),
-        anchor_future=at_positions(future, model.actions.anchors(states)),
+        anchor_future=at_positions(future, model.closed_form.slots.anchors(states)),
         value=masked(q, batch.available).logsumexp(1),
         next_value=masked(next_q, batch.next_available).logsumexp(1),
         ending=0 * q[:, 0] if logits is None else (-logits).sigmoid(),
@@ -179,7 +179,7 @@ def anchor_support(model: RewardModel, rows: FitRows, share: float) -> dict[str,
     """
     some = rows.sample(min(round(CHAIN_ROWS / max(share, 1e-3)), MOST_ROWS))
     some = rows.in_counts(
-        some.take(some.has_next & (some.action == model.actions.anchors(some.states)[some.index]))
+        some.take(some.has_next & (some.action == model.closed_form.slots.anchors(some.states)[some.index]))
     )
     features = model.values.body.hidden(some.states)
     columns = [features[some.index], features[some.next_index], some.weight[:, None], some.continues[:, None]]
