@@ -15,6 +15,7 @@ from irl_lightning.data.environments import as_batch, autoreset_mode, check_box,
 from irl_lightning.data.labels import find_label, listing, plain_label
 from irl_lightning.inference.audit import what_pins
 from irl_lightning.results import Result
+from irl_lightning.rl.ends import Ends, plan_ends
 from irl_lightning.rl.fast_reward import reward_function
 from irl_lightning.rl.recorded import record
 
@@ -24,7 +25,7 @@ TRUE_REWARD = "true_reward"
 class _Payer:
     """Remembers the states that the agents are in, and says what their actions pay there."""
 
-    def __init__(self, result: Result, space: Any, actions: Sequence[Any] | None) -> None:
+    def __init__(self, result: Result, space: Any, actions: Sequence[Any] | None, ends: str) -> None:
         self.result, self.schema = result, result.model.schema
         if (controls := self.schema.controls) is None:
             self._line_up(space, actions)
@@ -46,6 +47,7 @@ class _Payer:
                 "state alone.",
                 stacklevel=4,
             )
+        self.ends = plan_ends(result.model, ends)
         self.reward = reward_function(result.model)
         self.states: np.ndarray | None = None
 
@@ -67,12 +69,14 @@ class _Payer:
         return {name: item for name, item in vars(self).items() if name != "reward"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, reward=reward_function(state["result"].model))
+        vars(self).update({"ends": Ends()} | state, reward=reward_function(state["result"].model))
 
     def see(self, observations: Any, n: int) -> None:
         self.states = encode(self.schema, observations, n)
 
-    def pay(self, actions: np.ndarray, idle: np.ndarray | bool = False) -> np.ndarray:
+    def pay(
+        self, actions: np.ndarray, terminated: np.ndarray | bool, idle: np.ndarray | bool = False
+    ) -> np.ndarray:
         """The rewards [n]; zero for those that are `idle`."""
         if self.states is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
@@ -82,7 +86,7 @@ class _Payer:
             rewards = self.reward(np.concatenate([self.states, taken], 1))[:, 0]
         else:
             rewards = self.reward(self.states)[np.arange(n), self.columns[actions.reshape(n) - self.first]]
-        rewards = np.where(idle, 0.0, rewards)
+        rewards = np.where(idle, 0.0, self.ends.pay(rewards, terminated))
         if not np.isfinite(rewards).all():
             state = self.states[np.isfinite(rewards).argmin()]
             raise ValueError(
@@ -92,9 +96,10 @@ class _Payer:
         return rewards
 
 
-def _arguments(result: Any, actions: Sequence[Any] | None) -> dict[str, Any]:
+def _arguments(result: Any, actions: Sequence[Any] | None, ends: str) -> dict[str, Any]:
     """Return a wrapper's arguments in the form that its spec keeps."""
-    return {"result": record(result), "actions": None if actions is None else list(map(plain_label, actions))}
+    labels = None if actions is None else list(map(plain_label, actions))
+    return {"result": record(result), "actions": labels, "ends": ends}
 
 
 class RewardWrapper(gymnasium.Wrapper, RecordConstructorArgs):
@@ -106,21 +111,31 @@ class RewardWrapper(gymnasium.Wrapper, RecordConstructorArgs):
             are passed over. A continuous action beyond a bound is paid as one on it.
         result: A fitted estimator, or its run folder.
         actions: The label of each of the environment's actions, if the data did not number them so.
+        ends: What an episode's end is worth. "fitted" values it as the fit's agents did, for an agent that
+            has no shocks. With "goal" no step pays more than an ended episode, and with "failure" an end is
+            worse than any step. "auto" chooses among these from the data, and "plain" pays r(s, a) alone.
     """
 
-    def __new__(cls, env: Any = None, result: Any = None, actions: Any = None) -> Any:
+    def __new__(cls, env: Any = None, result: Any = None, actions: Any = None, *, ends: str = "auto") -> Any:
         # Pickle calls this with no arguments.
         return (
-            VectorRewardWrapper(env, result, actions) if isinstance(env, VectorEnv) else super().__new__(cls)
+            VectorRewardWrapper(env, result, actions, ends=ends)
+            if isinstance(env, VectorEnv)
+            else super().__new__(cls)
         )
 
     def __init__(
-        self, env: Any, result: Result | str | PathLike[str], actions: Sequence[Any] | None = None
+        self,
+        env: Any,
+        result: Result | str | PathLike[str],
+        actions: Sequence[Any] | None = None,
+        *,
+        ends: str = "auto",
     ) -> None:
-        given = _arguments(result, actions)
+        given = _arguments(result, actions, ends)
         RecordConstructorArgs.__init__(self, **given)
         gymnasium.Wrapper.__init__(self, env)
-        self._payer = _Payer(given["result"].result, env.action_space, given["actions"])
+        self._payer = _Payer(given["result"].result, env.action_space, given["actions"], ends)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -131,7 +146,7 @@ class RewardWrapper(gymnasium.Wrapper, RecordConstructorArgs):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, own, terminated, truncated, info = self.env.step(action)
-        reward = float(self._payer.pay(np.asarray(action))[0])
+        reward = float(self._payer.pay(np.asarray(action), bool(terminated))[0])
         if not terminated:  # what follows the end may be a placeholder
             self._payer.see(as_batch(observation), 1)
         return observation, reward, terminated, truncated, {**info, TRUE_REWARD: own}
@@ -141,11 +156,18 @@ class VectorRewardWrapper(VectorWrapper):
     """What `RewardWrapper` makes of a vectorised environment. One call pays all of them."""
 
     def __init__(
-        self, env: VectorEnv, result: Result | str | PathLike[str], actions: Sequence[Any] | None = None
+        self,
+        env: VectorEnv,
+        result: Result | str | PathLike[str],
+        actions: Sequence[Any] | None = None,
+        *,
+        ends: str = "auto",
     ) -> None:
         super().__init__(env)
-        self._given = _arguments(result, actions)
-        self._payer = _Payer(self._given["result"].result, env.single_action_space, self._given["actions"])
+        self._given = _arguments(result, actions, ends)
+        self._payer = _Payer(
+            self._given["result"].result, env.single_action_space, self._given["actions"], ends
+        )
         self._inner_spec = env.spec if env is env.unwrapped else None  # it leaves out any vector wrappers
         self._resets_later = autoreset_mode(env) == "NextStep"
         self._idle = np.zeros(env.num_envs, dtype=bool)  # the next step only resets these
@@ -166,7 +188,7 @@ class VectorRewardWrapper(VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, own, terminated, truncated, info = self.env.step(actions)
-        rewards = self._payer.pay(np.asarray(actions), self._idle)
+        rewards = self._payer.pay(np.asarray(actions), np.asarray(terminated, bool), self._idle)
         self._payer.see(observations, self.num_envs)
         self._idle = (terminated | truncated) & self._resets_later
         # Gymnasium marks the environments that have a key under that key with an underscore.
