@@ -32,11 +32,15 @@ class Note(NamedTuple):
 class Drift:
     """Notes the answers of an estimator that keeps `observed` rows. They are the same on every rank.
 
+    Args:
+        from_zero: The reward's level means something, so its size is measured from 0 and not from its mean.
+
     Attributes:
         notes: The first note, and those that may yet lie in the middle of the fit.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, from_zero: bool = False) -> None:
+        self.from_zero = from_zero
         self.notes: list[Note] = []
 
     def follow(self, estimator: Any) -> None:
@@ -66,7 +70,7 @@ class Drift:
                 f"its {now.step:,} steps are too few to show that the critic has settled. Train for "
                 f"{max(2 * now.step, FEWEST_STEPS):,} steps or more.",
             )
-        size = now.reward.std(correction=0)
+        size = _root_mean_square(now.reward) if self.from_zero else now.reward.std(correction=0)
         if not (self.notes[0].step or estimator.warm):  # a network that hardly learns moves little too
             size = size.minimum(_root_mean_square(now.reward - self.notes[0].reward))
         reward = float(
@@ -77,12 +81,13 @@ class Drift:
         details = {"Drift of the reward": reward, "Drift of the policy": policy}
         if reward <= STILL_REWARD and policy <= STILL_POLICY:
             return _verdict(details)
+        advice = " With an anchor_action, a fit stops by itself." * ("anchor_action" in estimator.arguments)
         return _verdict(
             details,
             f"in the second half of its {now.step:,} steps, the reward still moved by {reward:.0%} of its "
             f"size, and the log-likelihood of an expert's action by {policy:.2g}. A larger max_steps may "
             "help, but a critic need not settle, and its policy can be good all the same: judge that by its "
-            "returns, with irl.Rollouts. With an anchor_action, a fit stops by itself.",
+            f"returns, with irl.Rollouts.{advice}",
         )
 
 

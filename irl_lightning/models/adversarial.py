@@ -17,17 +17,21 @@ from irl_lightning.models.actions import make_head
 from irl_lightning.models.policy import PolicyModel
 from irl_lightning.nets.action_head import ActionHead
 from irl_lightning.nets.design import Design
+from irl_lightning.nets.encoders import CNN, MLP
 from irl_lightning.nets.network import Network
 
 REWARD_HIDDEN, ACTION_HIDDEN = [64, 64], [64]
 VALUE_UNIT = 0.1  # of the horizon 1/(1 − β): what an output of 1 stands for in V
+REWARD_UNIT = 2.0  # of σ: what a score of 1 pays
 ABSORBING_UNIT = 10.0  # few rows end, and one number must keep pace with a whole network
-BOUND = 1.0  # of a score, in units of σ
+# Scores are bounded, so that no state far from the rows pays so much that it draws an agent, or so little
+# that ending is better. The absorbing state's may go further, to be the best or the worst of all.
+BOUND, ABSORBING_BOUND = 1.0, 1.25
 
 
-def bounded(outputs: Tensor) -> Tensor:
-    """Hold scores within ±BOUND, so that states far from all the rows get no extreme reward."""
-    return BOUND * (outputs / BOUND).tanh()
+def bounded(outputs: Tensor, bound: float = BOUND) -> Tensor:
+    """Hold the outputs smoothly within ±bound."""
+    return bound * (outputs / bound).tanh()
 
 
 class AdversarialModel(PolicyModel):
@@ -54,6 +58,7 @@ class AdversarialModel(PolicyModel):
     ) -> None:
         super().__init__(schema, make_head(schema), q, design, scale)
         self.discount, self.value_unit = discount, max(VALUE_UNIT / (1 - discount), 1.0)
+        self.reward_unit = REWARD_UNIT
         self.soft_value = Network(schema, 1, deepcopy(q), design)
         self.scorer = Network(schema, 1, reward, replace(design, hidden=REWARD_HIDDEN))
         parts = len(schema.controls or schema.actions)
@@ -63,19 +68,25 @@ class AdversarialModel(PolicyModel):
     @property
     def absorbing(self) -> Tensor:
         """The score of the state that follows an episode's end."""
-        return ABSORBING_UNIT * self.ending
+        return bounded(ABSORBING_UNIT * self.ending, ABSORBING_BOUND)
 
     @property
     def absorbing_value(self) -> Tensor:
         """The worth of staying in that state for ever."""
-        return self.absorbing / (1 - self.discount)
+        return self.reward_unit * self.absorbing / (1 - self.discount)
 
     def scores(self, observations: Observations, actions: Tensor) -> Tensor:
-        """Return the rewards [N] in units of σ, before the absorbing state's is taken off."""
+        """Return the scores [N]. A reward is `reward_unit` times a score less the absorbing state's."""
         outputs, features = self.scorer.with_hidden(observations)
         if self.action_head is not None:
             outputs = outputs + self.action_head(features, self._code(actions))
         return bounded(outputs[:, 0])
+
+    def roughness(self) -> Tensor:
+        """Return the sum of the squares of the reward's nonlinear weights. A user's module is left alone."""
+        encoder = self.scorer.encoder
+        own = encoder.parameters() if isinstance(encoder, MLP | CNN) else ()
+        return torch.stack([each.square().sum() for each in (self.scorer.last, *own) if each.ndim > 1]).sum()
 
     def _code(self, actions: Tensor) -> Tensor:
         if self.schema.controls:
@@ -92,10 +103,10 @@ class AdversarialModel(PolicyModel):
         if self.action_head is not None:
             codes = torch.eye(self.actions.size, device=states.device)
             reward = reward + self.action_head(features[:, None], codes)[..., 0]
-        return self.scale * q, self.scale * (bounded(reward) - self.absorbing).expand_as(q)
+        return self.scale * q, self.scale * self.reward_unit * (bounded(reward) - self.absorbing).expand_as(q)
 
     def at_actions(self, states: Tensor, actions: Tensor) -> dict[str, Tensor]:
         log_policy = self.actions.log_policy(self.outputs(states), actions)
         value = self.value(states) - self.absorbing_value
-        reward = self.scores(states, actions) - self.absorbing
+        reward = self.reward_unit * (self.scores(states, actions) - self.absorbing)
         return self.in_units(log_policy, q=value + log_policy, value=value, reward=reward)

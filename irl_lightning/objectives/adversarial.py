@@ -23,10 +23,12 @@ from irl_lightning.stats.reduce import AllReduce, alone
 
 TARGET_RATE = 0.05
 SIZE_WEIGHT = 1.0
+# Without it the reward is a narrow ridge along the expert's paths, which a new agent may never find.
+ROUGHNESS_WEIGHT = 0.003
 ABSORBING_SIZE = (
     0.1  # the absorbing state's score counts for so much in that penalty: it must be free to lead
 )
-CLONING = (10.0, 1.0, 0.5)  # the likelihood's first and last weight, and the share of the fit between them
+CLONING = (10.0, 3.0, 0.5)  # the likelihood's first and last weight, and the share of the fit between them
 MOST_SURPRISE = 3.0  # in nats from the usual log π: the buffer's rare actions would swamp the reward's loss
 ENTROPY_STRIDE = 4  # every fourth row draws an action for the policy's mean entropy
 
@@ -74,12 +76,15 @@ class Adversarial(Objective):
             few = outputs[::ENTROPY_STRIDE]
             usual = head.log_policy(few, head.sample(few).to(rows.actions.dtype)).mean()
             later = model.value_unit * self.target.copy(rows.next_observations)[:, 0]
-            target = scores + self.discount * later.where(rows.continues, model.absorbing_value)
+            target = model.reward_unit * scores + self.discount * later.where(
+                rows.continues, model.absorbing_value
+            )
         errors = huber_loss(model.value(rows.observations) + log_policy - usual, target, reduction="none")
         judged = Judged(rows, n, scores, (log_policy - usual).clamp(-MOST_SURPRISE, MOST_SURPRISE))
         sizes = with_absorbing(scores, ABSORBING_SIZE * model.absorbing, rows, n)
         return self.reward_terms(model, judged) | {
             "size": SIZE_WEIGHT * size_term(sizes),
+            "roughness": ROUGHNESS_WEIGHT * model.roughness(),
             "bellman": mean(errors * rows.has_next, rows),
             "cloning": -self.cloning * mean(log_policy[:n], batch),
         }

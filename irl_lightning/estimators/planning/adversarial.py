@@ -25,10 +25,11 @@ from irl_lightning.settings.arguments import NetworkArgument, NetworkChoice, che
 from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.stats.projection import check_transitions
 
-STEPS, BATCH_ROWS, RATE, DECAY, HIDDEN = 2_000, 128, 2e-3, 0.01, [64, 64]
+STEPS, BATCH_ROWS, RATE, DECAY, HIDDEN = 3_000, 128, 2e-3, 0.01, [64, 64]
 RANDOM_ROWS = 2_000  # in the buffer before the first step
-COLLECT = 4
-BURST = (50, 200)  # of every 200 steps, 50 explore at random
+# In the last 50 of every 200 steps it acts at random. Otherwise its rows would soon be just like the
+# expert's, and the reward would forget what is bad.
+RANDOM_STEPS, CYCLE = 50, 200
 
 NOT_TO_REUSE = "This reward is not one to reuse"
 INSTEAD = "For a reward that transfers, use AIRL(env=..., state_only=True) or MLIRL."
@@ -104,7 +105,7 @@ class GAIL(NeuralEstimator):
                 f"{type(self).__name__} acts in `env`, which does not say which actions are open, and in "
                 "these data some are not. Leave `available` out."
             )
-        self._exploration, self._drift = Exploration(self, self.env), Drift()
+        self._exploration, self._drift = Exploration(self, self.env), Drift(from_zero=True)
 
     def own_schema(self, schema: Schema) -> Schema:
         return self._exploration.collector.bound(schema)
@@ -155,7 +156,7 @@ class GAIL(NeuralEstimator):
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         steps = self.schedule.position.steps
         self.objective.fade(steps / self.schedule.least)
-        self._exploration.collect(COLLECT, at_random=steps % BURST[1] >= BURST[1] - BURST[0])
+        self._exploration.collect(at_random=steps % CYCLE >= CYCLE - RANDOM_STEPS)
         self._drift.follow(self)
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
@@ -221,8 +222,8 @@ class OnlineAIRL(GAIL):
         return "state", (
             "The reward depends on the state alone, which keeps shaping out of it if the true reward ignores "
             "the action too, moves are deterministic and the choices link all states. Its level is set so "
-            "that an episode pays 0 once it has ended. It is lower than the true reward where the expert "
-            "never goes, so use it to train agents, and do not read its sizes as preferences."
+            "that an episode pays 0 once it has ended. It is bounded, smoothed, and highest where the expert "
+            "spends most time, so use it to train agents, and do not read its sizes as preferences."
         )
 
 
