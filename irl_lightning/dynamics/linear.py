@@ -12,6 +12,7 @@ from torch import Tensor
 from irl_lightning.stats.reduce import AllReduce
 
 RIDGES = torch.logspace(-5, 5, 21, dtype=torch.float64)
+LIGHT_RIDGE = 0.01  # it only bounds the slopes that the rows say nothing of
 SHARED = 3.0  # what all actions do alike is expected to be so many times what one does alone
 
 
@@ -74,6 +75,7 @@ class LinearMoves:
 
     Attributes:
         matrices: The Mₖ, [K, p, p].
+        shrinkage: What they would gain, as [K·p, p], with next to no penalty.
     """
 
     def __init__(self, sums: MoveSums, variances: Tensor, ridges: Tensor | None = None) -> None:
@@ -85,8 +87,10 @@ class LinearMoves:
         self._strengths, self._axes = strengths.clamp(min=0.0), scales[:, None] * axes
         signals = self._axes.T @ sums.cross.flatten(0, 1)
         self.ridges = self._cross_validate(signals, sums) if ridges is None else ridges
-        self.matrices = (self._axes @ (signals / (self._strengths[:, None] + self.ridges))).view_as(sums.cross)
+        shrunk = signals / (self._strengths[:, None] + self.ridges)
+        self.matrices = (self._axes @ shrunk).view_as(sums.cross)
         self.matrices[0].diagonal().add_(1.0)
+        self.shrinkage = self._axes @ (signals / (self._strengths[:, None] + LIGHT_RIDGE) - shrunk)
 
     def _cross_validate(self, signals: Tensor, sums: MoveSums) -> Tensor:
         ridges = RIDGES.to(signals)
@@ -97,5 +101,5 @@ class LinearMoves:
         return ridges[errors.argmin(0)]
 
     def respond(self, wanted: Tensor) -> Tensor:
-        """Return the inverse of the penalised Gram matrix times `wanted` [K·p, j], at the median penalty."""
-        return self._axes @ (self._axes.T @ wanted / (self._strengths[:, None] + self.ridges.median()))
+        """Return the inverse of the regressors' Gram matrix times `wanted` [K·p, j]."""
+        return self._axes @ (self._axes.T @ wanted / (self._strengths[:, None] + LIGHT_RIDGE))

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data.labels import listing
-from irl_lightning.dynamics.linear import regressors
+from irl_lightning.dynamics.linear import LinearMoves, regressors
 from irl_lightning.fitting.planner import Move, Planner
 from irl_lightning.models.planned import future_terms
 from irl_lightning.parametric.estimation import Inference
 from irl_lightning.parametric.pseudo_likelihood import PseudoLikelihood, alternate
 from irl_lightning.planning.projected import Choices
 from irl_lightning.planning.separation import mostly_noise, signal_and_noise
-from irl_lightning.stats.covariance import ScoreSums, curvatures, diagnose_from
-from irl_lightning.stats.likelihood import Maximum, outer, scores
+from irl_lightning.stats.covariance import ScoreSums, diagnose_from
+from irl_lightning.stats.likelihood import Maximum, outer, scores, solve_information
 
 SETTLING_ROUNDS = 3
 TOLERATED_CORRECTION = 2.0  # in standard errors
@@ -25,8 +25,9 @@ TOLERATED_CORRECTION = 2.0  # in standard errors
 class PlannedUtility:
     """The closed form that ends a fit of `MLIRL` with a `utility`.
 
-    Noise in the learned moves draws the estimate toward zero, as noise in a regressor does. That bias is twice
-    as large with the moves of half the rows, so a jackknife over the two halves takes it out.
+    The learned moves bias the estimate twice. Their regression is shrunk, which one Newton step undoes. And
+    their noise draws it toward zero, as noise in a regressor does. That bias is twice as large with the moves
+    of half the rows, so a jackknife over the two halves takes it out.
     """
 
     planner: Planner
@@ -44,11 +45,9 @@ class PlannedUtility:
             found = self._fit(torch.zeros_like(start) if reward.utility.linear else start)
             start = found.theta
         self._halves = self.planner.by_halves(self.likelihood.values)
-        others = [replace(self.likelihood, values=half).maximum(found.theta) for half in self._halves]
-        self._correction = found.theta - (others[0].theta + others[1].theta) / 2
-        self._noisy = self._find_noisy(found.theta)
-        if self._noisy.any() or not all(each.converged for each in (found, *others)):
-            self._correction = torch.zeros_like(start)
+        self._noisy, self._correction = self._find_noisy(found.theta), torch.zeros_like(start)
+        if found.converged and not self._noisy.any():
+            self._correction = self._debiased(found.theta) - found.theta
         theta, values = found.theta + self._correction, self.likelihood.values
         for _ in range(SETTLING_ROUNDS * found.converged):
             values = values.of(values.response(self.likelihood.sample_reward(theta)))
@@ -65,6 +64,22 @@ class PlannedUtility:
         found, self.likelihood = alternate(first, start)
         return found
 
+    def _debiased(self, theta: Tensor) -> Tensor:
+        """Return the estimate without the two biases that the learned moves give it."""
+
+        def unshrunk(likelihood: PseudoLikelihood, moves: LinearMoves, at: Tensor) -> Tensor:
+            curved, exposure = likelihood.sensitivity(at)
+            error = moves.shrinkage @ likelihood.values.value(likelihood.sample_reward(at))
+            return at - solve_information(curved[1], exposure @ error)
+
+        whole, halves = unshrunk(self.likelihood, self.planner.moves, theta), []
+        for values, moves in zip(self._halves, self.planner.halves, strict=True):
+            likelihood = replace(self.likelihood, values=values)
+            if not (found := likelihood.maximum(theta)).converged:
+                return whole
+            halves.append(unshrunk(likelihood, moves, found.theta))
+        return 2 * whole - (halves[0] + halves[1]) / 2
+
     def _find_noisy(self, theta: Tensor) -> Tensor:
         slopes = self.reward.slopes(self.planner.sample.states, theta)
         futures = [half.future_slopes(slopes) for half in self._halves]
@@ -74,8 +89,8 @@ class PlannedUtility:
         """Return the covariances. The "corrected" ones also count each row's part in the learned moves."""
         theta, all_reduce = self.reward.theta, self.estimator.all_reduce
         plan = self.likelihood.plan(theta)
-        curved, exposure = self._sum_over_choices(theta, plan)
-        diagnosis, response = diagnose_from(curved), self._response(exposure)
+        curved, exposure = self.likelihood.sensitivity(theta)
+        diagnosis, response = diagnose_from(curved), self.planner.moves.respond(exposure.T)
         plain = corrected = ScoreSums.zero(theta)
         for panel, batch in self.planner.panels():
             own, through = [theta.new_zeros(0, len(theta))], [theta.new_zeros(0, len(theta))]
@@ -94,26 +109,6 @@ class PlannedUtility:
         noisy = self._noisy & ~diagnosis.confounded
         diagnosis.confounded = diagnosis.confounded | noisy
         return Inference(diagnosis, {"corrected": whole} | covariances, self._warnings(noisy, whole))
-
-    def _sum_over_choices(self, theta: Tensor, plan: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        """Return the `curvatures`, and how far the summed score [k] falls with each of the futures, [k, K·p]."""
-        curved, exposure = theta.new_zeros(2, len(theta), len(theta)), theta.new_zeros(len(theta), *plan[0].shape)
-        for part in self.likelihood.choices.pieces(8192):
-            policy, slopes = self.likelihood.tangent(part, theta, plan)
-            curved += curvatures(slopes, policy, part.weight[:, None], part.offsets.isfinite())
-            weighted = (part.weight[:, None] * policy)[..., None] * scores(policy, slopes)
-            exposure += (weighted.mT @ part.codes).permute(1, 2, 0) @ part.basis
-        return self.estimator.all_reduce(curved), self.estimator.all_reduce(exposure).flatten(1)
-
-    def _response(self, exposure: Tensor) -> Tensor:
-        """Return how the summed score [k] answers an error in V(s′) along each regressor, as [K·p, k].
-
-        Such an error enters today's βEV, and also V itself through the planner.
-        """
-        values = self.likelihood.values
-        on_flows = values.discount * exposure @ values.moves.flatten(0, 1) @ values.lever.T
-        later = ((on_flows[:, None] * values.mean_codes.T) @ values.sample.basis).flatten(1)
-        return self.planner.moves.respond(values.discount * (exposure + later).T)
 
     def _through_moves(self, move: Move, response: Tensor) -> Tensor:
         """Return how far each row lowers the summed score [n, k] through its part in the learned moves."""

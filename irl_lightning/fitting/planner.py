@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ FEATURES, FEATURE_ROWS = 160, 100_000  # beyond those rows, the features grow as
 REGRESSORS = 2_400  # the most features times entries of an action's code
 FEWEST_FEATURES, ROWS_PER_FEATURE = 12, 20
 SAMPLE_ROWS, SAMPLE_CELLS = 20_000, 30_000_000  # of the states on which the planner works
+STRETCH = 128  # the most rows of an id that go to one half together; neighbours are not independent
 PIECE_CELLS = 500_000
 LABELS = 2**31
 
@@ -77,9 +79,10 @@ class Planner:
         self.sample = Choices.join(list(self.choices(sample, own=False)))
         variances = self.model.features.variances
         halves = [MoveSums.zero(variances, self.model.code.size, len(variances)) for _ in range(2)]
-        for batch, labels in chain(self._expert_rows(), self._other_rows()):
+        stretch = min(max(estimator.data.counts["used"] // 100, 1), STRETCH)
+        for batch, keys, places in chain(self._expert_rows(), self._other_rows()):
             for side, half in enumerate(halves):
-                for move in self.moves_in(_take(batch, labels % 2 == side)):
+                for move in self.moves_in(_take(batch, _labels(keys, places // stretch) % 2 == side)):
                     half.add(*move)
         self._halves = [half.over_ranks(estimator.all_reduce) for half in halves]
         self.moves = LinearMoves(self._halves[0] + self._halves[1], variances)
@@ -88,10 +91,14 @@ class Planner:
         """Return the values of the policy network's own policy."""
         return PolicyValues(self.sample, self.sample.cloned.exp(), self.moves.matrices, self.estimator.discount)
 
+    @cached_property
+    def halves(self) -> list[LinearMoves]:
+        """The moves as each half of the rows has them, under the penalties that suit the whole."""
+        return [LinearMoves(half, self.model.features.variances, self.moves.ridges) for half in self._halves]
+
     def by_halves(self, values: PolicyValues) -> list[PolicyValues]:
         """Return the values of the same policy under the moves of each half of the rows."""
-        variances, ridges = self.model.features.variances, self.moves.ridges
-        return [values.of(values.policy, LinearMoves(half, variances, ridges).matrices) for half in self._halves]
+        return [values.of(values.policy, half.matrices) for half in self.halves]
 
     # ---- Reading rows
 
@@ -117,15 +124,16 @@ class Planner:
             codes, known = self.model.code(piece.actions), piece.weights * piece.has_next
             yield Move(now, codes, later * piece.continues[:, None], known)
 
-    def _expert_rows(self) -> Iterator[tuple[Batch, Tensor]]:
+    def _expert_rows(self) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+        """Yield batches, with the key of each row's id and the row's place within that id."""
         for panel, batch in self.panels():
             places = torch.arange(len(panel)) - torch.searchsorted(panel.group, panel.group)
-            yield batch, _labels(panel.key, places).to(self.estimator.device)
+            yield batch, panel.key.to(self.estimator.device), places.to(self.estimator.device)
 
-    def _other_rows(self) -> Iterator[tuple[Batch, Tensor]]:
+    def _other_rows(self) -> Iterator[tuple[Batch, Tensor, Tensor]]:
         if self.others is not None:
             places = torch.arange(len(self.others), device=self.estimator.device)
-            yield self.others, _labels(torch.full_like(places, self.estimator.global_rank), places)
+            yield self.others, torch.full_like(places, self.estimator.global_rank), places
 
     def _draw_sample(self) -> Batch:
         """Return a random sample of the expert's rows and of the others. A row weighs as all that it stands for."""
@@ -135,7 +143,8 @@ class Planner:
         parts, labels = [empty], [torch.zeros(0, dtype=torch.long, device=estimator.device)]
         for source, count in (self._expert_rows(), estimator.data.counts["used"]), (self._other_rows(), n_others):
             share = min(size / max(int(count), 1), 1.0)
-            for batch, own in source:
+            for batch, keys, places in source:
+                own = _labels(keys, places)
                 kept = (own < share * LABELS) & (batch.weights > 0)
                 parts.append(_take(replace(batch, weights=batch.weights / share), kept))
                 labels.append((own[kept] * 741_103_597) % LABELS)
@@ -150,7 +159,7 @@ class Planner:
         )
         most = FEATURES * max(rows / FEATURE_ROWS, 1.0) ** 0.25
         size = int(max(min(most, REGRESSORS / model.code.size, rows / ROWS_PER_FEATURE), FEWEST_FEATURES))
-        exact = model.reward.terms(sample.observations[:1]).shape[1]  # type: ignore[index]
-        exact += model.policy.inputs.size * bool(exact)  # a utility's value is often linear in some columns
+        # A utility's terms are spanned exactly, and so are the columns, in which its value is often linear.
+        exact = (now.shape[1] - model.policy.width) * (model.reward.network is None)
         codes = model.code(sample.actions)
         model.features.fit(now, later, codes, sample.weights, sample.continues, size=size, exact=exact)

@@ -58,7 +58,7 @@ class PlannedModel(PolicyModel, Constants):
         with without_autocast(states.device):
             outputs, hidden = network.with_hidden(states)
         plain = network.inputs(states).to(hidden.dtype)
-        return outputs, torch.cat([hidden, plain, self.reward.terms(states).to(hidden.dtype)], 1)
+        return outputs, torch.cat([hidden, plain, self.reward.terms(states, outputs).to(hidden.dtype)], 1)
 
     def read(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Return the settled policy network's outputs, and the planner's features [n, p]."""

@@ -23,7 +23,7 @@ class NetworkReward(nn.Module):
         outputs = self.network(states).double()
         return outputs if self.of_state else (codes * outputs[:, None]).sum(2)
 
-    def terms(self, states: Tensor) -> Tensor:
+    def terms(self, states: Tensor, outputs: Tensor) -> Tensor:
         """Return the functions of the state [n, j] that a planner's features must span exactly: none."""
         return states[:, :0]
 
@@ -52,6 +52,10 @@ class NamedReward(Constants):
         """Return the reward's derivatives [n, A, k] in the parameters."""
         return self.utility.linearise(states, theta)[1] / self.scale
 
-    def terms(self, states: Tensor) -> Tensor:
-        offset, slopes = self.utility.linearise(states, self.pivot)
-        return torch.cat([offset, slopes.flatten(1)], 1).nan_to_num(0.0, 0.0, 0.0)
+    def terms(self, states: Tensor, outputs: Tensor) -> Tensor:
+        """Return the utility's terms, and what they and the shocks pay under the policy network's outputs."""
+        offset, slopes = (each.nan_to_num(0.0, 0.0, 0.0) for each in self.utility.linearise(states, self.pivot))
+        log_policy = outputs.double().log_softmax(1)
+        policy = log_policy.exp()
+        paid = (policy[..., None] * slopes).sum(1)
+        return torch.cat([offset, slopes.flatten(1), paid, log_policy, policy, policy * log_policy], 1)

@@ -7,6 +7,7 @@ likelihood itself.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from irl_lightning.nets.planned_rewards import NamedReward
 from irl_lightning.planning.projected import Choices, PolicyValues
-from irl_lightning.stats.likelihood import Maximum, contrasts, maximise, outer, scores
+from irl_lightning.stats.covariance import curvatures
+from irl_lightning.stats.likelihood import Maximum, contrasts, maximise, outer, scores, solve_information
 from irl_lightning.stats.reduce import AllReduce
 
-MOST_ROUNDS, MOST_STEPS = 30, 60
+MOST_ROUNDS, MOST_STEPS = 30, 40
 STILL = 2e-4  # the mean change in the policy, as a total variation, at which the rounds end
-ENOUGH = 1e-3  # nats
+ENOUGH, NEAR = 1e-3, 50.0  # in nats: the gain at which the steps end, and below which they are not damped
+DAMPINGS = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 PIECE_CELLS = 2_000_000
 
 
@@ -53,17 +56,49 @@ class PseudoLikelihood:
 
     def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the gradient and the Fisher information."""
-        plan, size = self.plan(theta), max(PIECE_CELLS // (len(theta) * self.choices.offsets.shape[1]), 1)
+        plan = self.plan(theta)
         gradient, information = torch.zeros_like(theta), theta.new_zeros(len(theta), len(theta))
-        for part in self.choices.pieces(size):
+        for part in self._pieces(theta):
             policy, slopes = self.tangent(part, theta, plan)
             score = scores(policy, slopes)
             gradient += part.weight @ score[torch.arange(len(part), device=theta.device), part.taken]
             information += outer(part.weight[:, None] * (policy + 1e-10), score)
         return self.all_reduce(gradient), self.all_reduce(information)
 
+    def sensitivity(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `curvatures`, and how far the gradient [k] falls with each weight of EV, as [k, K·p].
+
+        An error in EV enters today's Q, and also V itself through the planner.
+        """
+        values, plan = self.values, self.plan(theta)
+        curved, today = theta.new_zeros(2, len(theta), len(theta)), theta.new_zeros(len(theta), *plan[0].shape)
+        for part in self._pieces(theta):
+            policy, slopes = self.tangent(part, theta, plan)
+            curved += curvatures(slopes, policy, part.weight[:, None], part.offsets.isfinite())
+            weighted = (part.weight[:, None] * policy)[..., None] * scores(policy, slopes)
+            today += (weighted.mT @ part.codes).permute(1, 2, 0) @ part.basis
+        today = self.all_reduce(today)
+        on_flows = values.discount * today.flatten(1) @ values.moves.flatten(0, 1) @ values.lever.T
+        later = (on_flows[:, None] * values.mean_codes.T) @ values.sample.basis
+        return self.all_reduce(curved), values.discount * (today + later).flatten(1)
+
+    def _pieces(self, theta: Tensor) -> Iterator[Choices]:
+        return self.choices.pieces(max(PIECE_CELLS // (len(theta) * self.choices.offsets.shape[1]), 1))
+
     def maximum(self, start: Tensor) -> Maximum:
-        return maximise(self, self.derivatives, start, MOST_STEPS, ENOUGH)
+        """Return the likeliest parameters.
+
+        The first steps of a nonlinear utility are damped, as Levenberg and Marquardt's are. A full one can land
+        in a valley along which two parameters run off together.
+        """
+        dampings = iter(() if self.reward.utility.linear else DAMPINGS)
+
+        def damped(theta: Tensor) -> tuple[Tensor, Tensor]:
+            gradient, information = self.derivatives(theta)
+            far = gradient @ solve_information(information, gradient) > NEAR
+            return gradient, information + far * next(dampings, 0.0) * information.diagonal().diag()
+
+        return maximise(self, damped, start, MOST_STEPS, ENOUGH)
 
 
 def alternate(likelihood: PseudoLikelihood, theta: Tensor) -> tuple[Maximum, PseudoLikelihood]:
