@@ -14,6 +14,7 @@ That is the method on a grid. With an environment it samples as the paper does: 
 """
 
 import inspect
+from functools import update_wrapper
 from typing import Any
 
 import torch
@@ -154,3 +155,7 @@ class AIRL(Structural):
             return 2 * discriminator_loss(logit, problem.counts, generator) + correction.square().sum() / 2
 
         return loss, [self._correction]
+
+
+# The command line and `inspect` read a class's arguments from its `__new__`, if it has one.
+update_wrapper(AIRL.__new__, AIRL.__init__, assigned=("__annotations__",))
