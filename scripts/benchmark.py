@@ -5,7 +5,7 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-HELPERS = ("__init__", "machines", "experts", "demonstrations")
+HELPERS = ("__init__", "machines", "experts", "demonstrations", "adversaries", "grid_agent", "worlds")
 # Each benchmark's name, and the folder of its topic.
 NAMES = {
     file.stem: file.parent.name
