@@ -23,10 +23,16 @@ from torch import Tensor
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = [
     str(ROOT / "tests" / "losses" / name)
-    for name in ("test_objectives.py", "test_wiring.py", "test_densities.py", "test_critics.py")
+    for name in (
+        "test_objectives.py",
+        "test_wiring.py",
+        "test_densities.py",
+        "test_critics.py",
+        "test_adversaries.py",
+    )
 ]
 # Besides the functions of `losses` and `objectives`, and the methods of the latter that have these names.
-TERMS = ("forward", "policy_terms", "value_terms", "expectation_terms", "critic_step")
+TERMS = ("forward", "policy_terms", "value_terms", "expectation_terms", "critic_step", "reward_terms")
 METHODS = {
     "estimators.neural.td_ccp": ["TDCCP.loss"],
     "models.policy": ["PolicyModel.log_policy"],
