@@ -35,7 +35,8 @@ def relevance(problem: Problem) -> Tensor:
     keeps a little weight, since V there matters in later periods.
     """
     visits = problem.counts.sum(1)
-    near = visits + problem.transitions.push(visits[:, None] * problem.available / problem.available.shape[1])
+    moved = problem.transitions.push(visits[:, None] * problem.available / problem.available.shape[1])
+    near = visits + moved.clamp(min=0.0)  # a regression can give a state a negative chance
     return (1 - EVEN_SHARE) * near / near.sum() + EVEN_SHARE / len(near)
 
 
@@ -44,11 +45,16 @@ def check_approximation(model: Any, inference: Inference, remedy: str) -> Infere
     problem, q = model.problem(model.grid, model.counts), model.q_table
     slopes = contrasts(problem.under(problem.log_policy(q)).slopes(model.theta))
     gradient, information = logit_derivatives(q, slopes, model.counts, problem.available, model.scale)
-    distance = float((gradient @ solve_information(information, gradient)).abs().sqrt())
+    report_distance(model, inference, float(gradient @ solve_information(information, gradient)), remedy)
+    return inference
+
+
+def report_distance(model: Any, inference: Inference, squared: float, remedy: str) -> None:
+    """Record the estimate's distance from that maximum, given in squared standard errors, and warn if far."""
+    distance = abs(squared) ** 0.5
     model.estimation.details["Standard errors from maximum likelihood"] = round(distance, 3)
     if distance > TOLERATED_ERRORS:
         inference.warnings.append(
             f"The approximation of V leaves the estimate about {distance:.1f} standard errors from the "
             f"maximum of the exact likelihood, which the errors do not allow for. {remedy}"
         )
-    return inference

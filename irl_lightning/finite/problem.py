@@ -81,6 +81,14 @@ class Problem:
         self.guess = solution.value
         return solution.q
 
+    def regressors(self) -> Tensor:
+        """Return the features [S, p] through which the transitions see the state. A grid's have none."""
+        return self.counts[:, :0]
+
+    def thinned(self) -> tuple["Problem", Tensor | slice]:
+        """Return the problem on which to train a network for V, and which of these states it has."""
+        return self, slice(None)
+
     def follow_discount(self, theta: Tensor) -> None:
         """Take β from these parameters, if it is one of them."""
         if self.free_discount:

@@ -59,8 +59,8 @@ def question_continuous(name: str, schema: Schema, rows: Rows, binned: set[int])
             warnings.warn(
                 f"Column {column!r} looks continuous: it has {values:,} different values. {name} makes each "
                 "one a state and estimates its moves from a row or two, which is slow and biased. Cut it "
-                f"into cells with bins={{{column!r}: 50}}, or use TDCCP or GLADIUS, which take continuous "
-                "states.",
+                f"into cells with bins={{{column!r}: 50}}, or use what takes continuous states: NNES or SEES "
+                "with transitions='learned', TDCCP or GLADIUS.",
                 stacklevel=2,
             )
             return

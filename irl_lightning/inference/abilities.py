@@ -40,7 +40,7 @@ class HasParameters(Protocol):
 
 def on_grid(model: Estimator) -> TypeGuard[Structural]:
     """Say whether the model has a grid. It then has the members of `Structural`."""
-    return isinstance(model, HasGrid)
+    return isinstance(model, HasGrid) and getattr(model, "futures", None) is None
 
 
 def is_anchored(model: Estimator) -> bool:

@@ -67,10 +67,16 @@ def build_grid(
     """
     rows = rows.to("cpu")
     if isinstance(transitions, str):
+        if transitions == "learned":
+            raise ValueError(
+                "Only NNES and SEES take transitions='learned', and this needs a grid of states. Use one of "
+                "those; or MLIRL or TDCCP, which need no grid."
+            )
         if transitions != "frequency":
             raise ValueError(
                 "`transitions` must be 'frequency', an Increments, a Factors, one matrix per action or a "
-                f"FiniteMDP; got {transitions!r}.{suggest(transitions, ['frequency'])}"
+                f"FiniteMDP (or 'learned', for NNES and SEES); got {transitions!r}."
+                f"{suggest(transitions, ['frequency', 'learned'])}"
             )
         return _from_frequencies(schema, rows)
     if isinstance(transitions, Increments):
@@ -97,8 +103,8 @@ def _from_frequencies(schema: Schema, rows: Rows) -> Grid:
     if len(representative) > MAX_STATES:
         raise ValueError(
             f"The data has {len(representative):,} distinct states, and transitions='frequency' takes at "
-            f"most {MAX_STATES:,}. Bin the state columns, or use an estimator that needs no transition "
-            "model, such as GLADIUS, DeepPQR or TDCCP."
+            f"most {MAX_STATES:,}. Bin the state columns, give NNES or SEES transitions='learned', or use an "
+            "estimator that needs no transition model, such as GLADIUS, DeepPQR or TDCCP."
         )
     states = rows.states[representative]
     available = _availability(schema, rows, states, position)

@@ -18,10 +18,12 @@ from irl_lightning.dp.limits import check_horizon
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.structural.discount import doubts, profile
 from irl_lightning.finite.grids import BinsArgument, borrowed_moves, check_ends
+from irl_lightning.finite.learned import LearnedFit, is_learned
 from irl_lightning.finite.problem import MOST_DISCOUNT, PolicyEvaluation, Problem, within_bounds
 from irl_lightning.fitting.cautions import question_continuous
 from irl_lightning.losses import cloning_loss
 from irl_lightning.nets.bins import Bins
+from irl_lightning.nets.futures import Futures
 from irl_lightning.nets.utility import Utility
 from irl_lightning.parametric.estimation import Estimation, Inference, Tangent, UtilityForm
 from irl_lightning.parametric.first_stage import FirstStage, check_first_stage
@@ -55,10 +57,17 @@ class Structural(Estimator):
 
     The errors hold for every method here that is as efficient as maximum likelihood: at the true policy, a
     small error in the policy or the value that a method plugs in has no effect on Q.
+
+    With `transitions="learned"` there is no grid. A `LearnedFit` then takes the steps of the fit, and
+    `futures` answers in place of the table of Q.
     """
 
     distributes = False
     linear_only = False  # whether it refuses a utility that is not linear in its parameters
+    learns_moves = False  # whether it takes transitions="learned"
+    transient = ("learned_fit",)
+    futures: Futures | None
+    learned_fit: LearnedFit
     grid: Grid
     q_table: Tensor  # [S, A], or [T·S, A] with a horizon
     counts: Tensor  # like q_table
@@ -82,6 +91,9 @@ class Structural(Estimator):
     ) -> None:
         super().__init__(discount, scale, horizon)
         self.transitions, self.cells, self.estimate_discount = transitions, bins, estimate_discount
+        self.futures = None
+        if is_learned(transitions):
+            self._check_learned(first_stage)
         if estimate_discount and discount > MOST_DISCOUNT and horizon is None:
             raise ValueError(
                 f"An estimated discount is at most {MOST_DISCOUNT}, so it must start there or below."
@@ -94,6 +106,19 @@ class Structural(Estimator):
             check_first_stage(first_stage)
         self.first_kind = NetworkChoice(first_stage)
 
+    def _check_learned(self, first_stage: str | nn.Module | None) -> None:
+        if not self.learns_moves:
+            raise ValueError(
+                f"{type(self).__name__} needs a grid of states, so it cannot take transitions='learned'. Use "
+                "NNES or SEES, which take it; MLIRL or TDCCP, which need no grid; or give the columns bins."
+            )
+        if self.cells:
+            raise ValueError("transitions='learned' takes the states as they are. Leave bins out.")
+        if first_stage == "frequency":
+            raise ValueError(
+                "first_stage='frequency' needs a grid, and transitions='learned' has none. Use 'logit'."
+            )
+
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
         """Return θ̂ from the counts in `problem`, starting at `self.theta`. `rows` gave those counts."""
         raise NotImplementedError
@@ -102,6 +127,7 @@ class Structural(Estimator):
         self.estimation.build(self)
         self.bins = Bins(self.cells, self.schema)
         self.register_empty("q_table", "counts", "start_counts")
+        self.futures = Futures(self.schema) if is_learned(self.transitions) else None
         kind = self.first_kind.value
         self.first_stage = None if kind is None else FirstStage(kind, self.schema, self.design)
 
@@ -117,6 +143,15 @@ class Structural(Estimator):
         )
 
     def prepare(self, rows: Rows) -> None:
+        self._profile: dict[str, list[float]] = {}
+        if self.futures is None:
+            self._prepare_grid(rows)
+        else:
+            self.learned_fit = LearnedFit(self, rows)
+        if self.first_stage is not None:
+            self.first_stage.prepare(self.binned(rows))
+
+    def _prepare_grid(self, rows: Rows) -> None:
         self.bins.prepare(rows.states)
         binned = self.binned(rows)
         if isinstance(self.transitions, str | Factors):
@@ -127,15 +162,13 @@ class Structural(Estimator):
         self.start_counts = self.grid.counts(replace(binned, weight=binned.first)).sum(1)
         self.q_table = torch.zeros_like(self.counts)
         self.estimation.reset(self)
-        self.discount, self._profile = self.discount_at(self.theta), dict[str, list[float]]()
+        self.discount = self.discount_at(self.theta)
         if self.discount == 1 and self.horizon is None:
             check_ends(self.grid, self.schema)
         if self.horizon is not None:
             check_horizon(self.horizon, *self.counts.shape)
         if isinstance(self.utility, Utility):
             self.utility.check(self.grid.states, self.grid.available)
-        if self.first_stage is not None:
-            self.first_stage.prepare(binned)
         panel = self.data.panel
         self._position = self.grid.locate(self.bins(panel.states), strict=False)[panel.index].clamp(min=0)
         if self.horizon is not None:
@@ -200,6 +233,8 @@ class Structural(Estimator):
         self.estimation.solve(self)
 
     def estimate(self, times: Tensor | None = None) -> Maximum:
+        if self.futures is not None:
+            return self.learned_fit.estimate(times)
         rows = self.binned(self.data.rows if times is None else self.data.panel.collapse(times))
         if times is None:
             return self.maximise(self.problem(self.grid, self.counts), rows)
@@ -281,17 +316,24 @@ class Structural(Estimator):
         return self.utility(self.bins(states), self.theta)
 
     def forward(self, states: Tensor, period: Tensor | int = 0) -> tuple[Tensor, Tensor]:
+        if self.futures is not None:
+            reward = self.reward(states)
+            return reward + self.futures(states, self.theta), reward
         position = self.grid.locate(self.bins(states), strict=False)
         q = self.q_table[position + len(self.grid) * period] * (position >= 0)[:, None]
         return q, self.reward(states)
 
     def knows(self, states: Tensor) -> Tensor:
+        if self.futures is not None:
+            return super().knows(states)
         return self.grid.locate(self.bins(states), strict=False) >= 0
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint[CHECKPOINT_KEY]["grid"] = self.grid.to_plain()
+        if self.futures is None:
+            checkpoint[CHECKPOINT_KEY]["grid"] = self.grid.to_plain()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.grid = Grid.from_plain(checkpoint[CHECKPOINT_KEY]["grid"])
+        if self.futures is None:
+            self.grid = Grid.from_plain(checkpoint[CHECKPOINT_KEY]["grid"])

@@ -1,6 +1,6 @@
 """Neural-network efficient estimation: Nguyen (2025). Nested pseudo-likelihood, with a network for V_π.
 
-Each round fits the network to the policy-evaluation equation under the known transitions,
+Each round fits the network to the policy-evaluation equation under the transitions,
 
     min mean_s ( V(s) − Σ_a π(a|s) (r(s,a;θ) − σ log π(a|s) + βE[V(s′)|s,a]) )²
 
@@ -11,6 +11,7 @@ form, so V follows θ without further training.
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -89,23 +90,27 @@ def neural_pseudo_likelihood(
     problem: Problem, trunk: nn.Module, inputs: Tensor, log_policy: Tensor, theta: Tensor
 ) -> tuple[Maximum, float]:
     """θ̂, and the root mean square of the policy-evaluation residual."""
-    weight = relevance(problem)
+    few, kept = problem.thinned()
+    weight, few_weight = relevance(problem), relevance(few)
 
-    def evaluate() -> Evaluation:
-        features = torch.cat([inputs, trunk(inputs).flatten(1)], 1)
-        basis = torch.cat([torch.ones_like(inputs[:, :1]), features - weight @ features], 1)
-        return Evaluation(problem, log_policy, basis, weight)
+    def evaluate(on: Problem, at: Tensor | slice, weight: Tensor) -> Evaluation:
+        features = torch.cat([inputs[at], trunk(inputs[at]).flatten(1), on.regressors()], 1)
+        basis = torch.cat([torch.ones_like(features[:, :1]), features - weight @ features], 1)
+        return Evaluation(on, log_policy[at], basis, weight)
 
+    on_few = partial(evaluate, few, kept, few_weight)
     for rounds in range(1, MAX_ROUNDS + 1):
         if rounds <= TRAINING_ROUNDS:
-            train(trunk, evaluate, evaluate().flows(theta), weight)
-        evaluation = evaluate()
+            train(trunk, on_few, on_few().flows(theta), few_weight)
+        evaluation = evaluate(problem, slice(None), weight)
         fit = evaluation.fit(theta)
         theta, log_policy = fit.theta, problem.log_policy(evaluation.q(fit.theta))
         settled = bool((log_policy.exp() - evaluation.policy).abs().max() < 1e-7)
         if settled or (rounds > TRAINING_ROUNDS and not fit.converged):
             break
-    residual = float(weight @ evaluation.residual(evaluation.flows(theta)[:, 0]).square()) ** 0.5
+    flow = evaluation.flows(theta)[:, 0]
+    problem.guess = evaluation.basis @ (evaluation.last_layer @ flow)
+    residual = float(weight @ evaluation.residual(flow).square()) ** 0.5
     return replace(fit, converged=fit.converged and settled, iterations=rounds), residual
 
 
@@ -116,7 +121,8 @@ class NNES(Structural):
         discount: β, at least 0 and below 1.
         utility: An expression per action; or a module from raw states to utilities.
         parameters: The parameters' names and start values.
-        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
+        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`. Or
+            "learned", which needs no grid: a regression on the data's states, for continuous or many columns.
         network: Your own module from the standardised state to the features under V's last layer. A copy
             of it is trained.
         first_stage: "logit" (smooth), "frequency", "network", or your own module.
@@ -126,6 +132,8 @@ class NNES(Structural):
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
+
+    learns_moves = True
 
     def __init__(
         self,
@@ -173,9 +181,16 @@ class NNES(Structural):
                 trunk.double().eval(),
                 inputs(problem.states),
                 self.first_policy(problem, rows),
-                unsaturated(problem, self.theta),
+                unsaturated(problem, self.theta) if problem.guess is None else self.theta,
             )
         return maximum
 
+    def basis(self, states: Tensor) -> Tensor:
+        """Return the features [n, p] on which the moves were learned."""
+        assert self.futures is not None
+        return self.futures.basis(states)
+
     def infer(self) -> Inference:
+        if self.futures is not None:
+            return self.learned_fit.infer("Give network a wider module, or use SEES.")
         return check_approximation(self, super().infer(), "Give network a wider module, or use NPL.")

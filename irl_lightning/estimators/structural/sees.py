@@ -15,6 +15,7 @@ from irl_lightning.dp import soft_value
 from irl_lightning.dp.limits import check_dense, check_unknowns
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.approximate import check_approximation, relevance, unsaturated
+from irl_lightning.finite.learned import is_learned
 from irl_lightning.finite.problem import Problem
 from irl_lightning.nets.basis import KNOTS_IN_ALL, KNOTS_PER_COLUMN, Splines
 from irl_lightning.nets.inputs import Standardise
@@ -87,9 +88,11 @@ def sieve_estimate(
 ) -> tuple[Maximum, float, float]:
     """θ̂, the root mean square of the Bellman residual, and the final λ."""
     theta, weight, k = unsaturated(problem, start), relevance(problem), len(start)
-    value = torch.zeros_like(weight)
+    value, penalties = torch.zeros_like(weight), PENALTIES
+    if problem.guess is not None:  # light penalties would only lead away from a start that comes with its V
+        theta, value, penalties = start, problem.guess, [each for each in PENALTIES if each >= 1]
     previous, iterations, path = torch.inf, 0, []
-    for penalty in PENALTIES:
+    for penalty in penalties:
         q = problem.reward(theta) + problem.future(value)
         basis = orthonormal(
             torch.cat([features, coming_flows(problem, theta, q)], 1) if adapt else features, weight
@@ -102,13 +105,13 @@ def sieve_estimate(
         iterations += fit.iterations
         if penalty >= 1:  # the lighter penalties only lead the way: θ can stand still there too
             move = float((change @ information @ change).abs().sqrt())
-            path.append((move, penalty, residual, fit))
+            path.append((move, penalty, residual, fit, value))
             if move < STILL or residual > 0.7 * previous:
                 break
         previous = residual
     # Once the residual is as small as the sieve allows, more λ only bends θ toward a V that it can hold.
     # The estimate is therefore taken where θ moved least.
-    move, penalty, residual, fit = min(path, key=lambda point: point[0])
+    move, penalty, residual, fit, problem.guess = min(path, key=lambda point: point[0])
     maximum = Maximum(fit.theta[:k], fit.converged and move < SETTLED, iterations)
     return maximum, problem.scale * residual, penalty
 
@@ -133,16 +136,20 @@ class SEES(Structural):
         discount: β, at least 0 and below 1.
         utility: An expression per action; or a module from raw states to utilities.
         parameters: The parameters' names and start values.
-        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`.
+        transitions: "frequency", an `Increments`, a `Factors`, one matrix per action, or a `FiniteMDP`. Or
+            "learned", which needs no grid: a regression on the data's states, for continuous or many columns.
         sieve: "splines": cubic splines, products of columns, the utility's terms, and the next few periods'
             expected flows, which are renewed with each λ. A number: a fixed sieve with that many knots per
-            column. "table": a free value for each state.
+            column. "table": a free value for each state. With learned transitions every sieve holds their
+            features, which in "splines" take the place of the splines and products.
         fixed: Parameters to hold at given values.
         bins: For each continuous column, a number of cells or their edges.
         errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
     """
+
+    learns_moves = True
 
     def __init__(
         self,
@@ -164,6 +171,8 @@ class SEES(Structural):
             check_option("sieve", sieve, ["splines", "table"])
         elif not isinstance(sieve, int) or sieve < 0:
             raise ValueError(f"sieve must be 'splines', 'table' or a whole number of knots, not {sieve!r}.")
+        if sieve == "table" and is_learned(transitions):
+            raise ValueError("sieve='table' needs a grid, and transitions='learned' has none. Use 'splines'.")
 
     def _features(self, problem: Problem, rows: Rows) -> Tensor:
         sieve, states = self.sieve, problem.states
@@ -174,9 +183,14 @@ class SEES(Structural):
                     "Use sieve='splines', or NFXP."
                 )
             return torch.eye(len(states), dtype=torch.float64)
+        terms = torch.cat([problem.features(self.theta).flatten(1), problem.regressors()], 1)
+        if sieve == "splines" and self.futures is not None:  # the regressors are made from splines already
+            axes = {"states": len(states), "actions": len(self.schema.actions), "features": terms.shape[1]}
+            check_dense("The sieve's expectations", axes, "Use fewer rows, or MLIRL.")
+            return terms
         products = Splines(Standardise(self.schema), hinges=False)
         products.prepare(replace(rows, states=states))  # V is needed on the whole grid, visited or not
-        parts = [products(states), problem.features(self.theta).flatten(1)]
+        parts = [products(states), terms]
         curved = [column for column in products.inputs(states).T if len(column.unique()) > 3]
         default = min(KNOTS_PER_COLUMN, KNOTS_IN_ALL // max(len(curved), 1))
         knots = default if isinstance(sieve, str) else sieve
@@ -198,5 +212,12 @@ class SEES(Structural):
         self.estimation.details |= {"Bellman residual": residual, "Penalty": penalty}
         return maximum
 
+    def basis(self, states: Tensor) -> Tensor:
+        """Return the features [n, p] on which the moves were learned."""
+        assert self.futures is not None
+        return self.futures.basis(states)
+
     def infer(self) -> Inference:
+        if self.futures is not None:
+            return self.learned_fit.infer("Use a richer sieve, or NNES.")
         return check_approximation(self, super().infer(), "Use a richer sieve, or NFXP.")
