@@ -247,3 +247,8 @@ def test_actions_that_are_not_always_open_are_refused():
     rows = irl.PanelDataModule(table, state=["x"], action="a", id="id", time="t", available={1: "open"})
     with pytest.raises(ValueError, match="does not say which actions are open"):
         fit(irl.GAIL(discount=0.9, env=Corridor), rows)
+
+
+def test_a_mixture_refuses_them():
+    with pytest.raises(ValueError, match=r"A Mixture takes one of.*got GAIL"):
+        irl.Mixture(irl.GAIL(discount=0.9, env=Corridor))

@@ -280,6 +280,7 @@ def _as_estimator(given: Any) -> Estimator:
     name = str(given.get("class_path")).rpartition(".")[2] if named else type(given).__name__
     kind = Estimator.classes.get(name, object) if named else type(given)
     free = issubclass(kind, NeuralEstimator) and not hasattr(kind, "infer")
+    free &= not hasattr(kind, "objective_class")  # the types would have no generators of their own
     if not (free or issubclass(kind, tuple(Estimator.classes[each] for each in NAMED))):
         raise ValueError(
             f"A Mixture takes one of {', '.join((*NAMED, *FREE))}, or a NeuralEstimator of your own; got "
