@@ -41,9 +41,10 @@ CASES = {
     "IQLearn": ("anchor", {}),
     "BehaviorCloning": ("", {}),
     "SAmQ": ("utility anchor", {}),
+    "MLIRL": ("utility", {}),
 }
 QUICK = list(CASES)[:4]
-NETWORKS = {"TDCCP avi", "SAmQ", "GLADIUS", "DeepPQR", "IQLearn", "BehaviorCloning"}
+NETWORKS = {"TDCCP avi", "SAmQ", "GLADIUS", "DeepPQR", "IQLearn", "BehaviorCloning", "MLIRL"}
 CHANGES = ["order", "action names", "action order", "ids", "units", "split"]
 
 

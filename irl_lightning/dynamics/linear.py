@@ -71,7 +71,7 @@ class LinearMoves:
 
     Args:
         variances: Those of the features [p]. The slopes on the fainter ones are shrunk more.
-        ridges: The penalty [p] for each feature's regression. By default generalised cross-validation chooses.
+        ridges: The penalty [p] of each feature's regression; by default, by generalised cross-validation.
 
     Attributes:
         matrices: The Mₖ, [K, p, p].

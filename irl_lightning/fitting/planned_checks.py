@@ -1,5 +1,4 @@
-"""Checks of a reward that was fitted through the planner: whether it explains the choices, and whether the
-moves in the data can tell it from others."""
+"""Checks whether a planned reward explains the choices, and whether the moves can tell it from others."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ TOLERATED_LOSS = 0.02  # nats a row, beside three standard errors
 MOST_PROBES = 200
 
 
-class Comparison(NamedTuple):
+class HeldOutFit(NamedTuple):
     """The plan's loss in nats a held-out row, how much more that is than cloning's, and that gap's error."""
 
     planned: float
@@ -27,24 +26,26 @@ class Comparison(NamedTuple):
         if not self.gap > TOLERATED_LOSS + 3 * self.error:
             return []
         return [
-            f"This reward explains the held-out choices worse than a free policy does, by {self.gap:.3f} nats a "
-            "row. Either the assumed form of the reward is wrong, as when actions have costs of their own, or "
-            "the planner's moves are too rough. Do not read the reward as preferences."
+            f"This reward explains the held-out choices worse than a free policy does, by {self.gap:.3f} "
+            "nats a row. Either the assumed form of the reward is wrong, as when actions have costs of their "
+            "own, or the planner's moves are too rough. Read the reward with care."
         ]
 
 
-def compare_with_cloning(estimator: Any) -> Comparison:
+def compare_with_cloning(estimator: Any) -> HeldOutFit:
     """Score the model's plan, and its policy network, on the held-out choices."""
     model, sums = estimator.reward_model, torch.zeros(4, dtype=torch.float64, device=estimator.device)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)  # every check draws the same menus
         for batch in estimator.fit_rows().checked_batches():
             planned, cloned = log_likelihoods(model, batch, model.futures)
-            figures = torch.stack([torch.ones_like(planned), -planned, cloned - planned, (cloned - planned) ** 2])
+            figures = torch.stack(
+                [torch.ones_like(planned), -planned, cloned - planned, (cloned - planned) ** 2]
+            )
             sums += figures @ (batch.weights.double() * estimator.rescale)
     count, *totals = estimator.all_reduce(sums).tolist()
     loss, gap, square = (total / count for total in totals)
-    return Comparison(loss, gap, (max(square - gap**2, 0.0) / count) ** 0.5)
+    return HeldOutFit(loss, gap, (max(square - gap**2, 0.0) / count) ** 0.5)
 
 
 def unmoved_columns(planner: Planner, values: PolicyValues) -> list[str]:
@@ -61,8 +62,9 @@ def unmoved_columns(planner: Planner, values: PolicyValues) -> list[str]:
     moved = signal.diagonal() > LEAST_SIGNAL * noise.diagonal() + 1e-12
     if not moved.any():
         return [
-            "The moves in the data do not show that the actions lead to different states, so they cannot separate "
-            "one reward of the state from another. Use a utility or an anchor, or give `env` or `non_expert`."
+            "The moves in the data do not show that the actions lead to different states, so they cannot "
+            "separate one reward of the state from another. Use a utility or an anchor, or give `env` or "
+            "`non_expert`."
         ]
     sources: Tensor = inputs.source[:MOST_PROBES]
     still = sorted(set(sources.tolist()) - set(sources[moved[: len(sources)]].tolist()))

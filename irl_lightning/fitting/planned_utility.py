@@ -9,11 +9,11 @@ from torch import Tensor
 
 from irl_lightning.data.labels import listing
 from irl_lightning.dynamics.linear import LinearMoves, regressors
-from irl_lightning.fitting.planner import Move, Planner
+from irl_lightning.fitting.planner import FeatureMove, Planner
 from irl_lightning.models.planned import future_terms
 from irl_lightning.parametric.estimation import Inference
 from irl_lightning.parametric.pseudo_likelihood import PseudoLikelihood, alternate
-from irl_lightning.planning.projected import Choices
+from irl_lightning.planning.projected import SampledChoices
 from irl_lightning.planning.separation import mostly_noise, signal_and_noise
 from irl_lightning.stats.covariance import ScoreSums, diagnose_from
 from irl_lightning.stats.likelihood import Maximum, outer, scores, solve_information
@@ -34,7 +34,11 @@ class PlannedUtility:
     likelihood: PseudoLikelihood
 
     def __init__(self, estimator: Any) -> None:
-        self.estimator, self.model, self.reward = estimator, estimator.reward_model, estimator.reward_model.reward
+        self.estimator, self.model, self.reward = (
+            estimator,
+            estimator.reward_model,
+            estimator.reward_model.reward,
+        )
 
     def estimate(self) -> Maximum:
         """Return the estimate, and give the model its plan."""
@@ -59,7 +63,7 @@ class PlannedUtility:
     def _fit(self, start: Tensor) -> Maximum:
         self.planner = planner = self.estimator.make_planner(follow=True)
         own = [choices for _, batch in planner.panels() for choices in planner.choices(batch)]
-        choices = Choices.join([planner.sample[:0], *own])
+        choices = SampledChoices.join([planner.sample[:0], *own])
         first = PseudoLikelihood(self.reward, choices, planner.cloned_values(), self.estimator.all_reduce)
         found, self.likelihood = alternate(first, start)
         return found
@@ -110,7 +114,7 @@ class PlannedUtility:
         diagnosis.confounded = diagnosis.confounded | noisy
         return Inference(diagnosis, {"corrected": whole} | covariances, self._warnings(noisy, whole))
 
-    def _through_moves(self, move: Move, response: Tensor) -> Tensor:
+    def _through_moves(self, move: FeatureMove, response: Tensor) -> Tensor:
         """Return how far each row lowers the summed score [n, k] through its part in the learned moves."""
         value, matrices = self.model.value, self.planner.moves.matrices
         expected = future_terms(move.basis, move.codes[:, None], matrices @ value)[:, 0]
@@ -121,13 +125,13 @@ class PlannedUtility:
         names, found = self.reward.utility.names, []
         if noisy.any():
             found.append(
-                f"The moves in the data cannot separate the reward along {listing(list(compress(names, noisy)))}: "
-                "what the actions seem to do to those terms is mostly noise."
+                f"The moves in the data cannot identify {listing(list(compress(names, noisy)))}: what the "
+                "actions seem to do to those terms is mostly noise."
             )
         if (large := self._correction.abs() > TOLERATED_CORRECTION * covariance.diagonal().sqrt()).any():
             found.append(
                 f"Noise in the learned moves biased {listing(list(compress(names, large)))} by over "
-                f"{TOLERATED_CORRECTION:g} standard errors. That was corrected to first order, but the intervals "
-                "may cover too seldom. More rows, or `non_expert` moves, would help."
+                f"{TOLERATED_CORRECTION:g} standard errors. That was corrected to first order, but the "
+                "intervals may cover too seldom. More rows, or `non_expert` moves, would help."
             )
         return found

@@ -14,7 +14,7 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import batch_of
 from irl_lightning.data.tensors.transitions import concatenate
 from irl_lightning.dynamics.linear import LinearMoves, MoveSums
-from irl_lightning.planning.projected import Choices, PolicyValues
+from irl_lightning.planning.projected import PolicyValues, SampledChoices
 
 FEATURES, FEATURE_ROWS = 160, 100_000  # beyond those rows, the features grow as their fourth root
 REGRESSORS = 2_400  # the most features times entries of an action's code
@@ -25,7 +25,7 @@ PIECE_CELLS = 500_000
 LABELS = 2**31
 
 
-class Move(NamedTuple):
+class FeatureMove(NamedTuple):
     """The features [n, p] of some rows, their coded actions [n, K], and the features that followed.
 
     Those are zero after an episode's end. `weight` [n] is zero where the outcome is not known.
@@ -76,7 +76,7 @@ class Planner:
         sample = self._draw_sample()
         self._fit_features(sample)
         torch.default_generator.manual_seed(estimator.data.shuffle_seed)  # for the menus
-        self.sample = Choices.join(list(self.choices(sample, own=False)))
+        self.sample = SampledChoices.join(list(self.choices(sample, own=False)))
         variances = self.model.features.variances
         halves = [MoveSums.zero(variances, self.model.code.size, len(variances)) for _ in range(2)]
         stretch = min(max(estimator.data.counts["used"] // 100, 1), STRETCH)
@@ -89,7 +89,9 @@ class Planner:
 
     def cloned_values(self) -> PolicyValues:
         """Return the values of the policy network's own policy."""
-        return PolicyValues(self.sample, self.sample.cloned.exp(), self.moves.matrices, self.estimator.discount)
+        return PolicyValues(
+            self.sample, self.sample.cloned.exp(), self.moves.matrices, self.estimator.discount
+        )
 
     @cached_property
     def halves(self) -> list[LinearMoves]:
@@ -108,21 +110,21 @@ class Planner:
             batch = batch_of(panel).to(self.estimator.device)
             yield panel, replace(batch, weights=batch.weights * self.estimator.rescale)
 
-    def choices(self, batch: Batch, *, own: bool = True) -> Iterator[Choices]:
+    def choices(self, batch: Batch, *, own: bool = True) -> Iterator[SampledChoices]:
         """Yield a batch's choices, piece by piece. Their menus hold each row's `own` action, if asked."""
         for rows in _slices(batch, self._width):
             piece = _take(batch, rows)
             outputs, basis = self.model.read(piece.observations)
             offer = self.model.code.offer(outputs, piece.actions, piece.available, own=own)
-            yield Choices(piece.observations, basis, piece.weights, *offer)  # type: ignore[arg-type]
+            yield SampledChoices(piece.observations, basis, piece.weights, *offer)  # type: ignore[arg-type]
 
-    def moves_in(self, batch: Batch) -> Iterator[Move]:
+    def moves_in(self, batch: Batch) -> Iterator[FeatureMove]:
         """Yield a batch's moves, in the same pieces."""
         for rows in _slices(batch, self._width):
             piece = _take(batch, rows)
             now, later = (self.model.read(each)[1] for each in (piece.observations, piece.next_observations))
             codes, known = self.model.code(piece.actions), piece.weights * piece.has_next
-            yield Move(now, codes, later * piece.continues[:, None], known)
+            yield FeatureMove(now, codes, later * piece.continues[:, None], known)
 
     def _expert_rows(self) -> Iterator[tuple[Batch, Tensor, Tensor]]:
         """Yield batches, with the key of each row's id and the row's place within that id."""
@@ -136,12 +138,15 @@ class Planner:
             yield self.others, torch.full_like(places, self.estimator.global_rank), places
 
     def _draw_sample(self) -> Batch:
-        """Return a random sample of the expert's rows and of the others. A row weighs as all that it stands for."""
+        """Return a random sample of the expert's rows and the others, weighted to stand for them all."""
         estimator, size = self.estimator, max(min(SAMPLE_ROWS, SAMPLE_CELLS // self._width), 1)
         n_others = estimator.all_reduce(torch.tensor(len(self.others or ()), device=estimator.device))
         empty = _take(batch_of(estimator.monitor_rows), slice(0))
         parts, labels = [empty], [torch.zeros(0, dtype=torch.long, device=estimator.device)]
-        for source, count in (self._expert_rows(), estimator.data.counts["used"]), (self._other_rows(), n_others):
+        for source, count in (
+            (self._expert_rows(), estimator.data.counts["used"]),
+            (self._other_rows(), n_others),
+        ):
             share = min(size / max(int(count), 1), 1.0)
             for batch, keys, places in source:
                 own = _labels(keys, places)

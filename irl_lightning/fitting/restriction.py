@@ -23,20 +23,30 @@ class Restriction:
 
     def __init__(self, encoder: NetworkArgument, state_only: bool, columns: list[str] | None) -> None:
         check_option("reward", encoder, ["neural", "linear"], module=True)
-        named = isinstance(columns, list | tuple) and columns and all(isinstance(each, str) for each in columns)
+        named = (
+            isinstance(columns, list | tuple) and columns and all(isinstance(each, str) for each in columns)
+        )
         if columns is not None and not named:
-            raise ValueError(f"columns must be a list of state columns' names, as in ['wear']; got {columns!r}.")
+            raise ValueError(
+                f"columns must be a list of state columns' names, as in ['wear']; got {columns!r}."
+            )
         self.encoder, self.state_only = NetworkChoice(encoder), state_only
         self.columns = None if columns is None else list(dict.fromkeys(columns))
 
     def refuse_with_utility(self) -> None:
-        given = {"state_only": self.state_only, "columns": self.columns, "reward": self.encoder.value != "neural"}
+        given = {
+            "state_only": self.state_only,
+            "columns": self.columns,
+            "reward": self.encoder.value != "neural",
+        }
         for name in (name for name, is_set in given.items() if is_set):
             raise ValueError(f"A `utility` says all that the reward depends on. Leave out {name}.")
 
     def _positions(self, schema: Schema) -> list[int]:
         if not is_flat(schema):
-            raise ValueError("`columns` names columns of a table or cells of a vector, not pixels. Leave it out.")
+            raise ValueError(
+                "`columns` names columns of a table or cells of a vector, not pixels. Leave it out."
+            )
         for name in self.columns or ():
             if name not in schema.state:
                 hint = suggest(name, schema.state) or f" They are {listing(schema.state)}."
@@ -44,7 +54,7 @@ class Restriction:
         return [schema.state.index(name) for name in self.columns or ()]
 
     def make_reward(self, schema: Schema, design: Design) -> NetworkReward:
-        """Make the reward network. By default it is as large as the policy network, whose `design` this is."""
+        """Make the reward network, by default as large as the policy network of this `design`."""
         encoder, outputs = self.encoder.value, 1 if self.state_only else make_code(schema).size
         own = design_inputs(encoder, schema)
         if isinstance(encoder, str) and encoder == "linear":
@@ -53,11 +63,13 @@ class Restriction:
         if self.columns is not None:
             kept = self._positions(schema)
             embedded = [column for column in kept if column in own.embedded]
-            own = replace(own, linear=[column for column in kept if column not in embedded], embedded=embedded)
+            own = replace(
+                own, linear=[column for column in kept if column not in embedded], embedded=embedded
+            )
             schema = replace(schema, parts=())
         return NetworkReward(Network(schema, outputs, encoder, own))
 
-    def describe(self, rows: Rows) -> dict[str, Any]:
+    def describe(self, rows: Any) -> dict[str, Any]:
         """Say what pins the reward down, given whether episodes end in these rows."""
         if not (self.state_only or self.columns):
             text = (
@@ -66,13 +78,20 @@ class Restriction:
             )
             return {"identification": text, "pinned_by": "nothing"}
         read = "the state" if self.columns is None else listing(self.columns)
-        level = "against an ended episode, which pays 0" if (rows.has_next & ~rows.continues).any() else "up to a constant"
+        level = (
+            "against an ended episode, which pays 0"
+            if (rows.has_next & ~rows.continues).any()
+            else "up to a constant"
+        )
         if self.state_only:
-            text = f"The reward is assumed to depend on {read} alone. That pins it down {level}, as far as actions move the state."
+            text = (
+                f"The reward is assumed to depend on {read} alone. That pins it down {level}, as far as "
+                "actions move the state."
+            )
             return {"identification": text, "pinned_by": "state"}
         text = (
-            f"The reward is assumed to depend only on the action and on {read}. That pins it down {level}, as far "
-            "as actions move those columns and other columns shift where they go."
+            f"The reward is assumed to depend only on the action and on {read}. That pins it down {level}, "
+            "as far as actions move those columns and other columns shift where they go."
         )
         return {"identification": text, "pinned_by": "columns"}
 
@@ -99,9 +118,9 @@ class Restriction:
         if not closed:
             return []
         return [
-            f"No other column is seen to shift where {listing(closed)} go next. The moves in the data then cannot "
-            "separate this reward from shaped ones of the same columns, which differ under new dynamics. Add "
-            "state_only=True, or use a utility or an anchor."
+            f"No other column is seen to shift the next value of {listing(closed)}. The moves in the data "
+            "then cannot separate this reward from shaped ones of the same columns, which differ under new "
+            "dynamics. Add state_only=True, or use a utility or an anchor."
         ]
 
 

@@ -22,8 +22,8 @@ class RewardTraining:
     """What one fit of `MLIRL` does for its reward network, beside the gradient steps.
 
     The planner values one policy at a time. It begins with the cloned policy, and at each check it moves to
-    the best response to the present reward. Once that stands still, V meets the soft Bellman equation, and the
-    objective is the likelihood itself (Aguirregabiria and Mira 2002).
+    the best response to the present reward. Once that stands still, V meets the soft Bellman equation, and
+    the objective is the likelihood itself (Aguirregabiria and Mira 2002).
 
     Args:
         policy: The policy on the planner's sample, if the fit resumes from a checkpoint that had one.
@@ -43,16 +43,24 @@ class RewardTraining:
 
     def _build(self, *, follow: bool = True) -> None:
         """Build the planner, on the policy network as it now is if it is to `follow` that."""
-        self.planner, self._built_at = self.estimator.make_planner(follow), self.estimator.schedule.position.steps
+        self.planner, self._built_at = (
+            self.estimator.make_planner(follow),
+            self.estimator.schedule.position.steps,
+        )
         self.objective.values = self.planner.cloned_values()
         self.objective.finish(self.model)
 
     def before_step(self) -> None:
-        """If the reward learns together with the policy, build the planner anew each time the steps double."""
+        """If the reward learns together with the policy, rebuild the planner whenever the steps double."""
         schedule = self.estimator.schedule
         steps = schedule.position.steps
         self.objective.turn.fill_(steps)
-        if all(schedule.learning) and steps >= FIRST_PLAN and steps.bit_count() == 1 and steps != self._built_at:
+        if (
+            all(schedule.learning)
+            and steps >= FIRST_PLAN
+            and steps.bit_count() == 1
+            and steps != self._built_at
+        ):
             with between_steps(self.estimator):
                 self._build()
 

@@ -1,5 +1,7 @@
 """A reward model whose Q comes from planning: Q(s,a) = r(s,a) + βE[V(s′)|s,a], with V linear in features."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -44,7 +46,8 @@ class PlannedModel(PolicyModel, Constants):
         scale: float,
     ) -> None:
         super().__init__(schema, make_head(schema), q, design, scale)
-        self.reward, self.code = reward, make_code(schema)
+        self.reward = reward
+        self.code: Any = make_code(schema)
         self.settled, self.features = Target(self.policy), SmoothFeatures()
         self.register_empty("value", "futures")
 

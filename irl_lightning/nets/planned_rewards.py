@@ -54,7 +54,9 @@ class NamedReward(Constants):
 
     def terms(self, states: Tensor, outputs: Tensor) -> Tensor:
         """Return the utility's terms, and what they and the shocks pay under the policy network's outputs."""
-        offset, slopes = (each.nan_to_num(0.0, 0.0, 0.0) for each in self.utility.linearise(states, self.pivot))
+        offset, slopes = (
+            each.nan_to_num(0.0, 0.0, 0.0) for each in self.utility.linearise(states, self.pivot)
+        )
         log_policy = outputs.double().log_softmax(1)
         policy = log_policy.exp()
         paid = (policy[..., None] * slopes).sum(1)

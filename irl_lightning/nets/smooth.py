@@ -76,7 +76,15 @@ class SmoothFeatures(Constants):
         return torch.nn.functional.pad(features.double(), (1, 0), value=1.0)
 
     def fit(
-        self, now: Tensor, later: Tensor, codes: Tensor, weight: Tensor, moved: Tensor, *, size: int, exact: int = 0
+        self,
+        now: Tensor,
+        later: Tensor,
+        codes: Tensor,
+        weight: Tensor,
+        moved: Tensor,
+        *,
+        size: int,
+        exact: int = 0,
     ) -> None:
         """Fit the map to the raw features at both ends of n transitions.
 

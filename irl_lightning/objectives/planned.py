@@ -12,7 +12,9 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.rows import PIECE_ROWS
 from irl_lightning.losses.terms import mean
 from irl_lightning.models.planned import future_terms
+from irl_lightning.nets.design import is_flat
 from irl_lightning.objectives.base import Objective
+from irl_lightning.objectives.contrastive import NextStateContrast
 from irl_lightning.stats.reduce import AllReduce, alone
 
 PLANNED_ROWS = 512  # of the planner's sample, in one step
@@ -40,9 +42,10 @@ class PlannedLikelihood(Objective):
     """The term `choice` trains the policy network. `planned` trains the reward, once there are `values`.
 
     V is linear in the reward on the planner's sample. A step reads only a few of those states, and lets their
-    Bellman errors correct a running V. That is right on average, and has little noise, as the errors are small.
+    Bellman errors correct a running V. That is right on average, and quiet, since the errors are small.
 
     Attributes:
+        contrast: Gives the term `next_state`. Columns need none, as the planner reads them directly too.
         values: The planner's `PolicyValues`, while the reward trains.
         turn: The number of steps taken, which decides the states that the next one reads.
     """
@@ -53,16 +56,36 @@ class PlannedLikelihood(Objective):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
+        self.contrast = (
+            None if is_flat(model.schema) else NextStateContrast(model.policy.width, model.code.size)
+        )
         self.register_buffer("turn", torch.zeros((), dtype=torch.long), persistent=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"values": None, "_correction": None}
 
     def forward(
-        self, model: Any, batch: Batch, mixed: Batch | None = None, *, policy: bool = True, values: bool = True
+        self,
+        model: Any,
+        batch: Batch,
+        mixed: Batch | None = None,
+        *,
+        policy: bool = True,
+        values: bool = True,
     ) -> dict[str, Tensor]:
         terms = self.policy_terms(model, batch) if policy else {}
         return terms | self.value_terms(model, batch) if values and model.has_plan else terms
+
+    def policy_terms(self, model: Any, batch: Batch) -> dict[str, Tensor]:
+        if self.contrast is None:
+            return super().policy_terms(model, batch)
+        outputs, hidden = model.policy.with_hidden(batch.both_observations())
+        fit = model.actions.log_policy(outputs[: len(batch)], batch.actions, batch.available)
+        now, later = hidden[: len(batch)], hidden[len(batch) :]
+        return {
+            "choice": -mean(fit, batch),
+            "next_state": self.contrast(now, later, model.code(batch.actions), batch),
+        }
 
     def value_terms(self, model: Any, batch: Batch) -> dict[str, Tensor]:
         futures = model.futures

@@ -2,8 +2,8 @@
 
 It alternates two steps, as Aguirregabiria and Mira's (2002) nested pseudo-likelihood does. It maximises the
 likelihood with the values of a fixed policy, which are linear in the reward. Then it moves that policy to the
-best response. When the policy stands still, V meets the soft Bellman equation, and the parameters maximise the
-likelihood itself.
+best response. When the policy stands still, V meets the soft Bellman equation, and the parameters maximise
+the likelihood itself.
 """
 
 import math
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.nets.planned_rewards import NamedReward
-from irl_lightning.planning.projected import Choices, PolicyValues
+from irl_lightning.planning.projected import PolicyValues, SampledChoices
 from irl_lightning.stats.covariance import curvatures
 from irl_lightning.stats.likelihood import Maximum, contrasts, maximise, outer, scores, solve_information
 from irl_lightning.stats.reduce import AllReduce
@@ -31,7 +31,7 @@ class PseudoLikelihood:
     """The likelihood of this rank's `choices`, when the future is valued under one policy."""
 
     reward: NamedReward
-    choices: Choices
+    choices: SampledChoices
     values: PolicyValues
     all_reduce: AllReduce
 
@@ -43,7 +43,9 @@ class PseudoLikelihood:
         values, slopes = self.values, self.reward.slopes(self.values.sample.states, theta)
         return values.futures(values.value(self.sample_reward(theta))), values.future_slopes(slopes)
 
-    def tangent(self, at: Choices, theta: Tensor, plan: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    def tangent(
+        self, at: SampledChoices, theta: Tensor, plan: tuple[Tensor, Tensor]
+    ) -> tuple[Tensor, Tensor]:
         """Return the policy [n, A] at some states, and the derivatives [n, A, k] of Q's differences."""
         slopes = self.reward.slopes(at.states, theta) + at.future_slopes(plan[1])
         return at.log_policy(self.reward.at(at.states, theta), plan[0]).exp(), contrasts(slopes)
@@ -71,7 +73,10 @@ class PseudoLikelihood:
         An error in EV enters today's Q, and also V itself through the planner.
         """
         values, plan = self.values, self.plan(theta)
-        curved, today = theta.new_zeros(2, len(theta), len(theta)), theta.new_zeros(len(theta), *plan[0].shape)
+        curved, today = (
+            theta.new_zeros(2, len(theta), len(theta)),
+            theta.new_zeros(len(theta), *plan[0].shape),
+        )
         for part in self._pieces(theta):
             policy, slopes = self.tangent(part, theta, plan)
             curved += curvatures(slopes, policy, part.weight[:, None], part.offsets.isfinite())
@@ -82,14 +87,14 @@ class PseudoLikelihood:
         later = (on_flows[:, None] * values.mean_codes.T) @ values.sample.basis
         return self.all_reduce(curved), values.discount * (today + later).flatten(1)
 
-    def _pieces(self, theta: Tensor) -> Iterator[Choices]:
+    def _pieces(self, theta: Tensor) -> Iterator[SampledChoices]:
         return self.choices.pieces(max(PIECE_CELLS // (len(theta) * self.choices.offsets.shape[1]), 1))
 
     def maximum(self, start: Tensor) -> Maximum:
         """Return the likeliest parameters.
 
-        The first steps of a nonlinear utility are damped, as Levenberg and Marquardt's are. A full one can land
-        in a valley along which two parameters run off together.
+        The first steps of a nonlinear utility are damped, as Levenberg and Marquardt's are. A full one can
+        land in a valley along which two parameters run off together.
         """
         dampings = iter(() if self.reward.utility.linear else DAMPINGS)
 
@@ -106,14 +111,15 @@ def alternate(likelihood: PseudoLikelihood, theta: Tensor) -> tuple[Maximum, Pse
 
     If the policy never stands still, the answer is that of the round in which it moved least.
     """
-    rounds, last, pace = [], math.inf, 1.0
+    (least, best), last, pace = (math.inf, (theta, likelihood)), math.inf, 1.0
     for count in range(1, MOST_ROUNDS + 1):
         found, values = likelihood.maximum(theta), likelihood.values
         theta, response = found.theta, values.response(likelihood.sample_reward(found.theta))
         change = values.sample.distance(response, values.policy)
         if change < STILL or not (found.converged and math.isfinite(change)):
             return Maximum(theta, found.converged and change < STILL, count), likelihood
-        rounds = [min([*rounds, (change, theta, likelihood)], key=lambda each: each[0])]
+        if change < least:
+            least, best = change, (theta, likelihood)
         pace, last = pace / 2 if change > last and pace > 0.2 else pace, change
         likelihood = replace(likelihood, values=values.of(torch.lerp(values.policy, response, pace)))
-    return Maximum(rounds[0][1], False, MOST_ROUNDS), rounds[0][2]
+    return Maximum(best[0], False, MOST_ROUNDS), best[1]

@@ -19,7 +19,7 @@ RIDGE = 1e-5
 
 
 @dataclass
-class Choices:
+class SampledChoices:
     """Weighted states with their menus of actions, as the planner and the likelihood read them."""
 
     states: Tensor  # [n, D]
@@ -33,14 +33,14 @@ class Choices:
     def __len__(self) -> int:
         return len(self.weight)
 
-    def __getitem__(self, rows: slice) -> "Choices":
-        return Choices(*(getattr(self, each.name)[rows] for each in fields(self)))
+    def __getitem__(self, rows: slice) -> "SampledChoices":
+        return SampledChoices(*(getattr(self, each.name)[rows] for each in fields(self)))
 
-    def pieces(self, size: int) -> Iterator["Choices"]:
+    def pieces(self, size: int) -> Iterator["SampledChoices"]:
         return (self[start : start + size] for start in range(0, len(self), size))
 
     @classmethod
-    def join(cls, parts: list["Choices"]) -> "Choices":
+    def join(cls, parts: list["SampledChoices"]) -> "SampledChoices":
         return cls(*(torch.cat([getattr(part, each.name) for part in parts]) for each in fields(cls)))
 
     def log_policy(self, reward: Tensor, futures: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ class PolicyValues:
         lever: What each state's flow adds to V's weights, [n, p].
     """
 
-    def __init__(self, sample: Choices, policy: Tensor, moves: Tensor, discount: float) -> None:
+    def __init__(self, sample: SampledChoices, policy: Tensor, moves: Tensor, discount: float) -> None:
         self.sample, self.policy, self.moves, self.discount = sample, policy, moves, discount
         self.shocks = (policy * (sample.offsets - policy.log()).nan_to_num(0.0, 0.0, 0.0)).sum(1)
         self.mean_codes = (policy[..., None] * sample.codes).sum(1)

@@ -1,8 +1,8 @@
 """Whether the moves in the data can tell one reward from another.
 
-A change to the reward shows in the choices through its discounted future after each action. Learned moves give
-even an action that does nothing a small effect, which would pass for information. So the effect is worked out
-under the moves of two halves of the rows: it is real if they agree on it.
+A change to the reward shows in the choices through its discounted future after each action. Learned moves
+give even an action that does nothing a small effect, which would pass for information. So the effect is
+worked out under the moves of two halves of the rows: it is real if they agree on it.
 """
 
 from collections.abc import Sequence

@@ -78,7 +78,7 @@ def _inputs(states: Tensor, labels: Tensor) -> Tensor:
 
 
 def smallest_p_value(targets: Tensor, controls: Tensor, suspects: Tensor, weight: Tensor) -> float:
-    """Return the least p-value of the F tests, one per target, that the suspects add nothing to the controls."""
+    """Return the least p-value of F tests, one a target, that the suspects add nothing to the controls."""
 
     def residual(design: Tensor) -> tuple[Tensor, int]:
         gram = outer(weight, design)

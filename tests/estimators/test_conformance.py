@@ -39,6 +39,7 @@ CASES = {
     "AIRL utility": UTILITY,
     "BayesianIRL": UTILITY | {"draws": 400, "warmup": 60},
     "MaxMargin": UTILITY,
+    "MLIRL": UTILITY,
 }
 QUICK = {"GLADIUS", "GLADIUS tabular", "TDCCP robust", "NFXP", "UFXP", "AIRL utility"}
 STATES = pd.DataFrame({"mileage": [3, 1, 5, 2]}, index=list("wxyz"))

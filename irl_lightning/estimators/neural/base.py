@@ -347,7 +347,7 @@ class NeuralEstimator(Estimator):
             self.objective.update(model, 1 / schedule.backup_steps, self.all_reduce)
 
     def drop_gradients(self, parts: tuple[nn.Module, ...], learning: tuple[bool, ...]) -> None:
-        """Keep the optimiser off the networks that are not learning. A gradient of zero would let them decay."""
+        """Keep the optimiser off the networks that rest. A gradient of zero would let them decay."""
         for network, learns in zip(parts, learning, strict=True):
             if not learns and (self.schedule.together or self.trainer.world_size > 1):
                 network.zero_grad(set_to_none=True)

@@ -35,7 +35,7 @@ from irl_lightning.settings.arguments import NetworkArgument, UtilityArgument, c
 from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.stats.projection import check_transitions
 
-ENV_STEPS = 30_000
+ENV_STEPS, BACKUP_STEPS = 30_000, 40
 
 
 class MLIRL(NeuralEstimator):
@@ -105,18 +105,26 @@ class MLIRL(NeuralEstimator):
         if state_only and not discount:
             raise ValueError("With a discount of 0, a reward of the state alone changes no choice. Raise it.")
         if reward is q and not isinstance(q, str):
-            raise ValueError("`reward` and `q` train apart, so they cannot be one module. Give a copy to each.")
+            raise ValueError(
+                "`reward` and `q` train apart, so they cannot be one module. Give a copy to each."
+            )
         if env_steps is not None and (env is None or not isinstance(env_steps, int) or env_steps < 1):
-            raise ValueError(f"env_steps must be a whole number of 1 or more, and needs `env`; got {env_steps!r}.")
+            raise ValueError(
+                f"env_steps must be a whole number of 1 or more, and needs `env`; got {env_steps!r}."
+            )
         self.env, self.env_steps = env, env_steps or ENV_STEPS
 
     # ---- Setting up
 
     def check_data(self, data: DecisionData) -> None:
         if self.estimation is not None and data.schema.controls:
-            raise ValueError("A `utility` takes discrete actions, and these are continuous. Use state_only or columns.")
+            raise ValueError(
+                "A `utility` takes discrete actions, and these are continuous. Use state_only or columns."
+            )
         remedy = "Merge rare actions, or use an estimator with an anchor."
-        check_unknowns("MLIRL's moves", {"actions": len(data.schema.actions), "features": FEWEST_FEATURES}, remedy)
+        check_unknowns(
+            "MLIRL's moves", {"actions": len(data.schema.actions), "features": FEWEST_FEATURES}, remedy
+        )
         self._collector = None if self.env is None else Collector(self.env)
 
     def own_schema(self, schema: Schema) -> Schema:
@@ -149,6 +157,8 @@ class MLIRL(NeuralEstimator):
         schedule = super().make_schedule()
         if self.estimation is None:
             schedule.plan_backups()
+            # No target network has to catch up, so a few passes over the rows are enough.
+            schedule.backup_steps = min(schedule.backup_steps, max(BACKUP_STEPS, schedule.n_batches // 10))
         return schedule
 
     def make_planner(self, follow: bool) -> Planner:
@@ -182,7 +192,9 @@ class MLIRL(NeuralEstimator):
 
     @property
     def _reward_has_prior(self) -> bool:
-        return self.has_prior and networks.suits_prior(self.reward_model.reward.network, self.design, self.data.n_train_rows)
+        return self.has_prior and networks.suits_prior(
+            self.reward_model.reward.network, self.design, self.data.n_train_rows
+        )
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         model, (policy, reward) = self.reward_model, self.schedule.learning
@@ -209,7 +221,10 @@ class MLIRL(NeuralEstimator):
         else:
             method, warnings = PlannedUtility(self), []
             self.estimation.adopt(self, method.estimate())
-            self.estimation.inference, self.future_slopes = method.infer(), method.likelihood.plan(self.theta)[1]
+            self.estimation.inference, self.future_slopes = (
+                method.infer(),
+                method.likelihood.plan(self.theta)[1],
+            )
         comparison = compare_with_cloning(self)
         details = {
             "The planner's features": len(self.reward_model.value),
@@ -222,7 +237,11 @@ class MLIRL(NeuralEstimator):
             return self.restriction.describe(self.observed) | self._found
         own, found = self.estimation.describe(self), self._found
         details, warnings = own.get("details", {}) | found.get("details", {}), own.get("warnings", [])
-        return own | {"pinned_by": "utility", "details": details, "warnings": warnings + found.get("warnings", [])}
+        return own | {
+            "pinned_by": "utility",
+            "details": details,
+            "warnings": warnings + found.get("warnings", []),
+        }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
