@@ -11,7 +11,6 @@ from irl_lightning.data.labels import listing
 from irl_lightning.dp import ConvergenceError, soft_value
 from irl_lightning.finite.approximate import report_distance, unsaturated
 from irl_lightning.finite.sampled import RegressedMoves, SampledProblem
-from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.nets.design import is_flat
 from irl_lightning.parametric.estimation import Inference
 from irl_lightning.stats.covariance import diagnose, sandwiches
@@ -48,7 +47,6 @@ class LearnedFit:
         check_transitions(rows)
         model.estimation.reset(model)
         model.utility.check(rows.states, rows.available)
-        keep_observed(model, rows)
         self.model, panel = model, model.data.panel
         self.panel = panel.select(panel.weight > 0)
         moves = rows.counts(rows.weight * rows.has_next).sum(0) * model.rescale

@@ -7,6 +7,7 @@ import torch
 
 import irl_lightning as irl
 from irl_lightning.dp import soft_value
+from irl_lightning.finite.learned import LearnedFit
 from irl_lightning.finite.sampled import RegressedMoves, SampledProblem
 from irl_lightning.inference.abilities import on_grid
 from irl_lightning.nets.utility import Utility
@@ -173,3 +174,28 @@ def test_it_exports_and_answers_a_counterfactual(result, tmp_path):
     assert len(pd.read_csv(tmp_path / "reward.csv")) == len(NEW_STATES)
     shares = result.counterfactual(parameters={"RC": 1.5}).action_shares
     assert shares.loc["replace", "counterfactual"] > 1.2 * shares.loc["replace", "baseline"]
+
+
+@pytest.mark.slow
+def test_every_kind_of_error_allows_for_the_learned_moves(panel, result, monkeypatch):
+    influence = RegressedMoves.influence
+    monkeypatch.setattr(RegressedMoves, "influence", lambda *given: 0 * influence(*given))
+    known = fit(model(sieve=6), panel)
+    for kind in ("bhhh", "hessian", "cluster", "corrected"):
+        assert result.cov_params(kind).loc["cost", "cost"] > 1.02 * known.cov_params(kind).loc["cost", "cost"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Noise in the learned moves")
+def test_the_bias_of_noisy_moves_is_taken_out(monkeypatch):
+    env, measure, biases, estimates = irl.envs.large_problem("named", 1), LearnedFit._bias, [], []
+    monkeypatch.setattr(LearnedFit, "_bias", lambda *given: biases.append(measure(*given)) or biases[-1])
+    truth = pd.Series(env.parameters).drop("bend")
+    settings = {"discount": env.discount, "utility": env.utility, "fixed": {"bend": env.parameters["bend"]}}
+    for seed in range(3):
+        sees = model(parameters=dict.fromkeys(truth.index, 0.0), **settings)
+        columns = {"terminal": None, "available": None} | env.columns
+        estimates.append(fit(sees, env.simulate(300, 20, seed), **columns).params)
+    corrected = pd.DataFrame(estimates).mean() / truth - 1
+    raw = corrected + torch.stack(biases).mean(0).numpy() / truth
+    assert raw.mean() < -0.1 and abs(corrected.mean()) < 0.6 * abs(raw.mean())

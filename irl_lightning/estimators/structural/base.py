@@ -21,6 +21,7 @@ from irl_lightning.finite.grids import BinsArgument, borrowed_moves, check_ends
 from irl_lightning.finite.learned import LearnedFit, is_learned
 from irl_lightning.finite.problem import MOST_DISCOUNT, PolicyEvaluation, Problem, within_bounds
 from irl_lightning.fitting.cautions import question_continuous
+from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.losses import cloning_loss
 from irl_lightning.nets.bins import Bins
 from irl_lightning.nets.futures import Futures
@@ -148,6 +149,7 @@ class Structural(Estimator):
             self._prepare_grid(rows)
         else:
             self.learned_fit = LearnedFit(self, rows)
+            keep_observed(self, rows)
         if self.first_stage is not None:
             self.first_stage.prepare(self.binned(rows))
 

@@ -78,7 +78,7 @@ def machines(seeds: range) -> None:
             start = dict.fromkeys(TRUTH.index, 0.0)
             model = getattr(irl, name)(discount=DISCOUNT, utility=UTILITY, parameters=start, **settings)
             fits.append(measure(model, simulate(IDS, seed), TRUTH, seed))
-        errors, spreads = (pd.DataFrame([fit[k] for fit in fits]) / TRUTH for k in (0, 1))
+        errors, spreads = (pd.DataFrame([fit[k] for fit in fits], index=seeds) / TRUTH for k in (0, 1))
         shared.row(
             label,
             f"{100 * errors.pow(2).mean(axis=None) ** 0.5:.1f}",
