@@ -29,11 +29,15 @@ KINDS = ["auto", "fitted", "goal", "failure", "plain"]
 
 
 class Measured(NamedTuple):
-    """A fit's `level`, and the least and the most that it pays for the choices in its data."""
+    """A fit's `level`, and the least and the most that it pays for the choices in its data.
+
+    Ends are `sought` if the choices that ended an episode have a higher Q, on average, than the others.
+    """
 
     level: float
     least: float
     most: float
+    sought: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,11 +88,15 @@ def plan_ends(model: Estimator, kind: str) -> Ends:
     ended = None if rows is None else float(rows.weight @ (rows.has_next & ~rows.continues).double())
     kind = _choose(model, ended) if kind == "auto" else kind
     with torch.no_grad(), evaluating(model):
-        level, least, most = _on_states(model) if rows is None else _on_moves(model, rows.to(model.device))
+        level, least, most, sought = (
+            _on_states(model) if rows is None else _on_moves(model, rows.to(model.device))
+        )
     if kind == "goal":
         return Ends(kind, each_step=-most)
     if kind == "fitted" and ended:
-        return Ends(kind, each_step=level)
+        # The level is right only on average, and an agent finds the states where it is not. So it may add
+        # to the fit's own liking or dislike of ends, and never works against that.
+        return Ends(kind, each_step=min(level, 0.0) if sought else max(level, 0.0))
     afterwards = -level if kind == "fitted" else -max(level, 0.0)
     return Ends(kind, 0.0, afterwards, _later_steps(model), least, most)
 
@@ -145,7 +153,11 @@ def _on_moves(model: Estimator, rows: Rows) -> Measured:
         2
     )
     errors = q - rewards - model.discount * there[:, 0].where(rows.continues, 0.0)
-    return _summarise(here[:, 1] + errors, rewards, rows.weight * rows.has_next)
+    weights = rows.weight * rows.has_next * q.isfinite()
+    going, ending = (
+        q.nan_to_num() @ each / each.sum() for each in (weights * rows.continues, weights * ~rows.continues)
+    )
+    return _summarise(here[:, 1] + errors, rewards, weights)._replace(sought=bool(ending > going))
 
 
 def _on_states(model: Estimator) -> Measured:

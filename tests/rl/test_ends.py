@@ -60,7 +60,7 @@ def gain_from_staying(result, **options):
 
 @pytest.mark.parametrize(
     ("stays", "settings"),
-    [(30, {}), (30, {"anchor": STAY, "pays": 7.0}), (30, {"scale": 2.0}), (5, {"pays": -3.0})],
+    [(30, {}), (30, {"anchor": STAY, "pays": 7.0}), (30, {"scale": 2.0}), (15, {"pays": -3.0})],
 )
 def test_an_agent_without_shocks_weighs_an_end_as_the_demonstrators_did(stays, settings):
     result = fitted(stays, **settings)
@@ -73,13 +73,19 @@ def test_the_plain_reward_pays_for_an_end_that_the_demonstrators_put_off():
     assert gain_from_staying(fitted(), ends="plain") < 0 < gain_from_staying(fitted())
 
 
+@pytest.mark.parametrize("pays", [-3.0, 3.0])
+def test_shocks_are_not_paid_for_where_ends_are_sought(pays):
+    result = fitted(5, pays=pays)
+    assert payments(result) == payments(result, ends="plain") and gain_from_staying(result) < 0
+
+
 def test_a_level_that_the_values_do_not_account_for_is_taken_off(monkeypatch):
     result = fitted(5)
-    before, forward = payments(result), result.model.forward
+    forward = result.model.forward
     monkeypatch.setattr(result.model, "forward", lambda states: (forward(states)[0], forward(states)[1] + 4))
     monkeypatch.setattr(result.model, "reward", lambda states: result.model(states)[1])
     assert gain_from_staying(result, ends="plain") > 0
-    assert payments(result) == pytest.approx(before)
+    assert gain_from_staying(result) == pytest.approx(np.log(5 / LEAVES), abs=0.02)
 
 
 @pytest.mark.parametrize("pays", [-50.0, 0.0, 50.0])
