@@ -12,7 +12,10 @@ from torch import Tensor
 from irl_lightning.stats.reduce import AllReduce
 
 RIDGES = torch.logspace(-5, 5, 21, dtype=torch.float64)
-LIGHT_RIDGE = 0.01  # it only bounds the slopes that the rows say nothing of
+# Cross-validation cannot see where an action leads from states in which it is never taken. So every slope has
+# a penalty of at least so many rows for each feature.
+LEAST_RIDGE = 1 / 8
+LIGHT_RIDGE = 0.01  # it only keeps the equations solvable
 SHARED = 3.0  # what all actions do alike is expected to be so many times what one does alone
 
 
@@ -75,14 +78,15 @@ class LinearMoves:
 
     Attributes:
         matrices: The Mₖ, [K, p, p].
-        shrinkage: What they would gain, as [K·p, p], with next to no penalty.
+        shrinkage: What they would gain, as [K·p, p], with only the least penalty.
     """
 
     def __init__(self, sums: MoveSums, variances: Tensor, ridges: Tensor | None = None) -> None:
         code_size, size = sums.cross.shape[:2]
         scales = variances.pow(0.25).repeat(code_size)
         scales[:size] *= SHARED
-        gram = sums.gram.view(len(scales), -1) * scales * scales[:, None]
+        floor = (LEAST_RIDGE * size * (torch.arange(size, device=scales.device) > 0)).repeat(code_size)
+        gram = (sums.gram.view(len(scales), -1) + floor.diag()) * scales * scales[:, None]
         strengths, axes = torch.linalg.eigh(gram)
         self._strengths, self._axes = strengths.clamp(min=0.0), scales[:, None] * axes
         signals = self._axes.T @ sums.cross.flatten(0, 1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from irl_lightning.data.labels import listing
-from irl_lightning.fitting.planner import Planner
+from irl_lightning.fitting.planner import FeaturePlanner
 from irl_lightning.objectives.planned import log_likelihoods
 from irl_lightning.planning.projected import PolicyValues
 from irl_lightning.planning.separation import LEAST_SIGNAL, signal_and_noise
@@ -48,7 +48,7 @@ def compare_with_cloning(estimator: Any) -> HeldOutFit:
     return HeldOutFit(loss, gap, (max(square - gap**2, 0.0) / count) ** 0.5)
 
 
-def unmoved_columns(planner: Planner, values: PolicyValues) -> list[str]:
+def unmoved_columns(planner: FeaturePlanner, values: PolicyValues) -> list[str]:
     """Warn of the reward's columns whose future no action is seen to change.
 
     A reward of such a column alone changes no choice. For images, the planner's main features are tried.

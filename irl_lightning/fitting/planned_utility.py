@@ -9,7 +9,7 @@ from torch import Tensor
 
 from irl_lightning.data.labels import listing
 from irl_lightning.dynamics.linear import LinearMoves, regressors
-from irl_lightning.fitting.planner import FeatureMove, Planner
+from irl_lightning.fitting.planner import FeatureMove, FeaturePlanner
 from irl_lightning.models.planned import future_terms
 from irl_lightning.parametric.estimation import Inference
 from irl_lightning.parametric.pseudo_likelihood import PseudoLikelihood, alternate
@@ -30,7 +30,7 @@ class PlannedUtility:
     of half the rows, so a jackknife over the two halves takes it out.
     """
 
-    planner: Planner
+    planner: FeaturePlanner
     likelihood: PseudoLikelihood
 
     def __init__(self, estimator: Any) -> None:

@@ -57,7 +57,7 @@ def _slices(batch: Batch, width: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, len(batch), size))
 
 
-class Planner:
+class FeaturePlanner:
     """Fits the model's features to its settled policy network, and learns the moves from all the rows.
 
     It also learns them from each of two random halves. What the halves disagree on is noise, which the checks
@@ -150,7 +150,8 @@ class Planner:
             share = min(size / max(int(count), 1), 1.0)
             for batch, keys, places in source:
                 own = _labels(keys, places)
-                kept = (own < share * LABELS) & (batch.weights > 0)
+                # No move is known from an id's last state, so its expectations would be extrapolated.
+                kept = (own < share * LABELS) & (batch.weights > 0) & batch.has_next
                 parts.append(_take(replace(batch, weights=batch.weights / share), kept))
                 labels.append((own[kept] * 741_103_597) % LABELS)
         order = estimator.gather(torch.cat(labels)).argsort(stable=True)

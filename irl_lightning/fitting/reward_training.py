@@ -9,7 +9,7 @@ from torch import Tensor
 from irl_lightning.fitting.curves import check_finite, log_figures
 from irl_lightning.fitting.devices import between_steps
 from irl_lightning.fitting.planned_checks import compare_with_cloning
-from irl_lightning.fitting.planner import Planner
+from irl_lightning.fitting.planner import FeaturePlanner
 from irl_lightning.objectives.planned import sample_rewards
 from irl_lightning.recipe import RECIPE
 
@@ -29,7 +29,7 @@ class RewardTraining:
         policy: The policy on the planner's sample, if the fit resumes from a checkpoint that had one.
     """
 
-    planner: Planner | None = None
+    planner: FeaturePlanner | None = None
 
     def __init__(self, estimator: Any, policy: Tensor | None = None) -> None:
         self.estimator, self.model, self.objective = estimator, estimator.reward_model, estimator.objective

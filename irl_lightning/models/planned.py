@@ -16,6 +16,8 @@ from irl_lightning.nets.planned_rewards import NamedReward, NetworkReward
 from irl_lightning.nets.smooth import SmoothFeatures
 from irl_lightning.nets.target import Target
 
+LONGEST = 3.0  # the most that a state's squared features may sum to, as a multiple of a typical state's
+
 
 def future_terms(basis: Tensor, codes: Tensor, futures: Tensor) -> Tensor:
     """Return βEV [n, m] for features [n, p], coded actions [n, m, K] and a plan's `futures` [K, p]."""
@@ -67,7 +69,14 @@ class PlannedModel(PolicyModel, Constants):
         """Return the settled policy network's outputs, and the planner's features [n, p]."""
         outputs, raw = self.read_raw(states)
         with without_autocast(states.device):
-            return outputs, self.features(raw)
+            features = self.features(raw)
+        # A few outlying states would otherwise get a regression to themselves, and lead anywhere.
+        length = (
+            (features[:, 1:].square().sum(1, keepdim=True) / (LONGEST * features.shape[1]))
+            .clamp(min=1)
+            .sqrt()
+        )
+        return outputs, torch.cat([features[:, :1], features[:, 1:] / length], 1)
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
         codes, reward = self.code.every(states), self.rewards(states)

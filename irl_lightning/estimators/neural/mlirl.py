@@ -22,7 +22,7 @@ from irl_lightning.fitting import networks
 from irl_lightning.fitting.other_moves import other_moves
 from irl_lightning.fitting.planned_checks import compare_with_cloning, unmoved_columns
 from irl_lightning.fitting.planned_utility import PlannedUtility
-from irl_lightning.fitting.planner import FEWEST_FEATURES, Planner
+from irl_lightning.fitting.planner import FEWEST_FEATURES, FeaturePlanner
 from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.fitting.restriction import Restriction
 from irl_lightning.fitting.reward_training import RewardTraining
@@ -161,7 +161,7 @@ class MLIRL(NeuralEstimator):
             schedule.backup_steps = min(schedule.backup_steps, max(BACKUP_STEPS, schedule.n_batches // 10))
         return schedule
 
-    def make_planner(self, follow: bool) -> Planner:
+    def make_planner(self, follow: bool) -> FeaturePlanner:
         """Build the planner, on the policy network as it now is if it is to `follow` that."""
         model = self.reward_model
         if follow:
@@ -169,7 +169,7 @@ class MLIRL(NeuralEstimator):
         with torch.random.fork_rng(devices=[]):
             others = other_moves(self, self._collector, self.env_steps)
             self._steps_taken += self.env_steps * bool(self._collector)
-            return Planner(self, others)
+            return FeaturePlanner(self, others)
 
     # ---- Training
 
@@ -202,11 +202,7 @@ class MLIRL(NeuralEstimator):
         self.objective.update(model)
 
     def refresh_predictions(self) -> None:
-        model = self.reward_model
-        if self.objective.values is not None:
-            running = model.value  # an epoch's end must not change the steps that follow
-            self.objective.finish(model)
-            model.value = running
+        self.objective.finish(self.reward_model)
 
     def on_search_end(self) -> None:
         """Take no note of the policy network's calibration, since the plan gives the policy."""
