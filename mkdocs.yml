@@ -54,7 +54,8 @@ nav:
       - Choice data: choices.md
       - Images, dicts and Datasets: tensors.md
       - Continuous actions: continuous.md
-      - IQ-Learn online: online.md
+      - Rewards with no anchor: unanchored.md
+      - Learning with an environment: online.md
       - Training: training.md
       - Named parameters: structural.md
       - Hidden types: types.md

@@ -21,6 +21,7 @@ RIVALRY = {"discount": GAME.discount, "utility": GAME.utility, "parameters": GAM
 STATES = BUS.mdp.states.head(5)
 MIXED_STATES = STATES.assign(load=[0.1, 0.9, 0.5, 0.3, 0.7], depot=["north", "south"] * 2 + ["north"])
 LEVEL_STATES = STATES.assign(depot=[f"d{k}" for k in range(5)])
+POLES = np.random.default_rng(0).normal(0, 0.05, (41, 4)).astype(np.float32)
 OPTIMIZATION = {
     "lr": 0.02,
     "optimizer": partial(torch.optim.SGD, momentum=0.9),
@@ -48,6 +49,10 @@ class Opaque(nn.Module):
 
 def traceable():
     return nn.Sequential(nn.Linear(1, 6), nn.Tanh())
+
+
+def small():
+    return {"q": irl.nets.MLP([8]), "reward": irl.nets.MLP([8])}
 
 
 def defaults(name):
@@ -104,6 +109,15 @@ SETTINGS = {name: lambda name=name: defaults(name) for name in estimators.__all_
     "Mixture-neural": lambda: {"estimator": irl.DeepPQR(**ANCHOR, q=irl.nets.MLP([4])), "starts": 1},
     "DynamicGame": lambda: RIVALRY | {"transitions": GAME.moves},
     "DynamicGame-bbl": lambda: RIVALRY | {"method": "bbl", "first_stage": irl.nets.MLP([4])},
+    "MLIRL-state": lambda: {"discount": 0.95, "state_only": True, **small()},
+    "MLIRL-mixed": lambda: {"discount": 0.95, "columns": ["mileage", "depot"], **small()},
+    "MLIRL-controls": lambda: {"discount": 0.9, "state_only": True, **small()},
+    "MLIRL-images": lambda: {"discount": 0.95, "q": irl.nets.CNN([4], [8]), "reward": irl.nets.CNN([4], [8])},
+    "NNES-learned": lambda: UTILITY | {"transitions": "learned"},
+    "GLADIUS-fallback": lambda: {"discount": 0.95, "anchor_column": "fallback", "q": irl.nets.MLP([8])},
+    "AIRL-online": lambda: {"discount": 0.9, "env": "CartPole-v1", "state_only": True},
+    "GAIL-online": lambda: {"discount": 0.9, "env": "CartPole-v1"},
+    "GuidedCostLearning-online": lambda: {"discount": 0.9, "env": "CartPole-v1"},
     "IQLearn-mlp": lambda: ANCHOR | {"q": irl.nets.MLP([8], dropout=0.1)} | OPTIMIZATION,
 }
 
@@ -120,6 +134,10 @@ def lengthened(table):
     return pd.concat([keep, replace[offered]], ignore_index=True)
 
 
+def with_fallback(table):
+    return table.assign(fallback=np.where(table["mileage"] <= 3, "keep", "replace"))
+
+
 def make_table(run):
     if "controls" in run:
         return CONTROL.simulate(40, 10), CONTROL.columns | {"action_bounds": (-9, None)}
@@ -132,6 +150,8 @@ def make_table(run):
         return long, BUS.columns | roles
     if "ends" in run:
         return table.assign(end=table["t"] == 29), BUS.columns | {"terminal": "end"}
+    if "fallback" in run:
+        return with_fallback(table), BUS.columns
     if "levels" in run:
         depots = [f"d{k % 120}" for k in range(len(table))]
         return table.assign(depot=depots), BUS.columns | {"state": list(LEVEL_STATES)}
@@ -145,6 +165,9 @@ def make_table(run):
 def make_data(run):
     if "Route" in run:
         return irl.RouteDataModule(CITY.simulate(200, 4), CITY.links, nodes=CITY.nodes)
+    if "online" in run:
+        arrays = {"observations": POLES[:-1], "next_observations": POLES[1:], "actions": np.arange(40) % 2}
+        return irl.TransitionDataModule(arrays | {"terminals": np.zeros(40, dtype=bool)})
     table, columns = make_table(run)
     if "images" in run:
         arrays = {"actions": table["action"].to_numpy(dtype=str), "timeouts": (table["t"] == 29).to_numpy()}
@@ -172,6 +195,7 @@ def answers(result, run):
         return {"expected.csv": predicted, "counterfactual.csv": result.counterfactual(remove=2).to_frame()}
     kinds = {"mixed": MIXED_STATES, "levels": LEVEL_STATES, "images": seen(STATES["mileage"])}
     kinds["controls"] = pd.DataFrame({"x1": [-1, 0, 2], "x2": [1, 0, 1], "u1": [0.5, 0, -1], "u2": [0, 1, 1]})
+    kinds |= {"fallback": with_fallback(STATES), "online": POLES[:5]}
     kinds["long"] = lengthened(STATES.assign(id=range(len(STATES))))
     states = kinds.get(run.rpartition("-")[2], STATES)
     questions = {

@@ -75,7 +75,7 @@ def test_an_unfinished_run_resumes_from_its_weights(run, tmp_path, monkeypatch):
     assert result.loglik > stored.loglik - 1
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", sorted({*estimators.__all__} - {"MLIRL"}))  # that never had another
 def test_an_estimator_is_found_in_its_former_module(name):
     kind = getattr(irl, name)
     former = importlib.import_module(f"irl_lightning.estimators.{kind.__module__.rpartition('.')[2]}")

@@ -105,7 +105,7 @@ def _check_kind(model: Any, data: DecisionData) -> None:
     if data.schema.controls and not model.takes_controls:
         raise ValueError(
             f"{name} takes discrete actions, and {data.schema.action!r} is continuous. Use "
-            "BehaviorCloning, IQLearn, DeepPQR or GLADIUS; or group the values into a few choices."
+            "BehaviorCloning, IQLearn, DeepPQR, GLADIUS or MLIRL; or group the values into a few choices."
         )
     if (parts := len(data.schema.controls or ())) > MOST_ACTION_PARTS:
         raise ValueError(

@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ends:
+class EndPayments:
     """Turns a fit's rewards into an agent's. By default it changes nothing.
 
     A constant in each step does not depend on the agent's discount, so it is preferred. A sum at the end
@@ -74,11 +74,11 @@ class Ends:
         return np.minimum(paid, 0.0) if self.kind == "goal" else paid
 
 
-def plan_ends(model: Estimator, kind: str) -> Ends:
+def plan_ends(model: Estimator, kind: str) -> EndPayments:
     """Work out what to pay for a fit, from the rows that it keeps."""
     check_option("ends", kind, KINDS)
     if kind == "plain" or (kind == "auto" and not model.looks_ahead):
-        return Ends()
+        return EndPayments()
     if kind != "goal" and not model.looks_ahead:
         raise ValueError(
             f"ends={kind!r} values what follows an end, and this {type(model).__name__} does not look ahead. "
@@ -92,13 +92,13 @@ def plan_ends(model: Estimator, kind: str) -> Ends:
             _on_states(model) if rows is None else _on_moves(model, rows.to(model.device))
         )
     if kind == "goal":
-        return Ends(kind, each_step=-most)
+        return EndPayments(kind, each_step=-most)
     if kind == "fitted" and ended:
         # The level is right only on average, and an agent finds the states where it is not. So it may add
         # to the fit's own liking or dislike of ends, and never works against that.
-        return Ends(kind, each_step=min(level, 0.0) if sought else max(level, 0.0))
+        return EndPayments(kind, each_step=min(level, 0.0) if sought else max(level, 0.0))
     afterwards = -level if kind == "fitted" else -max(level, 0.0)
-    return Ends(kind, 0.0, afterwards, _later_steps(model), least, most)
+    return EndPayments(kind, 0.0, afterwards, _later_steps(model), least, most)
 
 
 def _choose(model: Estimator, ended: float | None) -> str:

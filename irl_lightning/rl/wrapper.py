@@ -15,7 +15,7 @@ from irl_lightning.data.environments import as_batch, autoreset_mode, check_box,
 from irl_lightning.data.labels import find_label, listing, plain_label
 from irl_lightning.inference.audit import what_pins
 from irl_lightning.results import Result
-from irl_lightning.rl.ends import Ends, plan_ends
+from irl_lightning.rl.ends import EndPayments, plan_ends
 from irl_lightning.rl.fast_reward import reward_function
 from irl_lightning.rl.recorded import record
 
@@ -69,7 +69,7 @@ class _Payer:
         return {name: item for name, item in vars(self).items() if name != "reward"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"ends": Ends()} | state, reward=reward_function(state["result"].model))
+        vars(self).update({"ends": EndPayments()} | state, reward=reward_function(state["result"].model))
 
     def see(self, observations: Any, n: int) -> None:
         self.states = encode(self.schema, observations, n)

@@ -36,7 +36,7 @@ def report(found: list[tuple[np.ndarray, np.ndarray, float]]) -> None:
         covered = (f"{100 * (np.abs(each[:, own]) < 1.96).mean():.0f}" for each in (corrected, plain))
         shared.row(name, next(covered), f"{np.nanmean(corrected[:, own]):.2f}", next(covered))
     print(
-        f"{len(found)} panels; {np.isnan(corrected).sum()} intervals withheld; median {np.median(seconds):.0f} CPU s"
+        f"{len(found)} panels, {np.isnan(corrected).sum()} intervals withheld, {np.median(seconds):.0f} CPU s"
     )
 
 
