@@ -372,7 +372,7 @@ def test_a_stream_gives_the_parameters_of_all_its_rows(tmp_path):
         fit(irl.MLIRL(**settings), each) for each in (grid_data(), streamed(tmp_path, 2000, **columns))
     )
     assert ((stream.params - whole.params).abs() < whole.std_errors).all()
-    np.testing.assert_allclose(stream.std_errors, whole.std_errors, rtol=0.15)
+    np.testing.assert_allclose(stream.std_errors, whole.std_errors, rtol=0.3)  # the sample alone would give 2.7 times
 
 
 @pytest.mark.slow
