@@ -168,4 +168,8 @@ class FeaturePlanner:
         # A utility's terms are spanned exactly, and so are the columns, in which its value is often linear.
         exact = (now.shape[1] - model.policy.width) * (model.reward.network is None)
         codes = model.code(sample.actions)
-        model.features.fit(now, later, codes, sample.weights, sample.continues, size=size, exact=exact)
+        # The prior keeps the columns that mean nothing out of the hidden units.
+        relevant = model.policy.width * self.estimator.has_prior
+        model.features.fit(
+            now, later, codes, sample.weights, sample.continues, size=size, exact=exact, relevant=relevant
+        )

@@ -28,10 +28,16 @@ def _with_fixed_signs(axes: Tensor) -> Tensor:
     return axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign() if axes.numel() else axes
 
 
-def slow_axes(now: Tensor, later: Tensor, codes: Tensor, weight: Tensor, most: int) -> Tensor:
+def slow_axes(
+    now: Tensor, later: Tensor, codes: Tensor, weight: Tensor, most: int, relevant: int = 0
+) -> Tensor:
     """Return axes [d, k] along which states [n, d] resemble their successors, longer for those that do more.
 
     What the coded actions [n, K] explain is taken out first. The coordinates' variances sum to one.
+
+    Args:
+        relevant: If so many leading features are known to show what matters, the axes are instead the main ones
+            of their lasting part. Columns that last, but mean nothing, then do not crowd those out.
     """
     weight = weight / weight.sum()
     weighted = codes * weight[:, None]
@@ -41,6 +47,12 @@ def slow_axes(now: Tensor, later: Tensor, codes: Tensor, weight: Tensor, most: i
     whiten = axes / variances.sqrt()
     turn, correlations, _ = torch.linalg.svd((now @ whiten).T @ (weight[:, None] * later @ whiten))
     lengths = correlations[:COORDINATES].clamp(max=1.0) ** SLOWNESS
+    if relevant:
+        loadings = (now @ whiten @ turn).T @ (weight[:, None] * now[:, :relevant])
+        main, sizes, _ = torch.linalg.svd(
+            correlations.clamp(max=1.0)[:, None] ** (SLOWNESS / 2) * loadings, full_matrices=False
+        )
+        turn, lengths = turn @ main, sizes[:COORDINATES]
     axes = _with_fixed_signs(whiten @ turn[:, :COORDINATES]) * lengths
     return axes / (weight @ (now @ axes).square()).sum().sqrt().clamp(min=1e-300)
 
@@ -85,6 +97,7 @@ class SmoothFeatures(Constants):
         *,
         size: int,
         exact: int = 0,
+        relevant: int = 0,
     ) -> None:
         """Fit the map to the raw features at both ends of n transitions.
 
@@ -93,6 +106,7 @@ class SmoothFeatures(Constants):
             moved: Whether a row's `later` is known, [n].
             size: The most features to give.
             exact: So many of the raw features, the last ones, lead the components, which therefore span them.
+            relevant: As in `slow_axes`.
         """
         weights, both = torch.cat([weight, weight[moved]]), torch.cat([now, later[moved]]).double()
         weights = weights / weights.sum()
@@ -106,7 +120,7 @@ class SmoothFeatures(Constants):
         ends = scaled[: len(now)][moved], scaled[len(now) :]
         axes = scaled.new_zeros(scaled.shape[1], 0)
         if moved.any():
-            axes = slow_axes(*ends, codes[moved], weight[moved], min(COMPONENTS, size))
+            axes = slow_axes(*ends, codes[moved], weight[moved], min(COMPONENTS, size), relevant)
         draws = torch.randn(COORDINATES, WAVES, generator=torch.Generator().manual_seed(0), device="cpu")
         self.frequencies = FREQUENCY * self.gains[:, None] * axes @ draws[: axes.shape[1]].to(axes)
         expanded = self._expand(both)
