@@ -36,8 +36,8 @@ def slow_axes(
     What the coded actions [n, K] explain is taken out first. The coordinates' variances sum to one.
 
     Args:
-        relevant: If so many leading features are known to show what matters, the axes are instead the main ones
-            of their lasting part. Columns that last, but mean nothing, then do not crowd those out.
+        relevant: If so many leading features are known to show what matters, the axes are instead the main
+            ones of their lasting part. Columns that last but mean nothing then cannot crowd those out.
     """
     weight = weight / weight.sum()
     weighted = codes * weight[:, None]
