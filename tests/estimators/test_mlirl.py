@@ -372,7 +372,8 @@ def test_a_stream_gives_the_parameters_of_all_its_rows(tmp_path):
         fit(irl.MLIRL(**settings), each) for each in (grid_data(), streamed(tmp_path, 2000, **columns))
     )
     assert ((stream.params - whole.params).abs() < whole.std_errors).all()
-    np.testing.assert_allclose(stream.std_errors, whole.std_errors, rtol=0.3)  # the sample alone would give 2.7 times
+    # The sample alone would give errors 2.7 times as large.
+    np.testing.assert_allclose(stream.std_errors, whole.std_errors, rtol=0.3)
 
 
 @pytest.mark.slow
