@@ -122,6 +122,11 @@ def measure(name: str, method: str, seed: int) -> dict[str, Any]:
     return json.loads(file.read_text())
 
 
+def spread(figures: Any) -> str:
+    figures = list(figures)
+    return shared.mean_and_error(figures, 0) if len(figures) > 1 else f"{figures[0]:.0f}"
+
+
 def report(name: str, found: dict[str, list[dict]]) -> None:
     """Print a task's rows, from each method's figures by seed."""
     low, high = (np.mean([each["worlds"][1] for each in found[method]]) for method in (RANDOM, TRUE))
@@ -130,10 +135,10 @@ def report(name: str, found: dict[str, list[dict]]) -> None:
             f"{np.mean([each[key] for each in fits]):,.0f}" if key in fits[0] else ""
             for key in ("steps", "seconds")
         ]
-        own = shared.mean_and_error((each["policy"] for each in fits), 0) if "policy" in fits[0] else ""
+        own = spread(each["policy"] for each in fits) if "policy" in fits[0] else ""
         before, after = np.array([each["worlds"] for each in fits]).T
         shares = 100 * (after - low) / (high - low)
-        columns = (shared.mean_and_error(each, 0) for each in (before, after, shares))
+        columns = (spread(each) for each in (before, after, shares))
         shared.row(name, method, *cost, own, *columns, f"{(shares >= 80).sum()} of {len(shares)}")
 
 

@@ -42,7 +42,7 @@ def measure(name: str, seed: int) -> list[float]:
     return [ppo_earns(result, task, ends, seed) for ends in KINDS]
 
 
-def run(seeds: int = 2) -> None:
+def run(seeds: int = 1) -> None:
     shared.header("task", *(f'PPO, ends="{ends}"' for ends in KINDS))
     for (name,), earned in shared.by_case(measure, [(name,) for name in TASKS], seeds):
         shared.row(name, *(", ".join(f"{x:.0f}" for x in each) for each in earned))
