@@ -13,6 +13,8 @@ _HOMES = {
     "PanelDataModule": "data",
     "TransitionDataModule": "data",
     "RouteDataModule": "data.routes",
+    "TokenDataModule": "data.tokens",
+    "PreferenceDataModule": "data.preferences",
     "Batch": "data",
     "Increments": "data",
     "Factors": "data",
@@ -41,13 +43,17 @@ if TYPE_CHECKING:
     from irl_lightning.data import Increments as Increments
     from irl_lightning.data import PanelDataModule as PanelDataModule
     from irl_lightning.data import TransitionDataModule as TransitionDataModule
+    from irl_lightning.data.preferences import PreferenceDataModule as PreferenceDataModule
     from irl_lightning.data.routes import RouteDataModule as RouteDataModule
+    from irl_lightning.data.tokens import TokenDataModule as TokenDataModule
     from irl_lightning.dp import FiniteMDP as FiniteMDP
     from irl_lightning.dp import solve as solve
     from irl_lightning.estimators import *  # noqa: F403
     from irl_lightning.estimators import GAIL as GAIL
+    from irl_lightning.estimators import BradleyTerry as BradleyTerry
     from irl_lightning.estimators import DynamicGame as DynamicGame
     from irl_lightning.estimators import GuidedCostLearning as GuidedCostLearning
+    from irl_lightning.estimators import LanguageIQLearn as LanguageIQLearn
     from irl_lightning.estimators import Mixture as Mixture
     from irl_lightning.estimators import RouteChoice as RouteChoice
     from irl_lightning.estimators.neural.base import NeuralEstimator as NeuralEstimator

@@ -5,7 +5,16 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-HELPERS = ("__init__", "machines", "experts", "demonstrations", "adversaries", "grid_agent", "worlds")
+HELPERS = (
+    "__init__",
+    "machines",
+    "experts",
+    "demonstrations",
+    "adversaries",
+    "grid_agent",
+    "worlds",
+    "comparing",
+)
 # Each benchmark's name, and the folder of its topic.
 NAMES = {
     file.stem: file.parent.name

@@ -19,7 +19,7 @@ import irl_lightning as irl
 from irl_lightning import cli
 from irl_lightning.models.policy import PolicyModel
 from irl_lightning.objectives import Objective
-from irl_lightning.results import GameResult, MixtureResult, RouteResult
+from irl_lightning.results import GameResult, LanguageResult, MixtureResult, RouteResult
 
 FILE = Path(__file__).parents[1] / "tests/public_api.txt"
 HEADER = "# The public interface, which may only grow. Record additions with `python scripts/public_api.py`."
@@ -59,7 +59,7 @@ def current() -> Listing:
     for prefix in [name for name, thing in names.items() if inspect.ismodule(thing)]:
         module = names.pop(prefix)
         names |= {f"{prefix}.{name}": getattr(module, name) for name in getattr(module, "__all__", ())}
-    names |= {each.__name__: each for each in (GameResult, MixtureResult, RouteResult)}
+    names |= {each.__name__: each for each in (GameResult, LanguageResult, MixtureResult, RouteResult)}
     listing = {name: arguments(thing) for name, thing in names.items()}
     pending, seen = list(names.items()), set(names.values())
     for name, thing in pending:

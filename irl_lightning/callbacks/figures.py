@@ -13,6 +13,7 @@ from irl_lightning.callbacks.pacing import Pacer
 from irl_lightning.callbacks.reading import read, watching
 from irl_lightning.callbacks.truth import Truth
 from irl_lightning.data import Rows
+from irl_lightning.data.numbered import NumberedData
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.mixture import Mixture
 from irl_lightning.estimators.routes.route_choice import RouteChoice
@@ -41,6 +42,7 @@ class Figures(Callback):
         self._pacer = Pacer(TIME_SHARE, DELAY_SECONDS)
         model = cast(Estimator, pl_module)
         draws = trainer.is_global_zero and _boards(trainer) and not has_images(model.schema)
+        draws = draws and not isinstance(model.data, NumberedData)  # its rows are no states
         self._draws, tabulated = bool(draws), not model.schema.controls and model.data_kind != "routes"
         # Now, because later a rank holds only its share of the rows.
         self._observed = observed_sample(model.data.rows) if draws and tabulated else None

@@ -16,7 +16,7 @@ def run(args: list[str]) -> None:
     parser.add_argument("--out", type=locate, help="the file to write (default: reward.<format>)")
     parser.add_argument(
         "--format",
-        help="csv, parquet, safetensors, onnx or geojson (default: the ending of --out, else csv)",
+        help="csv, parquet, safetensors, onnx, geojson or huggingface (default: by --out, else csv)",
     )
     parser.add_argument(
         "--states",
@@ -29,16 +29,18 @@ def run(args: list[str]) -> None:
     add_context_flag(parser)
     options = parser.parse_args(args)
 
-    from irl_lightning.results import RouteResult, load
+    from irl_lightning.results import LanguageResult, RouteResult, load
 
-    out = options.out or Path(f"reward.{options.format or 'csv'}")
     result = load(options.run)
+    is_language = isinstance(result, LanguageResult)
+    out = options.out or Path("model" if is_language else f"reward.{options.format or 'csv'}")
     how = {"states": options.states, "single_input": options.single_input, **reading(options)}
-    if isinstance(result, RouteResult):
-        for name in filter(how.get, how):
-            raise ValueError(f"--{name.replace('_', '-')} does not apply to routes. Leave it out.")
-        how = {"context": context(options)}
-    elif options.context:
+    if options.context and not isinstance(result, RouteResult):
         raise ValueError("--context applies only to routes. Leave it out.")
+    if is_language or isinstance(result, RouteResult):
+        for name in filter(how.get, how):
+            kind = "a language model" if is_language else "routes"
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}. Leave it out.")
+        how = {} if is_language else {"context": context(options)}
     result.export(out, options.format, overwrite=options.overwrite, **how)
     print(f"Wrote {out}" if out.exists() else f"Wrote a file for each type, named like {out}")

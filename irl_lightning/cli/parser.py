@@ -18,7 +18,9 @@ from irl_lightning.cli.configs import parse_option
 from irl_lightning.cli.guard import check_classes, function_arguments, refuse_objects
 from irl_lightning.cli.options import Options
 from irl_lightning.data import PanelDataModule, TransitionDataModule
+from irl_lightning.data.preferences import PreferenceDataModule
 from irl_lightning.data.routes.module import ROLES, RouteDataModule
+from irl_lightning.data.tokens import TokenDataModule
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.training.launch import TRAINER_DEFAULTS
 
@@ -34,9 +36,16 @@ _PLAIN_TRAINER_OPTIONS: dict[str, tuple[Any, Any, str]] = {
 }
 _OTHER_DATA_OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "train": (str | None, None, "instead of a table: transitions as .npz or HDF5, or a Minari data set"),
-    "val": (str | None, None, "validation transitions, with --data.train"),
+    "val": (str | None, None, "validation data, with --data.train or --data.sequences"),
     "test": (str | None, None, "test transitions, with --data.train"),
     "num_workers": (int, 0, "processes that load batches, with --data.train"),
+    "whole_episodes": (bool, False, "with --data.train: fill each batch with whole episodes"),
+    "sequences": (str | None, None, "instead of a table: a .jsonl file of texts, for a language model"),
+    "tokenizer": (str | None, None, "with --data.sequences: a Hugging Face tokenizer's name or folder"),
+    "max_length": (int | None, None, "with --data.sequences: cut them to so many tokens"),
+    "episodes": (str | None, None, "instead of a table: transitions as for --data.train, for BradleyTerry"),
+    "comparisons": (str | None, None, "with --data.episodes: a table of first, second and preference"),
+    "demonstrations": (str | None, None, "with --data.episodes: an expert's transitions"),
     "trips": (str | None, None, "instead of a table: trips on a road network, for RouteChoice"),
     "network": (str | None, None, "with --data.trips: a table of turns or links, GMNS or TNTP"),
     "destinations": (str | None, None, "with --data.trips: the links from which each can be entered"),
@@ -47,7 +56,13 @@ _OTHER_DATA_OPTIONS: dict[str, tuple[Any, Any, str]] = {
     **{role: (str, role, "with --data.trips: that column's name") for role in ROLES},
 }
 # The argument that names its file, and the class.
-_DATA_CLASSES = {"train": TransitionDataModule, "trips": RouteDataModule, "path": PanelDataModule}
+_DATA_CLASSES = {
+    "train": TransitionDataModule,
+    "trips": RouteDataModule,
+    "sequences": TokenDataModule,
+    "episodes": PreferenceDataModule,
+    "path": PanelDataModule,
+}
 _CLASSES = (
     "Networks, optimisers, schedulers, callbacks and loggers are named by class, each before its arguments: "
     "--model.q MLP --model.q.hidden '[256, 256]' --model.optimizer SGD --model.optimizer.momentum 0.9 "
@@ -121,6 +136,8 @@ def data_maker(parser: LightningArgumentParser, values: Any, options: Options) -
         )
     if "trips" in given and "network" not in given:
         raise ValueError("Trips need their road network. Name its file with --data.network.")
+    if "episodes" in given and "comparisons" not in given:
+        raise ValueError("Episodes need their comparisons. Name that table with --data.comparisons.")
     return partial(data_class, **given)
 
 

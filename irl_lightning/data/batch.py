@@ -42,6 +42,8 @@ class Batch:
     first: Tensor  # [N] the part of `weights` from rows that open an episode
     available: Tensor | None = None  # [N, A] bool; None if every action is
     next_available: Tensor | None = None
+    episodes: Tensor | None = None  # [N] a code for each row's episode; only a TransitionDataModule gives it
+    extras: dict[str, Tensor] | None = None  # [N, ...] each: the user's own fields
 
     def __len__(self) -> int:
         return self.actions.shape[0]

@@ -75,3 +75,15 @@ def _loose(label: Label) -> Label:
             continue
     # YAML reads an unquoted yes or no as a boolean.
     return {"true": 1, "yes": 1, "false": 0, "no": 0}.get(text.casefold(), text)
+
+
+def declared_actions(actions: Any) -> tuple[Label, ...] | None:
+    """Return the labels of a choice set that was given as a list, or as the number of actions from 0 on."""
+    if actions is None:
+        return None
+    if isinstance(actions, int | np.integer) and not isinstance(actions, bool):
+        actions = range(actions)
+    labels = tuple(map(plain_label, actions)) if np.ndim(actions) == 1 else ()
+    if len(labels) < 2 or len(set(labels)) < len(labels):
+        raise ValueError("`actions` must be the number of actions, 2 or more, or a list of distinct labels.")
+    return labels

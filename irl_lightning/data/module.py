@@ -19,6 +19,7 @@ from irl_lightning.data.base import DecisionData, Split, check_splitting
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Shard, batch_of
 from irl_lightning.data.columns import MissingColumnError
+from irl_lightning.data.history import panel_with_history
 from irl_lightning.data.ingest.layout import as_settings, check_layout, for_stream, plain_layout
 from irl_lightning.data.ingest.memory import Memory
 from irl_lightning.data.ingest.sources import (
@@ -31,6 +32,7 @@ from irl_lightning.data.ingest.sources import (
 )
 from irl_lightning.data.ingest.splits import halve
 from irl_lightning.data.ingest.weights import warn_unless_counts
+from irl_lightning.data.lags import check_history
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.tensors.source import blamed_on
@@ -54,7 +56,8 @@ class PanelDataModule(DecisionData):
             breaks the chain of transitions. A static model needs none.
         state: The state columns. For transition arrays, names for them (x0, x1, ... by default).
         action: The column of chosen actions, or several columns. In long data, the flag of the chosen row.
-        actions: The choice set, in order. By default it is the labels that occur, sorted.
+        actions: The choice set: a list of labels, or their number if they count from 0. By default it is the
+            labels that occur, sorted.
         action_bounds: For a continuous action, (low, high): each a number, a list of them, or None for no
             bound. Without it, columns of many fractions are taken for an unbounded continuous action.
         alternative: For long data, which have a row for each alternative: the column that names it, or True
@@ -86,6 +89,8 @@ class PanelDataModule(DecisionData):
             `action`, as in {"age": "age + 1"}. A fit checks them, and counterfactuals follow them.
         wild: What a number far beyond all the others of its column does, such as a code 9999: "drop" its row
             with a warning, or "keep" it as a true value.
+        history: The number of periods that a state covers, the present one included. Each earlier period
+            adds its state columns and its action, as `wear_lag1`, `action_lag1`, `wear_lag2` and so on.
     """
 
     def __init__(
@@ -96,7 +101,7 @@ class PanelDataModule(DecisionData):
         time: str | list[str] | None = None,
         state: str | list[str] | None = None,
         action: str | list[str] | None = None,
-        actions: list[Any] | None = None,
+        actions: int | list[Any] | None = None,
         action_bounds: list[Any] | tuple[Any, Any] | None = None,
         alternative: bool | str | None = None,
         terminal: str | None = None,
@@ -119,15 +124,23 @@ class PanelDataModule(DecisionData):
         previous: str | None = None,
         laws: dict[str, str | float] | None = None,
         wild: Literal["drop", "keep"] = "drop",
+        history: int = 1,
     ) -> None:
         super().__init__()
+        self._history = check_history(history)
+        for name, setting in {"stream": stream, "alternative": alternative, "player": player}.items():
+            if self._history > 1 and (setting or non_expert is not None):
+                raise ValueError(
+                    f"`history` does not go with `{name if setting else 'non_expert'}`. Add the earlier "
+                    "periods to the table as columns."
+                )
         self.batch_size = check_splitting(val_fraction, batch_size)
         layout = plain_layout(
             id=id,
             time=time,
             state=state,
             action=action,
-            actions=actions,
+            actions=list(range(actions)) if isinstance(actions, int) else actions,
             action_bounds=action_bounds,
             alternative=alternative,
             weight_kind=weight_kind,
@@ -163,10 +176,11 @@ class PanelDataModule(DecisionData):
             **({} if cache_dir is None else {"cache_dir": as_text(cache_dir)}),
             **self._reading.given(),
             **({"laws": self.laws} if self.laws else {}),
+            **({"history": self._history} if self._history > 1 else {}),
         }
         self._memory: Memory | None = None
         self._spill: IO[bytes] | None = None
-        self._files = files_to_stream(path, layout, stream, STREAM_ROWS)
+        self._files = files_to_stream(path, layout, stream if self._history == 1 else False, STREAM_ROWS)
         if self._files:
             from irl_lightning.data.stream import Stream
 
@@ -251,10 +265,9 @@ class PanelDataModule(DecisionData):
     def with_labels(self, name: str, argument: str) -> "PanelDataModule":
         if name in self.schema.state or self.schema.parts or self.kind != "decisions":
             return self
-        if self.has_non_expert:
-            raise ValueError(
-                f"With `non_expert`, {argument} must be a state column. Add {name!r} to `state`."
-            )
+        if self.has_non_expert or self.schema.lags:
+            given = "history" if self.schema.lags else "non_expert"
+            raise ValueError(f"With `{given}`, {argument} must be a state column. Add {name!r} to `state`.")
         try:
             other = self._read_again([name], categorical=[*(self._layout["categorical"] or ()), name])
         except ValueError as error:
@@ -280,7 +293,7 @@ class PanelDataModule(DecisionData):
         }
         if WILD not in self.counts:  # a far value of a further column must not take a row away
             settings["wild"] = "keep"
-        if settings["path"] is None or self.schema.long:
+        if settings["path"] is None or self.schema.long or self.schema.lags:
             return None
         with warnings.catch_warnings(action="ignore"):  # the first reading gave them
             return PanelDataModule(**settings)
@@ -370,7 +383,10 @@ class PanelDataModule(DecisionData):
         self._stream, self.schema = None, replace(self.schema, added=added)
 
     def _read(self, path: Any) -> None:
-        self._memory = Memory(*load(path, self._layout, self._reading), self._settings["val_fraction"])
+        panel, ids, left_out = load(path, self._layout, self._reading)
+        if self._history > 1:
+            panel = panel_with_history(panel, self._history, self._layout["id"] or ())
+        self._memory = Memory(panel, ids, left_out, self._settings["val_fraction"])
         self.schema, self.counts = self._memory.schema, self._memory.counts
 
     @property

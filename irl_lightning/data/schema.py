@@ -21,10 +21,11 @@ from irl_lightning.data.columns import MissingColumnError, by_index
 from irl_lightning.data.controls import Controls
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.labels import Label, find_label, listing, suggest
+from irl_lightning.data.lags import Lags
 from irl_lightning.data.long import Long
 from irl_lightning.data.players import Players
 from irl_lightning.data.table_layout import read_availability
-from irl_lightning.data.tensor_layout import Part, cell_names
+from irl_lightning.data.tensor_layout import CANDIDATES, MASK, Part, cell_names
 from irl_lightning.data.tensors.observations import named
 
 _UNCHOSEN = " For one that nobody chose, give the data actions=[...]."
@@ -56,6 +57,14 @@ class Schema:
     players: Players | None = None  # if the table was a game's
     # If the last column is none of the user's `state`, but was added for the estimator.
     added: Added | None = field(default=None, compare=False)
+    lags: Lags | None = None  # if a table's state also covers earlier periods
+    # For each of `parts`, its largest magnitude if it holds integers, or else None. Empty if none does.
+    integers: tuple[int | None, ...] = field(default=(), compare=False)
+
+    @property
+    def candidates(self) -> Part | None:
+        """The part [K, F] that holds the features of the actions on offer, if there is one."""
+        return next((part for part in self.parts if part.role == CANDIDATES), None)
 
     @property
     def own_state(self) -> Sequence[str]:
@@ -120,6 +129,8 @@ class Schema:
     def availability(self, frame: Any) -> Tensor:
         """Which actions are open in each row, [n, A]. A column that is absent means all are."""
         if self.parts and tensor_layout.are_observations(self, frame := to_pandas(frame)):
+            if isinstance(frame, Mapping) and MASK in frame:
+                return frame[MASK]
             n = len(next(iter(named(tensor_layout.shaped(self, frame)).values())))
             return torch.ones(n, len(self.actions), dtype=torch.bool)
         frame = self.as_frame(frame)
@@ -152,9 +163,10 @@ class Schema:
         return action_index(label, self.actions, self.action, argument)
 
     def to_plain(self) -> dict[str, Any]:
-        parts = [{"name": part.name, "shape": list(part.shape), "uint8": part.uint8} for part in self.parts]
         optional = {
-            "parts": parts,
+            "parts": [part.to_plain() for part in self.parts],
+            "integers": list(self.integers),
+            "lags": self.lags and _listed(self.lags),
             "long": self.long and _listed(self.long),
             "blanks": {name: [fill, list(actions)] for name, (fill, actions) in self.blanks.items()},
             "clock": self.clock,
@@ -177,9 +189,12 @@ class Schema:
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Schema":
         parts = tuple(
-            Part(each["name"], tuple(each["shape"]), each["uint8"]) for each in plain.get("parts", [])
+            Part(each["name"], tuple(each["shape"]), each["uint8"], each.get("role", ""))
+            for each in plain.get("parts", [])
         )
         return cls(
+            integers=tuple(plain.get("integers", ())),
+            lags=Lags(**_tupled(plain["lags"])) if "lags" in plain else None,
             long=Long(**_tupled(plain["long"])) if "long" in plain else None,
             players=Players(**_tupled(plain["players"])) if "players" in plain else None,
             added=Added.from_plain(plain["added"]) if "added" in plain else None,

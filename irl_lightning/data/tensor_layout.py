@@ -15,6 +15,9 @@ from irl_lightning.data.batch import Observations
 from irl_lightning.data.labels import listing
 from irl_lightning.data.tensors.observations import as_observations, named, part_name, require_finite
 
+OBSERVATIONS, CANDIDATES, HISTORY = "observations", "candidates", "history"
+MASK = "available mask"  # the key under which a mask [n, A] travels with the observations of a prediction
+
 
 @dataclass(frozen=True)
 class Part:
@@ -22,7 +25,17 @@ class Part:
 
     name: str | None  # its key, if the observation is a dict
     shape: tuple[int, ...]  # of one observation
-    uint8: bool  # networks then get it divided by 255
+    uint8: bool  # networks then get it divided by 255, unless they read it as ids
+    role: str = ""  # its first axis counts the "candidates" on offer, or the periods of a "history"
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether each cell is a column of its own, as in a vector or a history of vectors."""
+        return len(self.shape) <= 1 + (self.role == HISTORY)
+
+    def to_plain(self) -> dict[str, Any]:
+        plain = {"name": self.name, "shape": list(self.shape), "uint8": self.uint8}
+        return plain | ({"role": self.role} if self.role else {})
 
     @property
     def size(self) -> int:
@@ -61,7 +74,7 @@ class CellNames(Sequence[str]):
 def cell_names(parts: tuple[Part, ...]) -> Sequence[str]:
     """Name the cells of these parts. Those of vectors are a table's columns, and so are listed."""
     names = CellNames(parts, sum(part.size for part in parts))
-    return names if any(len(part.shape) > 1 for part in parts) else tuple(names)
+    return names if not all(part.is_vector for part in parts) else tuple(names)
 
 
 def are_observations(schema: Any, data: Any) -> bool:
@@ -97,6 +110,8 @@ def encode_observations(schema: Any, data: Any) -> Tensor:
 def shaped(schema: Any, data: Any) -> Observations:
     """Return the user's observations as tensors, in the shapes and the order of `parts`."""
     given, keys = as_observations(data, "observations"), [part.name for part in schema.parts]
+    if keys == [None] and not isinstance(given, Tensor) and MASK in given:
+        given = given[OBSERVATIONS]
     if isinstance(given, Tensor) and given.shape[1:] == (len(schema.state),):
         return schema.unflatten(given)
     tensors = named(given)
@@ -105,6 +120,8 @@ def shaped(schema: Any, data: Any) -> Observations:
             "one array" if None in names else f"a dict with the keys {listing(names)}"
             for names in (keys, tensors)
         )
+        if schema.candidates and CANDIDATES not in tensors:
+            raise ValueError("This model scores candidates. Give those of each row, as in candidates=offers.")
         raise ValueError(f"The observations must be {wanted}, as in training; got {got}.")
     shaped = [_in_shape(part, tensors[part.name]) for part in schema.parts]
     if len({len(tensor) for tensor in shaped}) > 1:
@@ -125,6 +142,8 @@ def _in_shape(part: Part, tensor: Tensor) -> Tensor:
     hint = ""
     if shape == part.shape:
         hint = " For a single observation, add a first axis: observation[None]."
+    elif part.role == HISTORY and shape[1:] == part.shape[1:]:
+        hint = f" Each row is a history of {part.shape[0]} observations, the oldest first."
     elif sorted(shape[1:]) == sorted(part.shape):
         hint = " Put the axes in that order."
     raise ValueError(

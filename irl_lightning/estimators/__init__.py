@@ -3,9 +3,11 @@
 from irl_lightning.estimators.games.dynamic_game import DynamicGame as DynamicGame
 from irl_lightning.estimators.mixture.mixture import Mixture as Mixture
 from irl_lightning.estimators.neural.behavior_cloning import BehaviorCloning
+from irl_lightning.estimators.neural.bradley_terry import BradleyTerry as BradleyTerry
 from irl_lightning.estimators.neural.deep_pqr import DeepPQR
 from irl_lightning.estimators.neural.gladius import GLADIUS
 from irl_lightning.estimators.neural.iq_learn import IQLearn
+from irl_lightning.estimators.neural.language import LanguageIQLearn as LanguageIQLearn
 from irl_lightning.estimators.neural.mlirl import MLIRL
 from irl_lightning.estimators.neural.td_ccp import TDCCP
 from irl_lightning.estimators.planning.adversarial import GAIL as GAIL
@@ -47,4 +49,13 @@ __all__ = [
     "MaxMargin",
     "SAmQ",
 ]
-NAMES = (*__all__, "DynamicGame", "GAIL", "GuidedCostLearning", "Mixture", "RouteChoice")
+NAMES = (
+    *__all__,
+    "BradleyTerry",
+    "DynamicGame",
+    "GAIL",
+    "GuidedCostLearning",
+    "LanguageIQLearn",
+    "Mixture",
+    "RouteChoice",
+)

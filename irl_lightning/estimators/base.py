@@ -31,11 +31,13 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Cursor
 from irl_lightning.dp import log_policy
 from irl_lightning.fitting import batch_norms, devices, optimization, preparation, trainer_options
+from irl_lightning.fitting.anchors import with_anchors
 from irl_lightning.fitting.averaging import Averaging
 from irl_lightning.fitting.conclusion import Conclusion
 from irl_lightning.fitting.curves import Curves, DivergenceError
 from irl_lightning.fitting.evaluation import Means, batch_from_mapping, observations_in
 from irl_lightning.fitting.schedule import DONE, Position, Schedule
+from irl_lightning.fitting.sharding import FullySharded
 from irl_lightning.fitting.stages import Stages
 from irl_lightning.losses.terms import choice_term
 from irl_lightning.nets import constants
@@ -77,11 +79,15 @@ class Estimator(LightningModule):
     classes: ClassVar[dict[str, Any]] = CLASSES
     data_kind: ClassVar[str] = "decisions"  # the `kind` of data that it trains on
     distributes: ClassVar[bool] = True  # whether it trains on several processes
+    shards: ClassVar[bool] = False  # whether those may divide its weights among them
     has_reward: ClassVar[bool] = True  # false where log π only stands in for one
     tabulates: ClassVar[bool] = True  # whether `forward` gives one Q of single agents, to draw and to check
     instead: ClassVar[str]  # if it does not: what it is, and what to ask of it instead
+    still_applies: ClassVar[tuple[str, ...]] = ()  # and the methods of a result that it answers all the same
+    has_policy = True  # false for a reward that was not fitted to anyone's choices
     takes_non_expert: ClassVar[bool] = False  # whether it learns from the transitions of others too
-    undiscounted: ClassVar[bool] = False  # whether it takes a discount of 1 where every path ends
+    takes_candidates: ClassVar[bool] = False  # whether one network of it can score actions by their features
+    undiscounted = False  # whether it takes a discount of 1 where every path ends
     # The attributes that serve one fit. A copy or a pickle leaves out those that any class lists.
     transient: ClassVar[tuple[str, ...]] = (
         *(
@@ -205,6 +211,10 @@ class Estimator(LightningModule):
         return bool(self.discount) and self.has_reward
 
     # ---- What a method defines, in the order in which a fit calls it
+
+    def own_data(self, data: DecisionData) -> DecisionData:
+        """Return the data in the form that the method trains on. `irl.fit` asks for it."""
+        return with_anchors(self, data)
 
     def check_data(self, data: DecisionData) -> None:
         """Refuse data that do not go with the settings."""
@@ -475,7 +485,7 @@ class Estimator(LightningModule):
         loss = share * sum(terms.values())
         if (penalty := self.penalty()) is not None:
             loss = loss + penalty / self.schedule.size
-        if self._ranks > 1:
+        if self._ranks > 1 and not isinstance(self.trainer.strategy, FullySharded):
             # DDP waits for a gradient of every parameter, and a stage or a user's module may leave some
             # unused.
             loss = loss + 0 * sum(
@@ -540,9 +550,13 @@ class Estimator(LightningModule):
         return {name: float(mean) for name, mean in figures.items()}
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        """Return the reward [N, A] of a batch of transitions, or of observations alone."""
+        """Return the reward [N, A] of a batch of transitions, or of observations alone; NaN if closed."""
         with without_autocast(self.device):
-            return self.reward(self.schema.flatten(observations_in(batch)))
+            reward = self.reward(self.schema.flatten(observations_in(batch)))
+        available = (
+            batch.get("available") if isinstance(batch, Mapping) else getattr(batch, "available", None)
+        )
+        return reward if available is None else reward.masked_fill(~available.bool(), torch.nan)
 
     # ---- Lightning's hooks: after training
 

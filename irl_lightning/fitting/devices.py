@@ -12,6 +12,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.accelerators import Accelerator, CPUAccelerator, CUDAAccelerator
 from torch import Tensor
 
+from irl_lightning.fitting.sharding import FullySharded
 from irl_lightning.nets.modes import evaluating, without_autocast
 
 SHARDING = {"fsdp": "FSDP", "deepspeed": "DeepSpeed", "modelparallel": "ModelParallelStrategy"}
@@ -49,20 +50,26 @@ def placement_of(options: Mapping[str, Any]) -> Placement:
     return Placement(torch.device("cuda", first), CUDAAccelerator())
 
 
-def check_strategy(strategy: Any) -> None:
-    """Refuse a strategy that divides the weights among the devices, given by its name or as an object."""
+def check_strategy(strategy: Any, *, shards: bool = False) -> None:
+    """Refuse a strategy that divides the weights among the devices, given by its name or as an object.
+
+    Args:
+        shards: Whether the estimator can train under `FullySharded`.
+    """
+    if isinstance(strategy, FullySharded):
+        strategy = None if shards else "fsdp"
     names = [strategy] if isinstance(strategy, str) else [kind.__name__ for kind in type(strategy).__mro__]
     for key, title in SHARDING.items():
         if any(key in name.lower() for name in names):
             raise ValueError(
                 f"{title} is not supported: averaging the weights and solving the last layers need the whole "
-                "network on every device. Use strategy='ddp'."
+                "network on every device. Use strategy='ddp'; or for a language model, strategy='fsdp'."
             )
 
 
 def check_devices(model: Any, trainer: Trainer) -> None:
     """Refuse devices, a strategy or a precision that the estimator cannot train with."""
-    check_strategy(trainer.strategy)
+    check_strategy(trainer.strategy, shards=model.shards)
     if trainer.world_size != (wanted := trainer.num_devices * trainer.num_nodes):
         raise ValueError(
             f"The Trainer asks for {wanted} devices, but its launcher runs {trainer.world_size} "

@@ -46,8 +46,9 @@ def batch_from_mapping(schema: Schema, arrays: Mapping[str, Any]) -> Batch:
         batch.actions = torch.tensor([schema.action_index(a, "actions") for a in given.ravel().tolist()])
     if "next_observations" not in arrays:
         batch.has_next, batch.continues = ~batch.continues, torch.zeros_like(batch.continues)
-    masks = (name for name in ("available", "next_available") if name in arrays)
-    return replace(batch, **{name: torch.as_tensor(arrays[name]).bool() for name in masks})
+    names = (name for name in ("available", "next_available") if name in arrays)
+    masks: dict[str, Any] = {name: torch.as_tensor(arrays[name]).bool() for name in names}
+    return replace(batch, **masks)
 
 
 def observations_in(batch: Any) -> Any:

@@ -11,6 +11,7 @@ from irl_lightning.data.base import DecisionData
 from irl_lightning.nets.design import Design, design_inputs, is_flat, size_default
 from irl_lightning.nets.encoders import MLP
 from irl_lightning.nets.network import Network
+from irl_lightning.nets.offers import has_many_alternatives
 from irl_lightning.nets.values import survival_odds
 from irl_lightning.recipe import RECIPE
 from irl_lightning.stats.likelihood import fit_basis_logit
@@ -27,6 +28,8 @@ def design_network(
     screen: bool,
     needed: tuple[int, ...],
     anchors: Tensor | None = None,
+    head: bool = True,
+    shares: bool = False,
 ) -> Design:
     """Choose the inputs and, for the default MLP, screen the columns and size the layers.
 
@@ -34,10 +37,15 @@ def design_network(
         rescale: The factor that turns weights into counts of rows.
         needed: The state columns that screening must keep.
         anchors: Each state's anchor in `data.rows`, if that differs between states.
+        head: Whether the encoder's outputs are features, and not already the actions' scores.
+        shares: Whether the estimator can score all the alternatives of a long table by one network.
     """
     schema = data.schema
-    design = design_inputs(encoder, schema)
-    if isinstance(encoder, str) and not design.images:
+    shared = shares and isinstance(encoder, str) and has_many_alternatives(schema)
+    design = design_inputs(encoder, schema, head=head, shared=shared)
+    if design.candidates:
+        size_default(design, data.n_train_rows)
+    elif isinstance(encoder, str) and not design.images:
         cheap = len(schema.actions) <= SCREENED_ACTIONS and design.inputs(schema).size <= SCREENED_INPUTS
         if screen and cheap and is_flat(schema) and not schema.controls:
             if anchors is not None:  # the values depend on whatever decides the anchor, if no choice does

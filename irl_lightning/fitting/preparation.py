@@ -27,6 +27,8 @@ KINDS = {
     "decisions": "single agents' decisions (a PanelDataModule or a TransitionDataModule)",
     "routes": "trips (a RouteDataModule, for RouteChoice)",
     "game": "a game's decisions (a PanelDataModule with a `player` column, for DynamicGame)",
+    "tokens": "sequences of tokens (a TokenDataModule, for IQLearn with a language model and head=False)",
+    "preferences": "comparisons (a PreferenceDataModule, for BradleyTerry)",
 }
 
 # The parts that the end of a fit, and not their user, put in evaluation mode. Another estimator may get them.
@@ -112,6 +114,11 @@ def _check_kind(model: Any, data: DecisionData) -> None:
             f"The action has {parts:,} parts, and the limit is {MOST_ACTION_PARTS}: its density has a slope "
             "for every pair of them. Fit groups of parts apart, or give the action's leading principal "
             "components."
+        )
+    if data.schema.candidates and (not model.takes_candidates or model.convex):
+        raise ValueError(
+            f"{name} cannot score `candidates` with these settings. Use GLADIUS, DeepPQR, IQLearn or "
+            "BehaviorCloning with a network; or, for named parameters, Logit on a long table."
         )
     if data.has_non_expert and not model.takes_non_expert:
         raise ValueError(f"{name} has no use for `non_expert` transitions. Leave them out, or use IQLearn.")

@@ -83,6 +83,7 @@ class Schedule:
     holds_out, held_share = True, 0.0  # whether some ids are held out, and their share of the weight
     fewest_last_steps = 0  # the least length of "all rows"
     backup_steps = 0  # the steps of one backup of the values; 0 if there is no value network
+    may_average = True  # false for a network that is too large to keep copies of
     together = True  # the value network trains from the first step, and not only in its own stages
     fixed_steps: int | None = None  # nothing is scored, and the fit takes so many steps unless told otherwise
 
@@ -119,11 +120,11 @@ class Schedule:
             self.interval = 1
         longest = max(RECIPE.most_scores * self.interval, RECIPE.most_epochs * epoch_steps)
         self.most = 100 if self.line_search else longest
-        self.averages = not self.line_search and not (self.manual and limit is not None)
+        self.averages = self.may_average and not self.line_search and not (self.manual and limit is not None)
         if self.fades and not position.steps:
             position.strength = position.chosen_strength = RECIPE.strength[0]
         if position.interrupted:
-            self._set(position.interrupted)
+            self.set_weights(position.interrupted)
             position.interrupted = []
         if position.stage == DONE and self.least > position.steps:
             self._enter(COOLING if self.has_value_stages else ALL_ROWS, self.least - position.steps)
@@ -282,15 +283,15 @@ class Schedule:
         now = self.copy_weights()
         self._choose(self.position.average)
         yield
-        self._set(now)
+        self.set_weights(now)
 
     def _choose(self, weights: list[Tensor]) -> None:
         if self.averages and weights:
-            self._set(weights)
+            self.set_weights(weights)
 
     def copy_weights(self) -> list[Tensor]:
         return [parameter.detach().clone() for parameter in self.parameters]
 
-    def _set(self, weights: list[Tensor]) -> None:
+    def set_weights(self, weights: list[Tensor]) -> None:
         for parameter, weight in zip(self.parameters, weights, strict=True):
             parameter.detach().copy_(weight)

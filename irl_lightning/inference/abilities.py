@@ -38,6 +38,13 @@ class HasParameters(Protocol):
     def infer(self) -> Any: ...
 
 
+@runtime_checkable
+class JudgesComparisons(Protocol):
+    """A model that is scored on comparisons, and not on choices."""
+
+    def judge(self, data: Any) -> dict[str, float]: ...
+
+
 def on_grid(model: Estimator) -> TypeGuard[Structural]:
     """Say whether the model has a grid. It then has the members of `Structural`."""
     return isinstance(model, HasGrid) and getattr(model, "futures", None) is None
@@ -58,11 +65,16 @@ def has_splines(model: Estimator) -> bool:
 
 def require_one_reward(model: Estimator, what: str) -> None:
     """Refuse a model that has not one reward of a single agent's state and action."""
-    if not model.tabulates:
+    if not model.tabulates and what not in model.still_applies:
         raise ValueError(f"{what} does not apply to {model.instead}")
 
 
 def require_states(model: Estimator, what: str) -> None:
-    """Refuse a model that answers for whole trips, and not at given states."""
+    """Refuse a model that answers for whole trips, and not at given states; or that lacks this answer."""
+    if not model.has_policy and what in ("q", "policy", "value", "act"):
+        raise ValueError(
+            f"This {type(model).__name__} has a reward and no {what}, since it saw nobody choose. Train an "
+            "agent in irl.RewardWrapper, or fit with `demonstrations`."
+        )
     if model.data_kind == "routes":
         require_one_reward(model, what)

@@ -111,7 +111,7 @@ def _anchor_and_values(model: Estimator) -> list[Finding]:
 
 
 def what_pins(model: Estimator) -> str:
-    """What pins its reward down: "utility", "anchor", "state", "columns" or "nothing"."""
+    """What pins its reward down: "utility", "anchor", "state", "columns", "comparisons" or "nothing"."""
     if "pinned_by" in model.findings:
         return model.findings["pinned_by"]
     if isinstance(model, HasParameters):
@@ -130,6 +130,10 @@ def _identification(model: Estimator, pinned_by: str, unidentified: list[str]) -
         "anchor": ("ok", "All other rewards are measured against that, which the choices cannot test."),
         "state": ("note", "If actions have costs of their own, use a utility or an anchor instead."),
         "columns": ("note", "If other columns matter to the reward itself, add them to `columns`."),
+        "comparisons": (
+            "note",
+            "Segments of one length leave a constant open, which matters where episodes end.",
+        ),
         "nothing": ("warning", "Use the fit to predict choices, and do not read its reward as preferences."),
     }[pinned_by]
     return Finding("identification", level, f"{said} {advice}".strip())
@@ -309,7 +313,8 @@ def _markov(model: Estimator) -> Finding:
         f"The Markov assumption fails{within}: in the same state, the action {test['action']!r} is "
         f"{100 * abs(test['slope']):.3g} percentage points {'more' if test['slope'] > 0 else 'less'} likely "
         f"{cause} ({p}). The state omits something that agents act on, which biases the reward. Add {fix} "
-        f"to the state, or a column for lasting differences between ids. If those are hidden, {hidden}."
+        f"to the state, as a longer `history` does, or a column for lasting differences between ids. If "
+        f"those are hidden, {hidden}."
     )
     return Finding("markov", "warning", text)
 

@@ -13,6 +13,7 @@ from irl_lightning.data.labels import listing
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.anchors import with_anchors
+from irl_lightning.inference.abilities import JudgesComparisons
 from irl_lightning.inference.states import in_chunks
 from irl_lightning.nets.modes import evaluating
 from irl_lightning.stats.multipliers import with_constant
@@ -36,6 +37,8 @@ def recoded(rows: Rows, theirs: Schema, ours: Schema, argument: str) -> Rows:
 
 def score(model: Estimator, data: DecisionData) -> pd.Series:
     """Return the rows' mean log-likelihood, the share whose action was the likeliest, and their weight."""
+    if isinstance(model, JudgesComparisons):
+        return pd.Series(model.judge(data))
     if not isinstance(data, DecisionData):
         raise TypeError(f"data must be a DataModule, not a {type(data).__name__}.")
     if model.horizon is not None:

@@ -15,15 +15,17 @@ from irl_lightning.data import Schema, suggest
 from irl_lightning.data.batch import apply
 from irl_lightning.data.columns import by_index, require_columns
 from irl_lightning.data.frames import loose, to_pandas, with_names
+from irl_lightning.data.history import table_with_history
 from irl_lightning.data.ingest.clock import times_on
 from irl_lightning.data.labels import listing
-from irl_lightning.data.tensors.observations import as_observations, named
+from irl_lightning.data.tensors.observations import named
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting.anchor_column import check_states
 from irl_lightning.fitting.anchors import column_anchors
 from irl_lightning.inference.abilities import (
     on_grid,
 )
+from irl_lightning.inference.offered import joined
 from irl_lightning.nets.design import is_flat
 from irl_lightning.nets.modes import evaluating
 
@@ -47,7 +49,7 @@ def has_images(schema: Schema) -> bool:
 
 def refuse_images(model: Estimator, what: str, remedy: str) -> None:
     if has_images(model.schema):
-        shape = next(part.shape for part in model.schema.parts if len(part.shape) > 1)
+        shape = next(part.shape for part in model.schema.parts if not part.is_vector)
         raise ValueError(
             f"{what} needs states that are a table's rows or vectors, and this model's observations have "
             f"shape {shape}. {remedy}"
@@ -60,7 +62,7 @@ def are_tensors(schema: Schema, states: Any) -> bool:
 
 
 def in_chunks(model: Estimator, function: Callable[..., Tensor], *tables: Tensor) -> Tensor:
-    size = chunk_rows(len(model.schema.state))
+    size = chunk_rows(len(model.schema.state) + len(model.schema.actions))
     parts = zip(*(table.split(size) for table in tables), strict=True)
     with evaluating(model):
         return torch.cat([function(*(each.to(model.device) for each in part)).cpu() for part in parts])
@@ -73,7 +75,7 @@ def q_and_reward(model: Estimator, states: Tensor, *periods: Tensor) -> tuple[Te
 
 def in_pieces(schema: Schema, observations: Any, function: Callable[[Any], T]) -> Iterator[T]:
     """`function` of a few tensor observations at a time, so that they are never all in float64 at once."""
-    tensors, size = as_observations(observations, "observations"), chunk_rows(len(schema.state))
+    tensors, size = joined(schema, observations), chunk_rows(len(schema.state))
     n = max(len(tensor) if tensor.ndim else 0 for tensor in named(tensors).values())
     if n <= size:
         yield function(tensors)
@@ -114,7 +116,11 @@ def as_states(model: Estimator, states: Any) -> pd.DataFrame:
             f"states must be a DataFrame with the columns {list(model.schema.state)}, "
             f"not {type(states).__name__}."
         )
-    return model.schema.as_frame(frame) if model.schema.is_long(frame) else frame
+    return (
+        model.schema.as_frame(frame)
+        if model.schema.is_long(frame)
+        else table_with_history(model.schema, frame)
+    )
 
 
 def named_states(model: Estimator, states: Any) -> pd.DataFrame:

@@ -18,6 +18,8 @@ from torch import Tensor
 from irl_lightning.data.batch import Batch
 from irl_lightning.losses.terms import choice_term, masked, mean, taken
 
+ALPHA_PER_ROW = 50.0  # the penalty then weighs as much as a normal prior of s.d. 10 on the reward
+
 
 def implied_square(q: Tensor, next_value: Tensor, batch: Batch, discount: float) -> Tensor:
     """E[r²]. A row whose outcome is unknown has no implied reward, and adds nothing."""
@@ -55,7 +57,7 @@ def simple_iq_learn_loss(
 def density_iq_learn_loss(
     log_policy: Tensor, value: Tensor, next_value: Tensor, batch: Batch, *, discount: float, alpha: float
 ) -> dict[str, Tensor]:
-    """`iq_learn_loss` for continuous actions, where Q = V + log π. Each tensor is [N]."""
+    """`iq_learn_loss` from Q = V + log π, for continuous actions or for tokens. Each tensor is [N]."""
     reward = value + log_policy - discount * next_value
     return {
         "choice": -mean(log_policy, batch),

@@ -10,7 +10,7 @@ from irl_lightning.data.batch import Batch, Observations
 from irl_lightning.dp import log_policy
 from irl_lightning.models.actions import ContinuousActions, DiscreteActions
 from irl_lightning.nets.design import Design
-from irl_lightning.nets.network import Network
+from irl_lightning.nets.heads import make_network
 from irl_lightning.nets.tables import QTable
 
 
@@ -44,8 +44,9 @@ class PolicyModel(nn.Module):
         if q == "tabular":
             self.policy = QTable(schema, actions.size + extra_outputs)
         else:
-            self.policy = Network(schema, actions.size + extra_outputs, None if q == "linear" else q, design)
-            self.policy.start[0, : actions.size] = actions.start()
+            encoder = None if q == "linear" else q
+            self.policy = make_network(schema, actions.size + extra_outputs, encoder, design, [0])
+            self.policy.start_at(0, actions.start())
 
     def squash(self, outputs: Tensor) -> Tensor:
         """Turn the network's raw outputs into those that the head reads."""

@@ -1,5 +1,6 @@
-"""Functions of the state. `MLP` and `CNN` are the encoders that an estimator takes as `q=`."""
+"""Functions of the state. Those that are named here are the networks that an estimator takes as `q=`."""
 
-from irl_lightning.nets.encoders import CNN, MLP
+from irl_lightning.nets.encoders import CNN, MLP, Recurrent
+from irl_lightning.nets.language import LanguageModel
 
-__all__ = ["CNN", "MLP"]
+__all__ = ["CNN", "MLP", "LanguageModel", "Recurrent"]

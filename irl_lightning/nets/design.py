@@ -1,13 +1,15 @@
 """The choices about a network that the data decide. A checkpoint records them, to load without data."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from torch import nn
 
 from irl_lightning.data import Schema
-from irl_lightning.nets.encoders import CNN, MLP, is_image
+from irl_lightning.nets.encoders import CNN, ENCODERS, MLP, is_image
 from irl_lightning.nets.inputs import Standardise
+from irl_lightning.nets.integers import integer_parts
+from irl_lightning.nets.offers import Offers
 from irl_lightning.recipe import RECIPE
 
 MOST_ONE_HOT = 100  # levels of a category
@@ -31,12 +33,24 @@ class Design:
     critic: bool = False  # it learns from other rows than the expert's, with a critic and a target network
     ends: bool = False  # episodes end, so its value network also learns the chance of going on
     anchors: list[float] | None = None  # the values of a numeric column that names each state's anchor
+    integers: list[int] = field(default_factory=list)  # the parts that a user's module gets as int64
+    head: bool = True  # false if the module's own outputs are the actions' scores
+    candidates: bool = False  # they share one network; the other fields then describe the situation's
+    ties: bool = False  # some of its comparisons are ties
     strength: float = field(default=1.0, compare=False)  # of the prior, as the last fit left it
     # The modules that the user left in evaluation mode. It changes no shape.
     evaluated: list[str] = field(default_factory=list, compare=False)
 
     def to_plain(self) -> dict[str, Any]:
-        return {name: each for name, each in asdict(self).items() if name != "anchors" or each}
+        """Leave out the fields that few networks have, unless this one does."""
+        usual: dict[str, Any] = {
+            "anchors": None,
+            "integers": [],
+            "head": True,
+            "candidates": False,
+            "ties": False,
+        }
+        return {name: each for name, each in asdict(self).items() if name not in usual or each != usual[name]}
 
     def default_encoder(self) -> nn.Module:
         return CNN(self.channels) if self.images else MLP(self.hidden, activation=self.activation)
@@ -47,11 +61,28 @@ class Design:
 
 def is_flat(schema: Schema) -> bool:
     """Whether each cell of the state is a column of its own, and not a pixel or a step of a sequence."""
-    return all(len(part.shape) <= 1 for part in schema.parts)
+    return all(part.is_vector for part in schema.parts)
 
 
-def design_inputs(encoder: str | nn.Module, schema: Schema) -> Design:
-    """What follows from the layout of the state alone."""
+def design_inputs(
+    encoder: str | nn.Module, schema: Schema, *, head: bool = True, shared: bool = False
+) -> Design:
+    """Make the choices that follow from the encoder and the layout of the state alone.
+
+    Args:
+        shared: Let the alternatives of a long table share one network, as candidates always do.
+    """
+    if head and (shared or schema.candidates):
+        return replace(design_inputs(encoder, Offers.of(schema).situation), candidates=True)
+    design = replace(_by_layout(encoder, schema), head=head)
+    if isinstance(encoder, nn.Module) and type(encoder) not in ENCODERS.values():
+        design.integers = integer_parts(encoder, schema)
+    if schema.parts and not head:
+        design.linear = []
+    return design
+
+
+def _by_layout(encoder: str | nn.Module, schema: Schema) -> Design:
     if not is_flat(schema):
         channels = [16, 32] if len(schema.state) <= SMALL_IMAGE_CELLS else [32, 64]
         return Design(images=any(is_image(part.shape) for part in schema.parts), linear=[], channels=channels)

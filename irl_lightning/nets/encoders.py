@@ -145,6 +145,55 @@ class CNN(nn.Module):
             )
 
 
+class Recurrent(nn.Module):
+    """A GRU that reads a history [N, periods, ...] from the oldest period on. Its last state is the features.
+
+    Args:
+        hidden: The width of the state.
+        layers: The number of GRUs on top of each other.
+    """
+
+    def __init__(self, hidden: int = 64, layers: int = 1) -> None:
+        super().__init__()
+        if not all(isinstance(size, Integral) and size > 0 for size in (hidden, layers)):
+            raise ValueError(
+                f"hidden and layers must be positive whole numbers; got {hidden!r} and {layers!r}."
+            )
+        self.hidden, self.depth = int(hidden), int(layers)
+        self.forget()
+
+    def settings(self) -> dict[str, Any]:
+        return {"hidden": self.hidden, "layers": self.depth}
+
+    def forget(self) -> None:
+        """Drop the weights, and the size of input that they were made for."""
+        self.first = nn.LazyLinear(self.hidden)
+        # Cells, and not nn.GRU, which torch cannot export with a free number of rows.
+        self.cells = nn.ModuleList()
+
+    def forward(self, observations: Observations) -> Tensor:
+        tensors = _tensors(observations)
+        if any(tensor.dim() < 3 for tensor in tensors):
+            raise ValueError(
+                "Recurrent needs observations of shape (rows, periods, features). Give a "
+                "TransitionDataModule a `history`; or for a table, whose lags are columns, use MLP."
+            )
+        steps = self.first(torch.cat([tensor.flatten(2) for tensor in tensors], 2)).unbind(1)
+        if not self.cells:
+            self.cells.extend(
+                nn.GRUCell(self.hidden, self.hidden).to(self.first.weight) for _ in range(self.depth)
+            )
+        for cell in self.cells:
+            states = [torch.zeros_like(steps[0])]
+            for step in steps:
+                states.append(cell(step, states[-1]))
+            steps = tuple(states[1:])
+        return steps[-1]
+
+
+ENCODERS = {"MLP": MLP, "CNN": CNN, "Recurrent": Recurrent}
+
+
 class Towers(nn.ModuleList):
     """Several encoders of the same input, with their features side by side."""
 

@@ -1,10 +1,13 @@
 """What an encoder is fed: a table's columns with ramps and embeddings, or tensors in their own shape."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
 from irl_lightning.data import Schema
 from irl_lightning.data.batch import Observations
+from irl_lightning.data.tensor_layout import HISTORY
 from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.design import Design
 
@@ -43,21 +46,24 @@ class TableInputs(Constants):
 
 
 class TensorInputs(Constants):
-    """Observations in their own shape, as floats, with uint8 divided by 255.
+    """Observations in their own shape, as floats, with uint8 divided by 255, but for the parts in `integers`.
 
     To `standardise` is instead to bring each cell of a vector, and each image as a whole, to mean 0 and
     variance 1.
     """
 
-    def __init__(self, schema: Schema, *, standardise: bool) -> None:
+    def __init__(self, schema: Schema, *, standardise: bool, integers: Sequence[int] = ()) -> None:
         super().__init__()
         self.schema, self.standardise = schema, standardise
+        self.integers = () if standardise else tuple(integers)
         sizes = [part.size for part in schema.parts]
         means, stds = (
             torch.tensor(each, dtype=torch.float32).split(sizes) for each in (schema.mean, schema.std)
         )
         for position, (part, mean, std) in enumerate(zip(schema.parts, means, stds, strict=True)):
-            if len(part.shape) > 1:
+            if part.role == HISTORY and part.is_vector:  # a recurrent encoder reads every period alike
+                mean, std = (each.reshape(part.shape)[-1] for each in (mean, std))
+            elif len(part.shape) > 1:
                 # The schema gives a constant cell a deviation of 1, which is not in the pixels' units.
                 variance = (std.square() * (std != 1)).mean() + mean.var(correction=0)
                 mean, std = mean.mean(), torch.where(variance > 0, variance.sqrt(), 1.0)
@@ -71,10 +77,11 @@ class TensorInputs(Constants):
         fed = {}
         for position, part in enumerate(parts):
             tensor = observations if isinstance(observations, Tensor) else observations[str(part.name)]
-            tensor = tensor.reshape(tensor.shape[0], *part.shape).to(dtype)
+            tensor = tensor.reshape(tensor.shape[0], *part.shape)
+            tensor = tensor.to(torch.int64 if position in self.integers else dtype)
             if self.standardise:
                 tensor = (tensor - getattr(self, f"mean_{position}")) / getattr(self, f"std_{position}")
-            elif part.uint8:
+            elif part.uint8 and position not in self.integers:
                 tensor = tensor / 255
             fed[str(part.name)] = tensor
         return tensor if parts[0].name is None else fed

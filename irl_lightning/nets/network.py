@@ -9,9 +9,10 @@ from irl_lightning.data import Schema
 from irl_lightning.data.batch import Observations, working_dtype
 from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.design import Design, is_flat
-from irl_lightning.nets.encoders import CNN, MLP, Towers
+from irl_lightning.nets.encoders import CNN, MLP, Recurrent, Towers
 from irl_lightning.nets.feeds import TableInputs, TensorInputs
-from irl_lightning.nets.modes import call_recurrent, evaluating
+from irl_lightning.nets.foreign import features_of
+from irl_lightning.nets.modes import evaluating
 from irl_lightning.nets.priors import few_directions
 
 LINEAR_PRIOR_STD, EMBEDDING_PRIOR_STD = 10.0, 0.12
@@ -38,7 +39,13 @@ class Network(Constants):
         self.encoder = design.default_encoder() if isinstance(encoder, str) else encoder
         ours = self.encoder is None or isinstance(self.encoder, MLP | CNN)
         self.as_table = not schema.parts or self.encoder is None or (ours and is_flat(schema))
-        self.feed = TableInputs(schema, design) if self.as_table else TensorInputs(schema, standardise=ours)
+        self.feed: TableInputs | TensorInputs = (
+            TableInputs(schema, design)
+            if self.as_table
+            else TensorInputs(
+                schema, standardise=ours or isinstance(encoder, Recurrent), integers=design.integers
+            )
+        )
         if self.encoder is not None and design.towers > 1:
             self.encoder = Towers([self.encoder, *(deepcopy(self.encoder) for _ in range(design.towers - 1))])
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in self.modules())
@@ -56,7 +63,7 @@ class Network(Constants):
         states = torch.zeros(2, len(self.schema.state), dtype=torch.float64)
         try:
             with evaluating(self):
-                features = self._encode(states)[1]
+                features = self.encode(states)[1]
             if len(features) != len(states):
                 raise TypeError(f"it gave {len(features)} rows for {len(states)}")
         except (RuntimeError, TypeError, AttributeError, LookupError, AssertionError) as error:
@@ -72,7 +79,7 @@ class Network(Constants):
             ) from error
         return features.shape[1]
 
-    def _encode(self, observations: Observations) -> tuple[Tensor, Tensor]:
+    def encode(self, observations: Observations) -> tuple[Tensor, Tensor]:
         """The inputs [N, F] of the linear part, and the encoder's features [N, width]."""
         weight = self.bias if self.encoder is None else next(self.encoder.parameters(), self.bias)
         if not self.as_table:
@@ -87,10 +94,14 @@ class Network(Constants):
 
     def _features(self, inputs: Observations) -> Tensor:
         assert self.encoder is not None
-        return (call_recurrent(self.encoder, inputs) if self._recurrent else self.encoder(inputs)).flatten(1)
+        return features_of(self.encoder, inputs, recurrent=self._recurrent)
 
     def _dtype(self, observations: Observations) -> torch.dtype:
         return working_dtype(observations) if self.single else torch.float64
+
+    def start_at(self, first: int, values: Tensor) -> None:
+        """Give the outputs from this position on the constants that they start with."""
+        self.start[0, first : first + len(values)] = values
 
     def copy_features(self, other: "Network") -> None:
         """Take the weights under the heads from a network of the same design."""
@@ -99,11 +110,11 @@ class Network(Constants):
         self.feed.load_state_dict(other.feed.state_dict())
 
     def hidden(self, observations: Observations) -> Tensor:
-        return self._encode(observations)[1].double()
+        return self.encode(observations)[1].double()
 
     def with_hidden(self, observations: Observations) -> tuple[Tensor, Tensor]:
         """The outputs, and the features under them."""
-        inputs, features = self._encode(observations)
+        inputs, features = self.encode(observations)
         outputs = self.bias + self.start[0]
         if self.direct.shape[0]:
             outputs = torch.addmm(outputs, inputs, self.direct + self.start[1:])

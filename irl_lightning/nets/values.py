@@ -16,7 +16,7 @@ from irl_lightning.nets.action_head import ActionHead
 from irl_lightning.nets.anchors import Anchors, at_positions
 from irl_lightning.nets.constants import Constants
 from irl_lightning.nets.design import Design
-from irl_lightning.nets.network import Network
+from irl_lightning.nets.heads import make_network
 
 SLOPE_HIDDEN, BORROWED_ENDS = (64, 64), 3
 
@@ -103,7 +103,8 @@ class ValueNetwork(Constants):
     ) -> None:
         super().__init__()
         self.head, self.survival = head, deepcopy(head) if design.ends else None
-        self.body = Network(schema, 2 + head.size * (1 + design.ends), deepcopy(encoder), design)
+        blocks = [3, 3 + head.size][: 1 + design.ends]  # where the outputs for each action begin
+        self.body = make_network(schema, 2 + head.size * len(blocks), deepcopy(encoder), design, blocks)
         for each in filter(None, (self.head, self.survival)):
             each.build(self.body.width)
         self.register_constant("constant", torch.zeros((), dtype=torch.float64))
@@ -111,8 +112,7 @@ class ValueNetwork(Constants):
 
     def start_survival(self, logits: Tensor) -> None:
         """Start the logits of going on at one number, or at one for each discrete action."""
-        first = 2 + self.head.size + 1
-        self.body.start[0, first : first + len(logits)] = logits
+        self.body.start_at(3 + self.head.size, logits)
 
     def _split(self, outputs: Tensor, observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
         """The level [N], and the outputs of `head` and of `survival`."""

@@ -18,6 +18,7 @@ from irl_lightning.data.tensors.observations import as_observations
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.abilities import (
     HasImpliedReward,
+    require_states,
 )
 from irl_lightning.inference.kept_rows import require_rows
 from irl_lightning.inference.states import are_tensors, as_states, in_chunks, read_periods, refuse_images
@@ -42,8 +43,10 @@ class ControlResult(Result):
         assert self.model.schema.controls is not None
         return self.model.schema.controls
 
-    def act(self, observation: Any) -> np.ndarray:
+    def act(self, observation: Any, *, available: Any = None, candidates: Any = None) -> np.ndarray:
         """The most likely action [K] at one observation, which comes as for discrete actions."""
+        require_states(self.model, "act")
+        self._offered(observation, available, candidates)  # it refuses both
         if self.model.schema.parts and not isinstance(observation, pd.Series):
             one: Any = apply(lambda tensor: tensor[None], as_observations(observation, "observation"))
         else:
@@ -127,14 +130,15 @@ class ControlResult(Result):
 
         table = in_chunks(model, stacked, encoded, usual if taken is None else taken)
         found = dict(zip(names, table.unbind(1), strict=True))
-        found["policy"] = found.pop("log_policy").exp()
+        if model.has_policy:
+            found["policy"] = found.pop("log_policy").exp()
         if taken is None:
-            found = {
-                name: found[name] for name in ("value", *["reward"] * getattr(model, "state_only", False))
-            }
+            of_state = ("value", *["reward"] * getattr(model, "state_only", False))
+            found = {name: each for name, each in found.items() if name in of_state}
         return found | ({"likeliest": in_chunks(model, model.likeliest, encoded)} if with_mode else {})
 
     def _answer(self, name: str, states: Any, period: int | str | None, actions: Any = None) -> Any:
+        require_states(self.model, name)
         found = self._evaluate(states, period, actions, with_mode=False)
         return self._labelled(self._required(found, name), states, name)
 
@@ -147,6 +151,8 @@ class ControlResult(Result):
         return found[name]
 
     def _predictions(self, states: Any, period: int | str | None) -> dict[str, Any]:
+        if not self.model.has_policy:
+            return self._columns(states, period, "reward")
         found = self._evaluate(states, period)
         likeliest = {
             f"likeliest_{name}": part for name, part in zip(self.actions, found["likeliest"].T, strict=True)

@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +67,7 @@ def metadata(model: Estimator) -> dict[str, str]:
     if schema.controls:
         facts |= {"actions": schema.action_names, "continuous": schema.controls.to_plain()}
     if schema.parts:
-        facts["observations"] = [asdict(part) for part in schema.parts]
+        facts["observations"] = [part.to_plain() for part in schema.parts]
     if has_images(schema):
         del facts["state"]
     return {key: json.dumps(value) for key, value in facts.items()}

@@ -132,7 +132,7 @@ class MixtureResult(Result):
         index = pd.DataFrame(self.model.ids).set_index(list(self.model.ids)).index
         return pd.DataFrame(self.model.posterior.numpy(), index, self.shares.index).sort_index()
 
-    def act(self, observation: Any) -> Any:
+    def act(self, observation: Any, *, available: Any = None, candidates: Any = None) -> Any:
         """Each type has its own likeliest action, so this refuses."""
         require_one_reward(self.model, "act")
 

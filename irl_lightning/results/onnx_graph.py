@@ -3,6 +3,7 @@
 import logging
 import warnings
 from importlib.util import find_spec
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
 OPSET = 20
 # Keeps the graph's own names apart from the user's column names.
 PREFIX = "irl/"
-OBSERVATIONS, ACTIONS = "observations", "actions"
+OBSERVATIONS, ACTIONS, AVAILABLE = "observations", "actions", "available"
+EXACT_IN_FLOAT32 = 2**24
 # ONNX Runtime has no float64 kernel for these, or for what it expands them into.
 _SINGLE_ONLY = """Acos Acosh Asin Asinh Atan Atanh AveragePool Celu Conv ConvTranspose Cosh Elu Erf Gelu
     GlobalAveragePool GlobalMaxPool HardSigmoid HardSwish InstanceNormalization LeakyRelu Mish PRelu Resize
@@ -151,9 +153,10 @@ def _take_raw_inputs(proto: "ModelProto", schema: Schema, single_input: bool) ->
         columns.append(op("Cast", op("ArgMax", matches, axis=1), to=TensorProto.DOUBLE))
         penalties.append(op("Where", op("Greater", op("ReduceSum", matches, axis), zero), zero, nan))
 
-    for part in schema.parts:
+    for part, largest in zip_longest(schema.parts, schema.integers):
         name = OBSERVATIONS if part.name is None else part.name
-        raw = take(name, TensorProto.UINT8 if part.uint8 else TensorProto.FLOAT, *part.shape)
+        kind = TensorProto.INT64 if (largest or 0) > EXACT_IN_FLOAT32 else TensorProto.FLOAT
+        raw = take(name, TensorProto.UINT8 if part.uint8 else kind, *part.shape)
         cells = op("Cast", op("Flatten", raw, axis=1), to=TensorProto.DOUBLE)
         (columns.append if part.uint8 else add_numbers)(cells)
     if single_input and not schema.parts:
@@ -175,6 +178,14 @@ def _take_raw_inputs(proto: "ModelProto", schema: Schema, single_input: bool) ->
         for name in schema.controls.names:
             add_numbers(op("Unsqueeze", take(name, TensorProto.DOUBLE), axis))
     op("Concat", *columns, axis=1, output=graph.input[0].name)
+    initializers = list(graph.initializer)
+    if any(schema.available) and all(each.name != AVAILABLE for each in inputs):
+        # An input that has an initializer may be left out.
+        initializers.append(numpy_helper.from_array(np.ones((1, len(schema.actions)), bool), AVAILABLE))
+        inputs.append(
+            helper.make_tensor_value_info(AVAILABLE, TensorProto.BOOL, ["masks", len(schema.actions)])
+        )
+        penalties.append(op("Where", AVAILABLE, zero, nan))
 
     # ONNX Runtime warns of a constant that nothing reads.
     read = {name for node in nodes for name in node.input}
@@ -187,4 +198,4 @@ def _take_raw_inputs(proto: "ModelProto", schema: Schema, single_input: bool) ->
 
     shape: list[str | int] = ["rows", len(schema.actions)]
     outputs = [helper.make_tensor_value_info(output, TensorProto.DOUBLE, shape)]
-    graph.CopyFrom(helper.make_graph(nodes, "reward", inputs, outputs, graph.initializer))
+    graph.CopyFrom(helper.make_graph(nodes, "reward", inputs, outputs, initializers))

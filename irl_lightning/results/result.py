@@ -18,6 +18,7 @@ from irl_lightning.data import ReadOptions
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import apply
 from irl_lightning.data.frames import to_pandas
+from irl_lightning.data.tensor_layout import MASK
 from irl_lightning.data.tensors.observations import as_observations
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.abilities import (
@@ -33,6 +34,7 @@ from irl_lightning.inference.effects import effects, project
 from irl_lightning.inference.errors import coefficients, covariance, criteria, critical_value, has_errors
 from irl_lightning.inference.intervals import Intervals
 from irl_lightning.inference.kept_rows import require_rows, without_rows
+from irl_lightning.inference.offered import joined, n_offered, resized
 from irl_lightning.inference.predictions import predictions
 from irl_lightning.inference.saliency import saliency
 from irl_lightning.inference.scoring import observed_path, score
@@ -74,6 +76,8 @@ class Result:
 
     A model of tensor observations also takes N of them as an array, a tensor or a dict of those, in the shape
     and units of the training data. Its answers are then NumPy arrays, with actions in the order of `actions`.
+    `available` [N, A] then says which actions are open. A model of candidates takes those of each row as
+    `candidates` [N, K, F], for any K.
 
     A result can be pickled or copied. The copy holds what a checkpoint does, on the CPU.
 
@@ -81,6 +85,8 @@ class Result:
         model: The fitted estimator.
         folder: The run folder, or None if the fit wrote none or came from a lone checkpoint.
     """
+
+    _resized: "Result | None" = None  # for the last number of candidates that was not the training one
 
     def __init__(
         self,
@@ -155,16 +161,20 @@ class Result:
         """The state columns that the fit used: all, less those that it screened out."""
         return list(self.model.findings.get("columns", self.model.schema.state))
 
-    def act(self, observation: Any) -> Any:
+    def act(self, observation: Any, *, available: Any = None, candidates: Any = None) -> Any:
         """The most likely action at one observation: the state's values in order, or a mapping.
 
-        A tensor observation comes in its own shape, without a first axis for the rows.
+        A tensor observation comes in its own shape, without a first axis for the rows. So do its mask and
+        its candidates.
         """
         require_states(self.model, "act")
         if self.model.schema.parts and not isinstance(observation, pd.Series):
             one = apply(lambda tensor: tensor[None], as_observations(observation, "observation"))
-            return self.actions[int(self.q(one).argmax())]
-        return self.model.schema.actions[int(self.q(self._one_row(observation)).to_numpy().argmax())]
+            offers = None if candidates is None else [candidates]
+            best = int(self.q(one, available=available, candidates=offers).argmax())
+            return best if self.model.schema.candidates else self.actions[best]
+        q = self.q(self._one_row(observation), available=available, candidates=candidates)
+        return self.model.schema.actions[int(q.to_numpy().argmax())]
 
     def _one_row(self, observation: Any) -> pd.DataFrame:
         named = isinstance(observation, Mapping | pd.Series)
@@ -177,13 +187,44 @@ class Result:
             )
         return pd.DataFrame([values], columns=None if named else list(state))
 
-    def reward(self, states: Any, actions: Any = None) -> Any:
+    def reward(
+        self, states: Any, actions: Any = None, *, available: Any = None, candidates: Any = None
+    ) -> Any:
         """The reward of every action [N, A], or with `actions` of one action in each row [N].
 
         Args:
             actions: An action label for each row, matched by position, or one label for all rows.
         """
-        return self._answer("reward", states, None, actions)
+        result, states = self._offered(states, available, candidates)
+        return result._answer("reward", states, None, actions)
+
+    def _offered(
+        self, states: Any, available: Any, candidates: Any, *, chooses: bool = False
+    ) -> tuple["Result", Any]:
+        """Return the states with their mask and candidates, and a result that takes so many of those.
+
+        Args:
+            chooses: Whether the answer depends on which actions are open.
+        """
+        schema = self.model.schema
+        if not are_tensors(schema, states) or schema.controls:
+            if available is not None or candidates is not None:
+                raise ValueError(
+                    "`available` and `candidates` go with tensor observations and discrete actions. A table "
+                    "says which actions are open in its own columns, as in training."
+                )
+            return self, states
+        states = joined(schema, states, available, candidates)
+        if chooses and any(schema.available) and not (isinstance(states, Mapping) and MASK in states):
+            warnings.warn(
+                "Some actions were closed in training, and here all count as open. Give available=mask.",
+                stacklevel=3,
+            )
+        if (count := n_offered(schema, states)) == len(schema.actions):
+            return self, states
+        if self._resized is None or len(self._resized.actions) != count:
+            self._resized = Result(resized(self.model, count))
+        return self._resized, states
 
     def reward_interval(self, states: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Pointwise intervals: `["lower"]` and `["upper"]` are each shaped like `reward(states)`.
@@ -301,7 +342,10 @@ class Result:
         return project(self.model, formulas, rows, self._training.means, alpha)
 
     def score(self, data: DecisionData) -> pd.Series:
-        """The mean `log_likelihood` of other `rows`, and the `accuracy` of the likeliest action on them."""
+        """The mean `log_likelihood` of other `rows`, and the `accuracy` of the likeliest action on them.
+
+        Of comparisons, the accuracy is that of the favoured segment, and there is a `calibration_error` too.
+        """
         require_one_reward(self.model, "score")
         return score(self.model, data)
 
@@ -316,17 +360,38 @@ class Result:
     def _intervals(self) -> Intervals:
         return Intervals(self.model)
 
-    def q(self, states: Any, period: int | str | None = None, *, actions: Any = None) -> Any:
+    def q(
+        self,
+        states: Any,
+        period: int | str | None = None,
+        *,
+        actions: Any = None,
+        available: Any = None,
+        candidates: Any = None,
+    ) -> Any:
         """Q of every action [N, A], or with `actions`, as for `reward`, of one in each row [N]."""
-        return self._answer("q", states, period, actions)
+        result, states = self._offered(states, available, candidates, chooses=True)
+        return result._answer("q", states, period, actions)
 
-    def policy(self, states: Any, period: int | str | None = None, *, actions: Any = None) -> Any:
+    def policy(
+        self,
+        states: Any,
+        period: int | str | None = None,
+        *,
+        actions: Any = None,
+        available: Any = None,
+        candidates: Any = None,
+    ) -> Any:
         """The probability of every action [N, A], or with `actions`, as for `reward`, of those [N]."""
-        return self._answer("policy", states, period, actions)
+        result, states = self._offered(states, available, candidates, chooses=True)
+        return result._answer("policy", states, period, actions)
 
-    def value(self, states: Any, period: int | str | None = None) -> Any:
+    def value(
+        self, states: Any, period: int | str | None = None, *, available: Any = None, candidates: Any = None
+    ) -> Any:
         """The soft value of each state [N]."""
-        return self._answer("value", states, period)
+        result, states = self._offered(states, available, candidates, chooses=True)
+        return result._answer("value", states, period)
 
     def implied_reward(self, states: Any) -> Any:
         """IQ-Learn's Q(s,a) − βE[V(s′)|s,a], which is one of many shaped rewards."""
@@ -341,15 +406,18 @@ class Result:
 
         return self._labelled(torch.cat(self._by_piece(states, implied)), states)
 
-    def predict(self, states: Any, period: int | str | None = None) -> pd.DataFrame:
+    def predict(
+        self, states: Any, period: int | str | None = None, *, available: Any = None, candidates: Any = None
+    ) -> pd.DataFrame:
         """`states` with the columns reward_<action>, q_<action>, policy_<action> and value added.
 
         For tensor observations, the table has those columns alone. A long table gets reward, q, policy and
         value, each of the row's own alternative.
         """
         require_states(self.model, "predict")
+        result, states = self._offered(states, available, candidates, chooses=True)
         if are_tensors(self.model.schema, states):
-            return pd.DataFrame(self._predictions(states, period))
+            return pd.DataFrame(result._predictions(states, period))
         states = to_pandas(states)
         states = states if self.model.schema.is_long(states) else as_states(self.model, states)
         return extend(states, self._predictions(states, period))
@@ -359,7 +427,8 @@ class Result:
 
         It maps a batch of raw observations, or a tensor [N, D] of a table's state columns with categories as
         codes, to rewards [N, A] in float64. It holds nothing of Lightning, this package or the training rows.
-        With continuous actions it takes those [N, K] as a second argument, and gives [N].
+        With continuous actions it takes those [N, K] as a second argument, and gives [N]. If some actions
+        were closed in training, a second argument may be the mask [N, A]; a closed action's reward is NaN.
         """
         require_one_reward(self.model, "to_torch")
         warn_if_unfinished(self.model)
@@ -659,7 +728,7 @@ class Result:
         return self._labelled(values, states, name)
 
     def _predictions(self, states: Any, period: int | str | None) -> dict[str, Any]:
-        return self._columns(states, period, "reward", "q", "policy", "value")
+        return self._columns(states, period, "reward", *("q", "policy", "value") * self.model.has_policy)
 
     def _labelled(self, values: Tensor, states: Any, name: str | None = None) -> Any:
         """Values [N, A] or [N] as an array for tensor observations, and else on the table's index."""
@@ -676,7 +745,8 @@ class Result:
         tables = {name: answers[name].numpy() for name in names}
         if schema.long is not None and schema.is_long(states):
             choices, cells = schema.long.arrange(states, schema.actions)
-            own = (cells[:, choices.choice] == np.arange(len(states))).argmax(0)
+            own = np.zeros(len(states), dtype=np.int64)
+            own[cells[cells >= 0]] = np.nonzero(cells >= 0)[0]
             return {
                 name: each[choices.choice, own] if each.ndim > 1 else each[choices.choice]
                 for name, each in tables.items()

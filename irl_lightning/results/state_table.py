@@ -24,6 +24,7 @@ from irl_lightning.places import is_place, locate
 BATCH_ROWS = 2**17
 # A wide table gets fewer rows in a batch.
 BATCH_CELLS = 2**22
+BESIDE = ("candidates", "available")
 
 T = TypeVar("T")
 
@@ -53,6 +54,12 @@ class StateTable:
             )
         if schema.long is not None:
             self._frame = _read_long(path, schema, options)
+            return
+        if schema.lags is not None:  # a row's past may lie anywhere in the files
+            request = Request(options, used[: schema.lags.width], labels=schema.categories, extras=True)
+            self._frame = pd.concat(
+                [read_file(file, request) for file in find_files(path)], ignore_index=True
+            )
             return
         if not path.is_dir() and not is_parquet(path):
             # Categories are read as written, so that the label 01 does not become the number 1.
@@ -136,9 +143,12 @@ def _read_long(path: Path, schema: Schema, options: ReadOptions) -> pd.DataFrame
 
 
 def _read_observations(path: Path) -> Any:
-    """The array `observations` of an .npz file, or a dict of the arrays `observations/<key>`."""
+    """The array `observations` of an .npz file, or a dict of the arrays `observations/<key>`.
+
+    Any `candidates` and `available` come with it.
+    """
     pattern = re.compile(r"observations(?:[./](.+))?")
-    arrays = read_npz(path, lambda name: bool(pattern.fullmatch(name)))
+    arrays = read_npz(path, lambda name: name in BESIDE or bool(pattern.fullmatch(name)))
     found = {
         match[1] and match[1].replace("/", "_"): array
         for name, array in arrays.items()
@@ -146,7 +156,8 @@ def _read_observations(path: Path) -> Any:
     }
     if not found:
         raise ValueError(f"'{path}' has no array named 'observations'; it has {listing(arrays) or 'none'}.")
-    return found.get(None, found)
+    beside = {name: arrays[name] for name in BESIDE if name in arrays}
+    return {"observations": found.get(None, found), **beside} if beside else found.get(None, found)
 
 
 def _append(batch: pa.Table, columns: dict[str, Any]) -> pa.Table:

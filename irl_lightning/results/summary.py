@@ -14,6 +14,7 @@ from irl_lightning.inference.states import has_images
 from irl_lightning.markup import Table
 
 HEADING = "Audit"
+MOST_ACTIONS = 30  # that are listed
 COLUMNS = {
     "estimate": "estimate",
     "std_error": "std err",
@@ -42,7 +43,7 @@ class Summary:
             "columns that matter": ", ".join(findings["columns"])
             if len(model.schema.state) > 1 and "columns" in findings and not has_images(model.schema)
             else None,
-            "actions": controls.describe() if controls else ", ".join(map(str, model.schema.actions)),
+            "actions": controls.describe() if controls else _few(model.schema.actions),
             "discount": model.discount,
             "horizon": model.horizon,
             "scale": model.scale,
@@ -81,6 +82,11 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return markup.as_html(self._tables, self._notes, HEADING)
+
+
+def _few(actions: tuple[Any, ...]) -> str:
+    shown = ", ".join(map(str, actions[:MOST_ACTIONS]))
+    return shown if len(actions) <= MOST_ACTIONS else f"{shown} and {len(actions) - MOST_ACTIONS:,} more"
 
 
 def _describe(part: Part) -> str:

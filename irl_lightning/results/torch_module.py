@@ -1,5 +1,6 @@
 """The reward as a graph of plain PyTorch operations, which runs without Lightning or this package."""
 
+import operator
 import warnings
 from contextlib import redirect_stderr
 from io import StringIO
@@ -48,6 +49,8 @@ def reward_module(model: Any) -> nn.Module:
     tensors: dict[str, Any] = {}
     observations, controls = fx.Proxy(graph.placeholder("observations")), model.schema.controls
     actions: Any = fx.Proxy(graph.placeholder("actions"), observations.tracer) if controls else None
+    masked = any(getattr(model.schema, "available", ()))
+    mask = graph.placeholder("available", default_value=None) if masked else None
     cells = _flatten(observations, model.schema)
     if controls:
         torch._assert(actions.shape[1:] == (len(controls),), f"actions must have shape (n, {len(controls)}).")
@@ -66,13 +69,26 @@ def reward_module(model: Any) -> nn.Module:
             values[node] = graph.get_attr(node.name)
     device = graph.call_function(getattr, (states, "device"))
     outputs: Any = graph.graph_copy(program.graph, values)
-    graph.output(graph.call_method("flatten", (outputs[-1],)) if controls else outputs[-1])
+    reward = graph.call_method("flatten", (outputs[-1],)) if controls else outputs[-1]
+    graph.output(reward if mask is None else _closed(graph, reward, mask))
     for node in graph.nodes:
         node.meta = {}  # fake tensors and stack traces, which neither pickle nor belong to the user
         if "device" in node.kwargs:
             node.update_kwarg("device", device)
     # The branches of a torch.cond, and blocks without gradients, are modules of their own.
     return fx.GraphModule(tensors | dict(program.graph_module.named_children()), graph, "Reward").eval()
+
+
+def _closed(graph: fx.Graph, reward: fx.Node, mask: fx.Node) -> fx.Node:
+    """Put NaN where the mask is false. A graph cannot branch, so it picks True for a mask that is None."""
+    given = graph.call_function(
+        operator.getitem, ((mask, True), graph.call_function(operator.is_, (mask, None)))
+    )
+    place: dict[str, Any] = {"dtype": torch.bool, "device": None}
+    is_open = graph.call_function(torch.as_tensor, (given,), place)
+    return graph.call_method(
+        "masked_fill", (reward, graph.call_function(operator.invert, (is_open,)), torch.nan)
+    )
 
 
 def _trace(model: Any) -> ExportedProgram:

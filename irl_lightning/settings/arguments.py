@@ -22,7 +22,8 @@ from irl_lightning.data import (
     transitions_to_plain,
 )
 from irl_lightning.data.labels import plain_label
-from irl_lightning.nets import CNN, MLP
+from irl_lightning.nets.encoders import ENCODERS
+from irl_lightning.nets.language import LanguageModel, from_outline, outline
 from irl_lightning.nets.stored import module_from_plain, module_to_plain
 from irl_lightning.settings.optimizers import factory_to_plain
 
@@ -34,7 +35,6 @@ NetworkArgument = (
 )  # a dict is the class_path and init_args of an MLP or a CNN
 
 STORED = "stored_as"
-_ENCODERS = {"MLP": MLP, "CNN": CNN}
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ class NetworkChoice:
     @property
     def is_users(self) -> bool:
         """Whether it is a module whose code is the user's own."""
-        return isinstance(self.value, nn.Module) and type(self.value) not in _ENCODERS.values()
+        return isinstance(self.value, nn.Module) and type(self.value) not in ENCODERS.values()
 
     def warn_if_opaque(self, name: str) -> None:
-        if self.is_users and "opaque" in module_to_plain(self.value):
+        if self.is_users and not outline(self.value) and "opaque" in module_to_plain(self.value):
             warnings.warn(
                 f"The code of `{name}` ({type(self.value).__name__}) cannot be stored in a checkpoint, only "
                 "its weights. To load this run, build the module again: irl.load(path, module=...).",
@@ -60,7 +60,7 @@ class NetworkChoice:
 def forget_sizes(arguments: Mapping[str, Any]) -> None:
     """Let any `MLP` or `CNN` among the arguments drop its weights, and size itself again."""
     for argument in arguments.values():
-        if type(argument) in _ENCODERS.values():
+        if type(argument) in ENCODERS.values():
             argument.forget()
 
 
@@ -125,6 +125,8 @@ def check_option(name: str, option: Any, options: Sequence[str], *, module: bool
 
 def store(name: str, argument: Any) -> Any:
     """Turn an argument into tensors and plain values, from which `recall` makes it again."""
+    if content := outline(argument):
+        return {STORED: "language model", "content": content}
     if NetworkChoice(argument).is_users:
         return {STORED: "module", "content": module_to_plain(argument)}
     if name == "transitions" and not isinstance(argument, str | None):
@@ -144,11 +146,15 @@ def recall(name: str, argument: Any) -> Any:
         and name in ("q", "network", "first_stage", "reward")
         and "class_path" in argument
     ):
-        if (encoder := _ENCODERS.get(str(argument["class_path"]).rpartition(".")[2])) is None:
-            raise ValueError(f"{name} can name only MLP or CNN by class_path. Pass any other module itself.")
+        if (encoder := ENCODERS.get(str(argument["class_path"]).rpartition(".")[2])) is None:
+            raise ValueError(
+                f"{name} can name only MLP, CNN or Recurrent by class_path. Pass any other module itself."
+            )
         return encoder(**argument.get("init_args", {}))
     if is_stored(argument, "module"):
         return module_from_plain(argument["content"])
+    if is_stored(argument, "language model"):
+        return from_outline(argument["content"])
     if is_stored(argument, "transitions"):
         return transitions_from_plain(argument["content"])
     return argument
@@ -160,7 +166,7 @@ def plain(argument: Any) -> Any:
         return argument.item()
     if isinstance(argument, str | int | float | None):
         return argument
-    if type(argument) in _ENCODERS.values():
+    if type(argument) in (*ENCODERS.values(), LanguageModel):
         return {
             "class_path": f"irl_lightning.nets.{type(argument).__name__}",
             "init_args": argument.settings(),

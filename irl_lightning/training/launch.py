@@ -12,6 +12,7 @@ from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
 from irl_lightning.fitting.devices import check_strategy, leave_group_at_exit
 from irl_lightning.fitting.quiet import quiet
+from irl_lightning.fitting.sharding import FullySharded
 from irl_lightning.training import slurm, watchdog
 
 TRAINER_DEFAULTS: dict[str, Any] = {
@@ -51,7 +52,8 @@ def launched_sizes() -> dict[str, int]:
 
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    check_strategy(options.get("strategy"))
+    options = options | ({"strategy": FullySharded()} if options.get("strategy") == "fsdp" else {})
+    check_strategy(options.get("strategy"), shards=True)  # the estimator has its say later
     defaults = TRAINER_DEFAULTS | (_BAREBONES if options.get("barebones") else {}) | launched_sizes()
     return slurm.for_this_job(defaults | options)
 

@@ -19,7 +19,6 @@ from irl_lightning.callbacks.figures import Figures
 from irl_lightning.callbacks.progress import Progress
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.fitting.anchors import with_anchors
 from irl_lightning.fitting.devices import check_devices, has_workers
 from irl_lightning.fitting.quiet import quiet
 from irl_lightning.places import children, locate
@@ -79,7 +78,7 @@ def fit(
         "trainer": {key: value for key, value in trainer_kwargs.items() if _is_plain(value)},
         "exact_dp": any(isinstance(callback, ExactDP) for callback in _given_callbacks(trainer_kwargs)),
     }
-    data = with_anchors(model, data)
+    data = model.own_data(data)
     options = with_defaults(trainer_kwargs)
     signals = Signals(slurm.requeue_signal(trainer_kwargs))
     recorder = position = None

@@ -149,7 +149,9 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         {"observations", "actions", "next_observations"} <= arrays.keys()
         and {"terminals", "dones"} & arrays.keys()
     ):
-        arrays = names.under_our_names(given)  # beside a full set of our names, other entries are left unread
+        arrays = names.under_our_names(given)
+    else:  # beside a full set of our names, other entries are left unread
+        names.warn_of_unused(key for key in given if key not in names.NAMES)
     require_names(arrays, given, "next_observations")
     n = len(np.atleast_1d(as_array(arrays["observations"], "observations")))
     if n == 0:

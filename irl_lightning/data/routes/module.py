@@ -16,6 +16,7 @@ from irl_lightning.data.ingest.sources import plain_path
 from irl_lightning.data.ingest.tables import read_states, unscaled_schema
 from irl_lightning.data.labels import Label, plain_label
 from irl_lightning.data.moments import Moments
+from irl_lightning.data.numbered import numbered_panel, numbers_of
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.routes.batch import TripBatch
 from irl_lightning.data.routes.network import RoadNetwork, find_wild, read_destinations, read_network
@@ -141,8 +142,8 @@ class RouteDataModule(DecisionData):
             values[:, column] = values[:, column].clip(low, high)
 
         ids = found.firsts[[trip]].reset_index(drop=True)
-        self._memory = Memory(_panel_of_trips(len(ids)), ids, found.dropped, val_fraction)
-        training = trip_numbers(self.panel.as_rows())
+        self._memory = Memory(numbered_panel(torch.ones(len(ids))), ids, found.dropped, val_fraction)
+        training = numbers_of(self.panel.as_rows())
         self.counts = self._memory.counts | {"transitions": int(np.diff(self.trips.starts)[training].sum())}
         moments = [Moments(table.shape[1]) for table in (roads.attributes, values)]
         self.tame_network = roads.tamed(np.bincount(self.trips.turns, minlength=len(roads.roads.tail)))
@@ -198,7 +199,7 @@ class RouteDataModule(DecisionData):
 
     def _mine(self, rows: Rows) -> torch.Tensor:
         rank, world = self.place
-        return torch.from_numpy(self._group[trip_numbers(rows)] % world == rank)
+        return torch.from_numpy(self._group[numbers_of(rows)] % world == rank)
 
     @property
     def shard(self) -> Shard:
@@ -216,12 +217,12 @@ class RouteDataModule(DecisionData):
         return iter([] if self.shard.val_rows is None else [self.shard.val_rows])
 
     def batch_of(self, rows: Rows) -> TripBatch:
-        numbers = trip_numbers(rows)
+        numbers = numbers_of(rows)
         return TripBatch(self.trips.take(numbers), torch.from_numpy(numbers)[:, None], rows.weight, rows.held)
 
     def train_batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Any]:
         rows = self.shard.rows
-        group = torch.from_numpy(self._group[trip_numbers(rows)])
+        group = torch.from_numpy(self._group[numbers_of(rows)])
         for destinations in deal(torch.arange(self.n_destinations), n_batches, (seed, epoch))[start:]:
             yield self.batch_of(rows.take(torch.isin(group, destinations)))
 
@@ -234,29 +235,3 @@ class RouteDataModule(DecisionData):
             rows = self.shard.val_rows
         count = int(split != "held" or bool(self.rows.held.any()))
         return Batches(lambda: iter([self.batch_of(rows)] * count), lambda: count)
-
-
-def trip_numbers(rows: Rows) -> np.ndarray:
-    """The position of each row in `trips`."""
-    return rows.states[rows.index, 0].long().cpu().numpy()
-
-
-def _panel_of_trips(n: int) -> Panel:
-    """A row for each trip, whose state is its position, so that trips are split as ids are."""
-    number, ones, true = torch.arange(n), torch.ones(n, dtype=torch.float64), torch.ones(n, dtype=torch.bool)
-    return Panel(
-        schema=unscaled_schema(["trip"], {}, (TURN,), TURN, {}),
-        states=number.double()[:, None],
-        available=true[:, None],
-        index=number,
-        action=0 * number,
-        next_index=number,
-        has_next=true,
-        continues=~true,
-        weight=ones,
-        held=0 * ones,
-        first=ones,
-        group=number,
-        key=number,
-        time=0 * ones,
-    )

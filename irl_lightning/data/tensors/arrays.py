@@ -1,6 +1,7 @@
 """From a mapping of arrays with one row per transition to checked `TransitionArrays`."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from irl_lightning.data.ends.arrays import EpisodeEnds, claimed_terminals, read_
 from irl_lightning.data.ingest.fields import as_array, codes, column, read_fields, require_names
 from irl_lightning.data.ingest.names import under_our_names
 from irl_lightning.data.labels import Label
+from irl_lightning.data.tensors.candidates import read_with_candidates
 from irl_lightning.data.tensors.disk import store
 from irl_lightning.data.tensors.observations import (
     as_observations,
@@ -31,7 +33,15 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
 
     Only the `whole` of the data shows where episodes end. A batch of it must say so itself, row by row.
     """
-    arrays = under_our_names(given)
+    arrays = under_our_names(given, tensors=True)
+    read = partial(_read_named, given=given, whole=whole)
+    if not {"candidates", "next_candidates"} & arrays.keys():
+        return read(arrays)
+    require_names(arrays, given, *([] if whole else ["next_observations", "next_candidates"]))
+    return read_with_candidates(arrays, read)
+
+
+def _read_named(arrays: Mapping[str, Any], given: Mapping[Any, Any], whole: bool) -> TransitionArrays:
     _require_names(arrays, given, whole)
     labels, actions = read_actions(arrays["actions"])
     n = len(actions)
@@ -95,7 +105,16 @@ def read_arrays(given: Mapping[Any, Any], *, whole: bool = True) -> TransitionAr
         episodes=episodes,
         available=available,
         next_available=next_available,
+        extras=_extras(arrays, n),
     )
+
+
+def _extras(arrays: Mapping[str, Any], n: int) -> dict[str, Tensor] | None:
+    if "extras" not in arrays:
+        return None
+    if isinstance(extras := _observations(arrays, "extras", n), Tensor):
+        raise ValueError("`extras` must be a dict of arrays, as in extras={'returns': returns}.")
+    return extras
 
 
 def read_actions(value: Any) -> tuple[tuple[Label, ...], Tensor]:

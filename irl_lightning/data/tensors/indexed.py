@@ -13,9 +13,10 @@ from torch.utils.data import DataLoader, Subset
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import deal
 from irl_lightning.data.ingest.splits import count_held
+from irl_lightning.data.lags import windows
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.schema import Schema
-from irl_lightning.data.tensors.inventory import Inventory
+from irl_lightning.data.tensors.inventory import Ids, Inventory
 from irl_lightning.data.tensors.loading import SCAN_ROWS, collate, read_batches, seeded, with_ends_checked
 from irl_lightning.data.tensors.panels import table_rows, to_panel
 from irl_lightning.data.tensors.source import Place, Shuffle, Source, cut_between_ids
@@ -24,6 +25,8 @@ from irl_lightning.data.tensors.transitions import TransitionArrays, concatenate
 
 class Indexed(Source):
     """A row's position identifies it, so rows can be shuffled, sampled and held out."""
+
+    whole_episodes = False  # a batch holds whole episodes, each in the order of time
 
     def __init__(self, inventory: Inventory) -> None:
         self.inventory = inventory
@@ -53,12 +56,16 @@ class Indexed(Source):
     def batches(
         self, n_batches: int, place: Place, shuffle: Shuffle | None = None, start: int = 0
     ) -> Iterator[Batch]:
-        if shuffle is None:
-            return self._parts(deal(torch.arange(len(self)), n_batches), place, (0,), start)
-        return self._parts(deal(self._used, n_batches, shuffle), place, shuffle, start)
+        return self._parts(
+            torch.arange(len(self)) if shuffle is None else self._used, n_batches, place, shuffle, start
+        )
+
+    def take(self, rows: Tensor) -> Batch:
+        """The rows at these positions."""
+        return next(self._marked([rows], (0,)))
 
     def held_batches(self, n_batches: int, place: Place) -> Iterator[Batch]:
-        return self._parts(deal(self.held, n_batches), place, (0,), 0)
+        return self._parts(self.held, n_batches, place, None, 0)
 
     def panels(self, place: Place) -> Iterator[Panel]:
         (rank, world), ids = place, self.inventory.ids
@@ -81,15 +88,24 @@ class Indexed(Source):
         return to_panel(self.schema, batch, ids.group[rows], ids.time[rows])
 
     def _parts(
-        self, batches: Sequence[Tensor], place: Place, key: tuple[int, ...], start: int
+        self, rows: Tensor, n_batches: int, place: Place, shuffle: Shuffle | None, start: int
     ) -> Iterator[Batch]:
+        """Deal these rows, or their episodes, into batches, and return a process's part of each."""
         rank, world = place
-        return self._marked([rows[rank::world] for rows in batches[start:]], (*key, rank), start)
+        if self.whole_episodes:
+            group, order = self.inventory.ids.group[rows].sort(stable=True)
+            episodes = rows[order].split(group.unique_consecutive(return_counts=True)[1].tolist())
+            dealt = deal(torch.arange(len(episodes)), n_batches, shuffle)
+            parts = [torch.cat([rows[:0], *(episodes[k] for k in each[rank::world])]) for each in dealt]
+        else:
+            parts = [each[rank::world] for each in deal(rows, n_batches, shuffle)]
+        return self._marked(parts[start:], (*(shuffle or (0,)), rank), start)
 
     def _marked(self, selections: Sequence[Tensor], key: tuple[int, ...], start: int = 0) -> Iterator[Batch]:
         for rows, batch in zip(selections, self._read(selections, key, start), strict=True):
             batch.held = batch.weights * self._is_held.index_select(0, rows)
             batch.first = batch.weights * self._opens.index_select(0, rows)
+            batch.episodes = self.inventory.ids.group.index_select(0, rows)
             yield batch
 
 
@@ -110,6 +126,16 @@ class InMemory(Indexed):
 
     def subset(self, rows: Tensor) -> "InMemory":
         return InMemory(self._given.select(rows))
+
+    def with_history(self, length: int) -> "InMemory":
+        """A source whose observations cover so many periods. An episode's first stands in for its past."""
+        given = replace(self._given, episodes=self._given.in_episodes("`history`"))
+        ids = Ids.of(given.episodes, len(self))
+        order, previous = ids.group.argsort(stable=True), torch.arange(len(self))
+        goes_on = given.continues & ~given.cut & (given.weights > 0)
+        follows = (ids.group[order].diff() == 0) & goes_on[order[:-1]]
+        previous[order[1:][follows]] = order[:-1][follows]
+        return InMemory(replace(given, past=given.index[windows(previous, length).flip(1)]))
 
     def reweighted(self, times: Tensor | float) -> "InMemory":
         """A source of the same rows, with their weights multiplied by `times` [N]."""

@@ -14,12 +14,12 @@ from irl_lightning.data import columns
 from irl_lightning.data.controls import Controls
 from irl_lightning.data.ingest.actions import check_actions
 from irl_lightning.data.ingest.splits import hash_ranks
-from irl_lightning.data.labels import Label
+from irl_lightning.data.labels import Label, listing
 from irl_lightning.data.moments import Moments
 from irl_lightning.data.schema import Schema, with_controls
-from irl_lightning.data.tensor_layout import cell_names
+from irl_lightning.data.tensor_layout import CANDIDATES, cell_names
 from irl_lightning.data.tensors.arrays import describe_layout
-from irl_lightning.data.tensors.observations import CHUNK_CELLS, named
+from irl_lightning.data.tensors.observations import CHUNK_CELLS
 from irl_lightning.data.tensors.transitions import TransitionArrays, availability_columns
 
 
@@ -67,6 +67,7 @@ class Inventory:
             if not self.sizes:
                 self.parts, self.layout = piece.parts, describe_layout(piece.frames)
                 self._moments, form = [Moments(part.size) for part in self.parts], _form(piece)
+                self._largest: dict[str | None, int] = {}  # magnitude, of each part that holds integers
                 self.action_size = sum(piece.actions.shape[1:])  # 0 for labels
                 self._bounds, self._action_moments = piece.bounds, Moments(self.action_size)
             if _form(piece) != form:
@@ -99,46 +100,68 @@ class Inventory:
 
     def _add_moments(self, piece: TransitionArrays) -> None:
         used = piece.weights > 0
-        index, weights = piece.index[used], piece.weights[used].numpy()
-        if self.action_size and len(index):
+        rows, weights = used.nonzero()[:, 0], piece.weights[used].numpy()
+        if self.action_size and len(rows):
             self._action_moments.add(piece.actions[used].numpy(), weights)
         for part, moments in zip(self.parts, self._moments, strict=True):
-            frames, size = named(piece.frames)[part.name], max(CHUNK_CELLS // 4 // part.size, 1)
-            for start in range(0, len(index), size):
-                cells = frames.index_select(0, index[start : start + size]).reshape(-1, part.size)
+            size = max(CHUNK_CELLS // 4 // part.size, 1)
+            for start in range(0, len(rows), size):
+                cells = piece.seen(rows[start : start + size], part.name).reshape(-1, part.size)
+                if not cells.is_floating_point() and cells.dtype != torch.bool:
+                    largest = max(abs(int(end)) for end in cells.aminmax())
+                    self._largest[part.name] = max(largest, self._largest.get(part.name, 0))
                 cells = cells.float() if cells.dtype == torch.bfloat16 else cells  # which NumPy lacks
                 moments.add(cells.numpy(), weights[start : start + size])
 
-    def schema(self, bounds: list[Any] | None) -> Schema:
-        """The schema of a model that trains on these transitions, given the user's bounds on the actions."""
+    def _actions(self, declared: tuple[Label, ...] | None) -> tuple[Label, ...]:
+        """Return the choice set: the candidates' positions, the declared actions, or those that are taken."""
+        for part in self.parts:
+            if part.role == CANDIDATES:
+                if declared not in (None, positions := tuple(range(part.shape[0]))):
+                    raise ValueError("The `candidates` of a row are its actions. Leave `actions` out.")
+                return positions
+        if declared is None:
+            if not self.action_size:
+                check_actions("actions", self.labels, len(self.weights))
+            return self.labels
+        if self.action_size:
+            raise ValueError("`actions` declares discrete actions, and these are continuous. Leave it out.")
+        if others := set(self.labels) - set(declared):
+            raise ValueError(
+                f"The rows take {listing(sorted(others, key=str))}, and `actions` declares only "
+                f"{listing(declared)}. Correct those rows, or declare all the actions."
+            )
+        return declared
+
+    def schema(self, bounds: list[Any] | None, declared: tuple[Label, ...] | None = None) -> Schema:
+        """The schema of a model that trains on these transitions, given what the user says of the actions."""
         if bounds and not self.action_size:
             raise ValueError(
                 "`action_bounds` applies to continuous actions: give them as floats of shape (n, K)."
             )
-        if not self.action_size:
-            check_actions("actions", self.labels, len(self.weights))
-        cells = cell_names(self.parts)
+        labels, cells = self._actions(declared), cell_names(self.parts)
         if len(self.parts) > 1 and len(set(cells)) < len(cells):
             repeated = next(name for name, count in Counter(cells).items() if count > 1)
             raise ValueError(f"Two keys of `observations` both have a cell called {repeated!r}. Rename one.")
-        is_open = [True] * len(self.labels)
+        is_open = [True] * len(labels)
         if self.always_open is not None:
-            is_open = self.always_open[availability_columns(len(self.always_open), self.labels)].tolist()
+            is_open = self.always_open[availability_columns(len(self.always_open), labels)].tolist()
         mean, std = np.hstack([(moments.mean, moments.std) for moments in self._moments])
         if not np.isfinite(std).all():
             raise ValueError("`observations` has values too large to square. Rescale it.")
         schema = Schema(
             state=cells,
             categories={},
-            actions=self.labels,
+            actions=labels,
             action="actions",
             available=tuple(
                 None if always else f"available_{label}"
-                for label, always in zip(self.labels, is_open, strict=True)
+                for label, always in zip(labels, is_open, strict=True)
             ),
             mean=tuple(mean.tolist()),
             std=tuple(std.tolist()),
             parts=self.parts,
+            integers=tuple(self._largest.get(part.name) for part in self.parts if self._largest),
         )
         if not self.action_size:
             return schema

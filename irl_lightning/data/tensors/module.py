@@ -3,28 +3,32 @@
 import os
 from collections.abc import Iterator, Mapping
 from copy import copy
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 import torch
 from torch.utils.data import DataLoader
 
-from irl_lightning.data.base import DecisionData, Split
+from irl_lightning.data.base import DecisionData, Split, check_splitting
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches
 from irl_lightning.data.controls import plain_bounds
 from irl_lightning.data.counts import account
 from irl_lightning.data.ingest.splits import count_validation, halve
+from irl_lightning.data.labels import Label, declared_actions
+from irl_lightning.data.lags import check_history
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.tensors.indexed import Indexed, InMemory
 from irl_lightning.data.tensors.opening import describe, is_dataset, open_source
+from irl_lightning.data.tensors.ragged import with_one_length
 from irl_lightning.data.tensors.source import Source, blamed_on
 from irl_lightning.data.tensors.wild import screened, warn_of_wild
 from irl_lightning.data.wild import check_wild
 
 FALLBACK_BATCH_SIZE = 256  # where neither the user nor the estimator sets one
+HELD_ROWS = 4096
 LOADED_CELLS = 2**27  # the largest table that `load` builds: a gigabyte of float64
 
 
@@ -33,10 +37,11 @@ class TransitionDataModule(DecisionData):
 
     Args:
         train: A mapping of arrays with a row per transition: `observations`, `actions` and `terminals`, and
-            optionally `next_observations`, `timeouts`, `episode_ids`, `weights`, `available` and
-            `next_available`. Or an .npz or HDF5 file of those; a Minari data set, its folder or its local
-            id; d3rlpy's or imitation's data; a Dataset that yields such a mapping for one transition at a
-            time; or a DataLoader that yields them in batches.
+            optionally `next_observations`, `timeouts`, `episode_ids`, `weights`, `available`,
+            `next_available`, `candidates`, `next_candidates` and a dict of `extras`. Or an .npz or HDF5 file
+            of those; a Minari data set, its folder or its local id; d3rlpy's or imitation's data; a Dataset
+            that yields such a mapping for one transition at a time; or a DataLoader that yields them in
+            batches.
         val: Validation data, in any of those forms.
         test: Test data, in any of those forms.
         batch_size: Transitions per step, over all devices. By default the estimator decides. A DataLoader
@@ -48,6 +53,12 @@ class TransitionDataModule(DecisionData):
             them where actions lead.
         wild: What a number far beyond all the others of its column does, such as a code 9999: "drop" its row
             with a warning, or "keep" it as a true value. A Dataset's is only named, as a fit starts.
+        actions: The choice set: a list of labels, or their number if they count from 0, as a vocabulary's
+            do. By default it is the labels that occur, sorted.
+        history: The number of periods that an observation covers, the present one included. They come on a
+            new first axis, the oldest first.
+        val_fraction: The share of `train`'s episodes to set aside for validation, in place of `val`.
+        whole_episodes: Fill each batch with whole episodes, each in the order of time.
     """
 
     def __init__(
@@ -60,18 +71,27 @@ class TransitionDataModule(DecisionData):
         action_bounds: list[Any] | tuple[Any, Any] | None = None,
         non_expert: str | os.PathLike | Mapping[str, Any] | Any | None = None,
         wild: Literal["drop", "keep"] = "drop",
+        actions: int | list[Any] | None = None,
+        history: int = 1,
+        val_fraction: float = 0.0,
+        whole_episodes: bool = False,
     ) -> None:
         super().__init__()
         check_wild(wild)
+        check_splitting(val_fraction, None)
+        if val_fraction and val is not None:
+            raise ValueError("`val` and `val_fraction` both give validation rows. Leave one of them out.")
+        self._actions: tuple[Label, ...] | None = declared_actions(actions)
+        history, self._whole_episodes = check_history(history), bool(whole_episodes)
         others = {"val": val, "test": test, "non_expert": non_expert}
         given = {"train": train} | {name: each for name, each in others.items() if each is not None}
         self.has_non_expert = non_expert is not None
         _check_loading(given, batch_size, num_workers)
         self._sources: dict[str, Source] = {}
-        for name, each in given.items():
+        for name, each in with_one_length(given).items():
             with blamed_on(f"`{name}`"):
                 source = open_source(each, int(num_workers))
-                self._sources[name] = source if wild == "keep" else screened(source)
+                self._sources[name] = _with_history(source if wild == "keep" else screened(source), history)
         # A user's Dataset is read under the global random states, and has workers to read ahead.
         self.reads_ahead = isinstance(self._train, InMemory)
         self.batch_size = None if batch_size is None else int(batch_size)
@@ -86,6 +106,15 @@ class TransitionDataModule(DecisionData):
         self._bounds = plain_bounds(action_bounds)
         self._settings |= {"action_bounds": self._bounds} if self._bounds else {}
         self._settings |= {"wild": wild} if wild == "keep" else {}
+        chosen = {
+            "actions": self._actions
+            and (list(self._actions) if hasattr(actions, "__len__") else len(self._actions)),
+            "history": history > 1 and history,
+            "val_fraction": float(val_fraction),
+            "whole_episodes": self._whole_episodes,
+        }
+        self._settings |= {name: setting for name, setting in chosen.items() if setting}
+        self._set_aside(val_fraction)
         self._bind()
 
     def setup(self, stage: str) -> None:
@@ -97,7 +126,7 @@ class TransitionDataModule(DecisionData):
         """Take the schema from the training rows, and hold the other splits to it."""
         train, inventory = self._train, self._train.inventory
         with blamed_on("`train`"):
-            self.schema = inventory.schema(self._bounds)
+            self.schema = inventory.schema(self._bounds, self._actions)
         for name, source in self._sources.items():
             with blamed_on(f"`{name}`"):
                 if source.inventory.parts != inventory.parts:
@@ -106,6 +135,8 @@ class TransitionDataModule(DecisionData):
                         f"{inventory.layout}. Make them alike."
                     )
                 source.bind(self.schema)
+                if self._whole_episodes:
+                    _batch_by_episode(source)
         if isinstance(train, Indexed):
             train.hold_out()
         used, ids = inventory.weights > 0, inventory.ids
@@ -131,8 +162,15 @@ class TransitionDataModule(DecisionData):
         return dict(self._settings)
 
     def with_validation(self, val_fraction: float) -> Self:
-        other, train = copy(self), self._train
+        other = copy(self)
         other.trainer, other._sources = None, {name: copy(source) for name, source in self._sources.items()}
+        other._set_aside(val_fraction)
+        other._bind()
+        return other
+
+    def _set_aside(self, val_fraction: float) -> None:
+        """Make this share of the training episodes the validation rows, unless there are some."""
+        train = self._train
         if "val" not in self._sources and val_fraction:
             if not isinstance(train, Indexed):
                 raise ValueError(
@@ -142,9 +180,7 @@ class TransitionDataModule(DecisionData):
             aside = ids.ranks() < count_validation(len(ids), val_fraction)
             for name, rows in (("train", ~aside), ("val", aside)):
                 with blamed_on(f"`{name}`"):
-                    other._sources[name] = train.subset(rows.nonzero()[:, 0])
-        other._bind()
-        return other
+                    self._sources[name] = train.subset(rows.nonzero()[:, 0])
 
     def halves(self) -> list[Self]:
         if not isinstance(train := self._train, Indexed):
@@ -255,7 +291,13 @@ class TransitionDataModule(DecisionData):
         if self._train.own_batches:
             return self._train.own_batches
         size = self.batch_size or self.default_batch_size or (FALLBACK_BATCH_SIZE if self.sampled else None)
-        return 1 if size is None else -(-self.n_train_rows // size)
+        count = 1 if size is None else -(-self.n_train_rows // size)
+        return min(count, len(self._train.inventory.ids)) if self._whole_episodes else count
+
+    def batch_of(self, rows: Rows) -> Batch:
+        """A table's rows lack the episodes and the extras, so the first batch stands in where those count."""
+        first = next(iter(self._train.batches(self.n_batches, self.place)))
+        return _in_float32(first) if first.extras or self._whole_episodes else super().batch_of(rows)
 
     def train_batches(self, n_batches: int, *, seed: int, epoch: int, start: int) -> Iterator[Batch]:
         return map(_in_float32, self._train.batches(n_batches, self.place, (seed % 2**64, epoch), start))
@@ -276,6 +318,30 @@ class TransitionDataModule(DecisionData):
 
         return Batches(batches, length)
 
+    def in_order(self) -> Iterator[Batch]:
+        """All the training rows, in the user's order."""
+        return self._train.batches(self._train.own_batches or self._count_batches(len(self._train)), (0, 1))
+
+    def by_episode(self) -> tuple[list[Label], torch.Tensor, torch.Tensor]:
+        """The episodes' ids, the positions of their rows one episode after another, and their sizes."""
+        inventory = self._train.inventory
+        if not isinstance(self._train, Indexed) or inventory.ids.labels is None:
+            raise ValueError(
+                "The rows must be in episodes. Give a list of them, or arrays with `episode_ids`."
+            )
+        used = inventory.weights.nonzero()[:, 0]
+        group, order = inventory.ids.group[used].sort(stable=True)
+        return inventory.ids.labels, used[order], group.bincount(minlength=len(inventory.ids))
+
+    def take(self, rows: torch.Tensor) -> Batch:
+        """The training rows at these positions."""
+        return _in_float32(cast(Indexed, self._train).take(rows))
+
+    def held_rows(self) -> Batch:
+        """Some of the rows that are held out to choose when to stop, as one batch."""
+        held = cast(Indexed, self._train).held
+        return self.take(held[:: 1 + len(held) // HELD_ROWS])
+
     def non_expert_batches(self) -> Iterator[Batch]:
         source = self._sources["non_expert"]
         return source.batches(source.own_batches or self._count_batches(len(source)), self.place)
@@ -286,6 +352,24 @@ class TransitionDataModule(DecisionData):
 
     def _count_batches(self, n_rows: int) -> int:
         return -(-n_rows // (self.batch_size or max(self.default_batch_size or 0, FALLBACK_BATCH_SIZE)))
+
+
+def _with_history(source: Source, length: int) -> Source:
+    if length == 1:
+        return source
+    if not isinstance(source, InMemory):
+        raise ValueError(
+            "`history` needs arrays, episodes or a file. A Dataset or a DataLoader must stack its own frames."
+        )
+    return source.with_history(length)
+
+
+def _batch_by_episode(source: Source) -> None:
+    if not isinstance(source, Indexed) or source.inventory.ids.labels is None:
+        raise ValueError(
+            "`whole_episodes` needs arrays, episodes or a map-style Dataset, with `episode_ids`."
+        )
+    source.whole_episodes = True
 
 
 def _in_float32(batch: Batch) -> Batch:

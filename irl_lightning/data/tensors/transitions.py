@@ -11,7 +11,7 @@ from torch import Tensor
 from irl_lightning.data.batch import Batch, Observations, apply
 from irl_lightning.data.labels import Label, find_label, listing
 from irl_lightning.data.schema import Schema
-from irl_lightning.data.tensor_layout import Part
+from irl_lightning.data.tensor_layout import CANDIDATES, HISTORY, Part
 from irl_lightning.data.tensors.observations import named
 
 
@@ -36,6 +36,9 @@ class TransitionArrays:
     available: Tensor | None = None
     next_available: Tensor | None = None
     bounds: list[Any] | None = None  # of continuous actions, if the source records them
+    extras: dict[str, Tensor] | None = None
+    offered: bool = False  # the part "candidates" of the frames holds the actions' features
+    past: Tensor | None = None  # [N, history] into `frames`, the oldest first; the last is `index`
 
     def __len__(self) -> int:
         return self.actions.shape[0]
@@ -44,7 +47,30 @@ class TransitionArrays:
     def parts(self) -> tuple[Part, ...]:
         """The layout of an observation. Keys are sorted, as files do not keep their order."""
         tensors = sorted(named(self.frames).items(), key=lambda item: item[0] or "")
-        return tuple(Part(key, tuple(each.shape[1:]), each.dtype == torch.uint8) for key, each in tensors)
+        periods = () if self.past is None else (self.past.shape[1],)
+        return tuple(
+            Part(key, (*periods * (role == HISTORY), *each.shape[1:]), each.dtype == torch.uint8, role)
+            for key, each in tensors
+            for role in [self._role(key)]
+        )
+
+    def _role(self, key: str | None) -> str:
+        return CANDIDATES if self.offered and key == CANDIDATES else HISTORY * (self.past is not None)
+
+    def seen(self, rows: Tensor, key: str | None) -> Tensor:
+        """Return one part of these rows' observations. A history is put together only now."""
+        frames = named(self.frames)[key]
+        if self.past is None or self._role(key) != HISTORY:
+            return frames.index_select(0, self.index[rows])
+        return frames.index_select(0, self.past[rows].flatten()).unflatten(0, (len(rows), self.past.shape[1]))
+
+    def _both_ends(self, rows: Tensor) -> tuple[Any, Any]:
+        now, after = {}, {}
+        for key, frames in named(self.next_frames).items():
+            now[key], after[key] = self.seen(rows, key), frames.index_select(0, self.next_index[rows])
+            if self._role(key) == HISTORY:
+                after[key] = torch.cat([now[key][:, 1:], after[key][:, None]], 1)
+        return now.get(None, now), after.get(None, after)
 
     def take(self, rows: Tensor) -> Batch:
         """The rows at these positions. None is held out, and each counts as the first of an episode."""
@@ -52,11 +78,11 @@ class TransitionArrays:
         def pick(tensor: Tensor) -> Tensor:
             return tensor.index_select(0, rows)
 
-        index, next_index, weights = pick(self.index), pick(self.next_index), pick(self.weights)
+        (observations, next_observations), weights = self._both_ends(rows), pick(self.weights)
         return Batch(
-            observations=apply(lambda frames: frames.index_select(0, index), self.frames),
+            observations=observations,
             actions=pick(self.actions),
-            next_observations=apply(lambda frames: frames.index_select(0, next_index), self.next_frames),
+            next_observations=next_observations,
             continues=pick(self.continues),
             has_next=pick(self.has_next),
             weights=weights,
@@ -64,6 +90,7 @@ class TransitionArrays:
             first=weights,
             available=None if self.available is None else pick(self.available),
             next_available=None if self.next_available is None else pick(self.next_available),
+            extras=self.extras and {name: pick(each) for name, each in self.extras.items()},
         )
 
     def select(self, rows: Tensor) -> "TransitionArrays":
@@ -77,7 +104,25 @@ class TransitionArrays:
             used, per_row["actions"] = per_row["actions"].unique(return_inverse=True)
             per_row["labels"] = tuple(self.labels[k] for k in used.tolist())
         episodes = None if self.episodes is None else self.episodes[rows.numpy()]
-        return replace(self, **per_row, episodes=episodes)
+        extras = self.extras and {name: each[rows] for name, each in self.extras.items()}
+        return replace(self, **per_row, episodes=episodes, extras=extras)
+
+    def in_episodes(self, needed_by: str) -> np.ndarray:
+        """Return each row's episode. Without ids, one lasts while each next observation is the next row's."""
+        if self.episodes is not None:
+            return self.episodes
+        follows = self.continues & ~self.cut
+        follows[-1] = False
+        for key, frames in named(self.frames).items():
+            for rows in torch.arange(len(self) - 1).split(1024):
+                same = named(self.next_frames)[key][self.next_index[rows]] == frames[self.index[rows + 1]]
+                follows[rows] &= same.reshape(len(rows), frames[0].numel()).all(1)
+        if 2 * follows.sum() < self.continues.sum() - 1:
+            raise ValueError(
+                f"{needed_by} needs the rows in episodes, and most do not lead to the next row. Put them in "
+                "order, or give `episode_ids`."
+            )
+        return np.append(0, (~follows[:-1]).cumsum(0).numpy())
 
     def compact(self) -> "TransitionArrays":
         """The same rows with copies of their own frames, so that the others can be freed."""
@@ -120,7 +165,7 @@ def action_positions(labels: Sequence[Label], actions: tuple[Label, ...]) -> lis
     if -1 in positions:
         raise ValueError(
             f"The action {labels[positions.index(-1)]!r} is never taken in `train`, whose actions are "
-            f"{listing(actions)}. Drop such rows, or move some of them to `train`."
+            f"{listing(actions)}. Drop such rows, move some of them to `train`, or declare it in `actions`."
         )
     return positions
 

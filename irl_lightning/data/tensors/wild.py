@@ -63,7 +63,7 @@ def _without_wild(given: TransitionArrays) -> TransitionArrays:
 
 def warn_of_wild(source: Source) -> None:
     """Name the wild cells in the table of a source that is read batch by batch, and so keeps all its rows."""
-    if all(len(part.shape) <= 1 for part in source.schema.parts):
+    if all(part.is_vector for part in source.schema.parts):
         find_wild(source.panel, lambda *_: "a transition")[0].warn(None)
 
 

@@ -11,7 +11,6 @@ from torch.optim import Optimizer
 
 from irl_lightning.data import Rows
 from irl_lightning.data.batch import Batch
-from irl_lightning.data.batches import batch_of
 from irl_lightning.data.rows import PIECE_ROWS
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.fitting import networks, trainer_options
@@ -29,6 +28,7 @@ from irl_lightning.models.reward import RewardModel, check_one_anchor
 from irl_lightning.nets.anchors import Anchors
 from irl_lightning.nets.design import Design, is_flat
 from irl_lightning.nets.expression import StateFunction
+from irl_lightning.nets.language import is_language_model
 from irl_lightning.nets.modes import without_autocast
 from irl_lightning.nets.network import Network
 from irl_lightning.nets.tables import QTable
@@ -67,6 +67,7 @@ class NeuralEstimator(Estimator):
     reward_model: Any
     objective: Objective
     value_training: ValueTraining | None = None
+    head = True  # false if the outputs of the user's module are already the actions' scores
     _anchor: Anchor | None = None
     _refinement: Refinement | None = None
     _prior_strengths: Tensor  # of the policy network and of the value network, at this step
@@ -90,6 +91,14 @@ class NeuralEstimator(Estimator):
         self.kind = q if isinstance(q, str) else "neural"
         self.tabular = self.kind == "tabular"
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
+
+    def set_head(self, head: bool) -> None:
+        """Say whether a fresh head goes on the module `q`, whose outputs are otherwise the scores."""
+        if not head and not self.q.is_users:
+            raise ValueError("head=False takes the outputs of your own module for the scores. Give one as q.")
+        if head and is_language_model(self.q.value):
+            raise ValueError("q is a language model, which has a head of its own. Give head=False.")
+        self.head = bool(head)
 
     def set_anchor(
         self,
@@ -203,7 +212,7 @@ class NeuralEstimator(Estimator):
     @property
     def refines(self) -> bool:
         """Whether the fit may end by shrinking the network's reward, which the held-out ids decide."""
-        wanted = self._anchor is not None and self._anchor.shrink and not self.convex
+        wanted = self._anchor is not None and self._anchor.shrink and not self.convex and self.head
         return wanted and refinement_obstacle(self.reward_model) is None
 
     # ---- Setting up
@@ -224,8 +233,17 @@ class NeuralEstimator(Estimator):
             position = make_head(self.schema, anchors or anchor.action).position
             needed += StateFunction(anchor.reward, self.schema, "anchor_reward", position).columns
         varying = anchors(rows.states) if anchors is not None and anchors.vary else None
+        if self.schema.controls and not self.head:
+            raise ValueError("head=False takes discrete actions, and these are continuous. Leave it out.")
         design = networks.design_network(
-            self.q.value, self.data, self.rescale, screen=self.screen, needed=needed, anchors=varying
+            self.q.value,
+            self.data,
+            self.rescale,
+            screen=self.screen,
+            needed=needed,
+            anchors=varying,
+            head=self.head,
+            shares=self.takes_candidates and not self.has_own_loss,
         )
         ends = anchor is not None and bool((rows.has_next & ~rows.continues).any())
         return replace(design, ends=ends, anchors=numbers)
@@ -253,7 +271,7 @@ class NeuralEstimator(Estimator):
             network.inputs.check(min(len(rows.states), CHECKED_ROWS), solved=False)
             if self.schema.controls:
                 self.cautions += doubtful_controls(self.schema.controls, rows)
-            elif not (self.convex or self.warm):
+            elif self.head and not (self.convex or self.warm):
                 networks.start_at_logit(network, self.schema, rows, self.rescale)
         if self.design.ends and not self.warm:
             networks.start_survival([model.values, self.objective.backup.target.copy], rows, self.rescale)
@@ -419,7 +437,7 @@ class NeuralEstimator(Estimator):
         """Say whether a user's `loss` differs from the objective's, the only one that refinement knows."""
         if not self.has_own_loss:
             return False
-        batch = batch_of(self.monitor_rows)
+        batch = self.data.batch_of(self.monitor_rows).to(self.device)
         own, plain = self.loss(batch), self.objective(self.reward_model, batch)
         differs = own.keys() != plain.keys() or not all(own[name].allclose(plain[name]) for name in plain)
         return bool(self.all_reduce(torch.tensor(float(differs), device=self.device)))

@@ -22,9 +22,10 @@ class BehaviorCloning(NeuralEstimator):
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
+        head: False if the outputs of your module are the actions' scores, and need no layer on top.
     """
 
-    has_reward = False
+    has_reward, takes_candidates = False, True
 
     def __init__(
         self,
@@ -38,9 +39,11 @@ class BehaviorCloning(NeuralEstimator):
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
+        head: bool = True,
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
+        self.set_head(head)
 
     def make_objective(self, model: PolicyModel) -> Objective:
         return Objective(model)

@@ -30,6 +30,8 @@ class DeepPQR(NeuralEstimator):
             need be open in every state. It need not be one of the state columns.
     """
 
+    takes_candidates = True
+
     def __init__(
         self,
         *,

@@ -1,7 +1,9 @@
 """IQ-Learn: Garg, Chakraborty, Cundy, Song and Ermon (2021). The objectives are in `losses/iq_learn.py`."""
 
+import inspect
 import warnings
 from dataclasses import replace
+from functools import update_wrapper
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -14,27 +16,30 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.transitions.agreement import disagreement
 from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.neural.base import NeuralEstimator
+from irl_lightning.estimators.neural.language import LanguageIQLearn
 from irl_lightning.fitting.anchor_column import check_states
 from irl_lightning.fitting.anchors import AnchorArgument, column_anchors
 from irl_lightning.fitting.drift import Drift
 from irl_lightning.fitting.exploration import Exploration
 from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.fitting.schedule import Schedule
+from irl_lightning.losses.iq_learn import ALPHA_PER_ROW
 from irl_lightning.models.critic import ActorCritic, DiscreteCritic
 from irl_lightning.models.policy import PolicyModel
 from irl_lightning.nets.design import Design, design_inputs
+from irl_lightning.nets.language import is_language_model
 from irl_lightning.nets.tables import UtilityQ
 from irl_lightning.objectives import Objective
 from irl_lightning.objectives.iq_learn import DensityInverseSoftQ, InverseSoftQ
 from irl_lightning.objectives.online import OnlineActorCritic, OnlineInverseSoftQ, largest_q
 from irl_lightning.parametric.estimation import UtilityForm
 from irl_lightning.refine.implied import ImpliedRefinement
+from irl_lightning.refine.refinement import Refinement
 from irl_lightning.settings.arguments import NetworkArgument, UtilityArgument, check_option, check_positive
 from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 from irl_lightning.stats.likelihood import outer, solve_information
 from irl_lightning.stats.projection import check_projection, check_transitions, known_rows
 
-ALPHA_PER_ROW = 50.0  # the penalty then weighs as much as a normal prior of s.d. 10 on the reward
 Q_BOUND = 30.0  # in units of σ
 
 # The defaults of the critic, which learns from other rows too when there is no anchor.
@@ -44,6 +49,8 @@ Q_UNIT = 0.1  # of the largest Q that the penalty allows, halved: what an output
 
 class IQLearn(NeuralEstimator):
     """A policy and one of the rewards that explain it; with an anchor, the anchored reward.
+
+    With a causal language model as `q`, and `head=False`, the object that you get is a `LanguageIQLearn`.
 
     Args:
         discount: β, at least 0 and below 1.
@@ -74,14 +81,27 @@ class IQLearn(NeuralEstimator):
         state_only: Give the reward of the state alone: the implied reward's mean over the policy's actions.
         anchor_column: In place of `anchor_action`, a column that names each row's anchor, so that no action
             need be open in every state. It need not be one of the state columns.
+        head: False if the outputs of your module are Q, and need no layer on top. Without an anchor or other
+            transitions, the discount may then be 1.
     """
 
-    takes_non_expert = True
+    takes_non_expert = takes_candidates = True
     transient: ClassVar[tuple[str, ...]] = ("_exploration", "_drift", "_known")
     objective: Any
     _exploration: Exploration | None = None
     _drift: Drift | None = None  # of a critic's answers
     _known: Rows | None = None  # every known move, weighted by its chance
+
+    def __new__(cls, *args: Any, **settings: Any) -> Any:
+        if cls is not IQLearn or settings.get("head", True) or not is_language_model(settings.get("q")):
+            return super().__new__(cls)
+        own, taken = (inspect.signature(kind.__init__).parameters for kind in (IQLearn, LanguageIQLearn))
+        for name in settings.keys() - {*taken, "head"}:
+            if name not in own or (
+                settings[name] is not own[name].default and settings[name] != own[name].default
+            ):
+                raise ValueError(f"{name} does not go with a language model. Leave it out.")
+        return LanguageIQLearn(*args, **{name: settings[name] for name in settings.keys() & taken})
 
     def __init__(
         self,
@@ -107,8 +127,11 @@ class IQLearn(NeuralEstimator):
         env: Any = None,
         state_only: bool = False,
         anchor_column: str | None = None,
+        head: bool = True,
     ) -> None:
+        self.undiscounted = not head or is_language_model(q)  # for which `set_head` has the better message
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
+        self.set_head(head)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.set_anchor(
             anchor_action,
@@ -136,6 +159,10 @@ class IQLearn(NeuralEstimator):
             raise ValueError(f"An anchor gives each action its own reward. Leave out {given} or state_only.")
         if env is not None:
             self._refuse("`env`", **{f"q={self.kind!r}": self.convex}, proportional=proportional)
+        if not head:
+            self._refuse("head=False", env=env is not None)
+        if discount == 1:
+            self._refuse("discount=1", anchor_action=self.anchored)
 
     def _refuse(self, reason: str, **others: bool) -> None:
         """Refuse the settings that only the expert's own discrete choices can honour."""
@@ -167,6 +194,8 @@ class IQLearn(NeuralEstimator):
             self._refuse("`non_expert`", **{f"q={self.kind!r}": self.convex}, proportional=proportional)
         if data.schema.controls:
             self._refuse("continuous actions")
+        if data.schema.candidates or not self.head:
+            self._refuse("`candidates`" if self.head else "head=False", **{"`env` or `non_expert`": explores})
         self._exploration = Exploration(self, self.env) if explores else None
         if self.findings and self.design.critic != (explores and not self.anchored):
             warnings.warn(
@@ -283,7 +312,14 @@ class IQLearn(NeuralEstimator):
     def default_batch_rows(self, data: DecisionData, line_search: bool) -> int | None:
         return BATCH_ROWS if self.design.critic else super().default_batch_rows(data, line_search)
 
-    def make_refinement(self) -> ImpliedRefinement:
+    @property
+    def _has_linear_heads(self) -> bool:
+        """Whether each action has its own weights on a few features, which a closed form can solve for."""
+        return self.head and not self.design.candidates
+
+    def make_refinement(self) -> Refinement:
+        if not self._has_linear_heads and self._known is None:
+            return super().make_refinement()
         # Only a closed form can take expectations with known transitions, or find the level that Q should
         # have.
         unanchored = not self.anchored and (self.convex or super().refines)
@@ -392,6 +428,14 @@ class IQLearn(NeuralEstimator):
         if solved is not None and solved.implied_weights.numel():
             shift = solved.slots.collect(model.basis(states) @ solved.implied_weights, states)
             return model.own_logits(states) + shift
+        if self.anchored and not self._has_linear_heads:
+            raise ValueError(
+                "With candidates or head=False, only a fit with no anchor has the implied reward."
+            )
         if self.anchored:
             raise ValueError("The implied reward is solved when a fit ends. Let this one run to its end.")
         return model(states)[1]
+
+
+# The command line and `inspect` read a class's arguments from its `__new__`, if it has one.
+update_wrapper(IQLearn.__new__, IQLearn.__init__, assigned=("__annotations__",))

@@ -18,8 +18,9 @@ from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, reading_checkp
 from irl_lightning.data import Rows, suggest
 from irl_lightning.data.base import DecisionData
 from irl_lightning.data.labels import listing
+from irl_lightning.data.numbered import numbers_of
 from irl_lightning.data.routes.batch import TripBatch
-from irl_lightning.data.routes.module import TURN, RouteDataModule, trip_numbers
+from irl_lightning.data.routes.module import TURN, RouteDataModule
 from irl_lightning.data.routes.network import RoadNetwork
 from irl_lightning.data.routes.trips import Trips
 from irl_lightning.dp.routes import NoValueError
@@ -189,7 +190,7 @@ class RouteChoice(Estimator):
         )
 
     def prepare(self, rows: Rows) -> None:
-        trips, self._linear = self.routes.trips.take(trip_numbers(rows)), None
+        trips, self._linear = self.routes.trips.take(numbers_of(rows)), None
         self.taken = torch.from_numpy(np.bincount(trips.turns, minlength=len(self.roads.roads.tail))).double()
         self.example = torch.from_numpy(np.append(trips.destination[0], trips.context[0]))
         self.has_prior, self.share, self.scored = self.uses_gradients, 1.0, ()
@@ -296,7 +297,7 @@ class RouteChoice(Estimator):
         return self._of_batch(batch)[0]
 
     def log_likelihoods(self, rows: Rows) -> Tensor:
-        return self.of_trips(self.routes.trips.take(trip_numbers(rows)))
+        return self.of_trips(self.routes.trips.take(numbers_of(rows)))
 
     def mean_log_likelihood(self, pieces: Iterable[Rows]) -> Tensor:
         if not self.uses_gradients and pieces == [self.rows]:  # another pass could take minutes
@@ -309,7 +310,7 @@ class RouteChoice(Estimator):
         rows = self.data.shard.rows
         weights = rows.weight if times is None else rows.weight * times.cpu()
         planner = replace(self.planner(), lowers=False, by_destination=False)
-        trips = self.routes.trips.take(trip_numbers(rows))
+        trips = self.routes.trips.take(numbers_of(rows))
         return TripLikelihood(
             planner, tangent, trips, weights.numpy(), lambda each: self.all_reduce(each.to(self.device)).cpu()
         )
@@ -412,7 +413,7 @@ class RouteChoice(Estimator):
         """The trips to about a batch of destinations, whose fit is logged after each epoch."""
         destinations = self.routes.trips.destination
         some = np.unique(destinations)[:: max(self.routes.n_destinations // BATCH_DESTINATIONS, 1)]
-        return torch.from_numpy(np.isin(destinations[trip_numbers(rows)], some)).to(self.device)
+        return torch.from_numpy(np.isin(destinations[numbers_of(rows)], some)).to(self.device)
 
     def solve(self) -> None:
         if not self.uses_gradients:
@@ -427,7 +428,7 @@ class RouteChoice(Estimator):
 
     def _compare(self) -> dict[str, Any]:
         """Compare the turns of some trips with those expected. Every process takes the same trips."""
-        trips, planner = self.routes.trips.take(trip_numbers(self.data.rows)), self.planner()
+        trips, planner = self.routes.trips.take(numbers_of(self.data.rows)), self.planner()
         shared = not (planner.regional or self.lookahead or self.by_destination)
         keys = np.column_stack([trips.destination, trips.context[:, self.context]])
         plan = np.unique(keys, axis=0, return_inverse=True)[1].ravel()

@@ -1,0 +1,1 @@
+"""Benchmarks of tokens, candidates, histories and preferences."""
