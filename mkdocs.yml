@@ -47,12 +47,15 @@ nav:
       - A real panel: panel.md
       - Training an agent: agents.md
       - Route choice: routes.md
+      - A language model: language.md
+      - Preferences: preferences.md
   - How-to:
       - Identification and anchors: identification.md
       - Which estimator: estimators.md
       - Tables and arrays: data.md
       - Choice data: choices.md
       - Images, dicts and Datasets: tensors.md
+      - Histories, candidates and ids: histories.md
       - Continuous actions: continuous.md
       - Rewards with no anchor: unanchored.md
       - Learning with an environment: online.md

@@ -32,7 +32,11 @@ def store(run: str) -> None:
         result._config["data"]["path"] = "buses"  # and not a folder of this machine
         result.save(FOLDER / run)
     else:
-        length = {"max_steps": 100} if any(each in run for each in ("others", "Route", "online")) else {}
+        length = (
+            {"max_steps": 100}
+            if any(each in run for each in ("others", "Route", "online", "candidates", "history", "scores"))
+            else {}
+        )
         result = fit(model, stored_runs.make_data(run), **length)
         if "dynamics" in run:
             result.simulate(1, 1)  # it learns them

@@ -22,6 +22,13 @@ STATES = BUS.mdp.states.head(5)
 MIXED_STATES = STATES.assign(load=[0.1, 0.9, 0.5, 0.3, 0.7], depot=["north", "south"] * 2 + ["north"])
 LEVEL_STATES = STATES.assign(depot=[f"d{k}" for k in range(5)])
 POLES = np.random.default_rng(0).normal(0, 0.05, (41, 4)).astype(np.float32)
+TEXTS = [[1, 2, 2, 0], [2, 0], [1, 1, 2, 0]]
+# What the runs on tensors observe in 40 rows, by the end of their names.
+SHOWN = {
+    "candidates": {"observations": POLES[:40], "candidates": POLES[1:].reshape(40, 2, 2)},
+    "history": {"observations": POLES[:40]},
+    "scores": {"observations": np.arange(40)[:, None] % 3},
+}
 OPTIMIZATION = {
     "lr": 0.02,
     "optimizer": partial(torch.optim.SGD, momentum=0.9),
@@ -49,6 +56,15 @@ class Opaque(nn.Module):
 
 def traceable():
     return nn.Sequential(nn.Linear(1, 6), nn.Tanh())
+
+
+def language_model():
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    config = GPT2Config(
+        vocab_size=3, n_positions=8, n_embd=4, n_layer=1, n_head=1, bos_token_id=0, eos_token_id=0
+    )
+    return irl.nets.LanguageModel(GPT2LMHeadModel(config), lora=1)
 
 
 def small():
@@ -118,6 +134,17 @@ SETTINGS = {name: lambda name=name: defaults(name) for name in estimators.__all_
     "AIRL-online": lambda: {"discount": 0.9, "env": "CartPole-v1", "state_only": True},
     "GAIL-online": lambda: {"discount": 0.9, "env": "CartPole-v1"},
     "GuidedCostLearning-online": lambda: {"discount": 0.9, "env": "CartPole-v1"},
+    "GLADIUS-candidates": lambda: {"discount": 0.9, "anchor_action": 0, "q": irl.nets.MLP([4])},
+    "GLADIUS-lags": lambda: ANCHOR | {"q": irl.nets.MLP([8]), "shrink": False},
+    "DeepPQR-history": lambda: {"discount": 0.9, "anchor_action": 0, "q": irl.nets.Recurrent(4)},
+    "IQLearn-scores": lambda: {
+        "discount": 1.0,
+        "head": False,
+        "q": nn.Sequential(nn.Embedding(3, 2), nn.Flatten()),
+    },
+    "IQLearn-tokens": lambda: {"discount": 1.0, "head": False, "anchor_action": 0, "q": language_model()},
+    "BradleyTerry": lambda: {"reward": irl.nets.MLP([4])},
+    "BradleyTerry-shown": lambda: {"reward": irl.nets.MLP([4]), "discount": 0.9},
     "IQLearn-mlp": lambda: ANCHOR | {"q": irl.nets.MLP([8], dropout=0.1)} | OPTIMIZATION,
 }
 
@@ -168,7 +195,19 @@ def make_data(run):
     if "online" in run:
         arrays = {"observations": POLES[:-1], "next_observations": POLES[1:], "actions": np.arange(40) % 2}
         return irl.TransitionDataModule(arrays | {"terminals": np.zeros(40, dtype=bool)})
+    if "tokens" in run:
+        return irl.TokenDataModule(TEXTS)
+    if "BradleyTerry" in run:
+        episodes = {"observations": POLES[:40].reshape(10, 4, 4), "actions": np.arange(40).reshape(10, 4) % 2}
+        rankings = [[0, 1], [2, [3, 4]], [5, 6, 7], [9, 8]]
+        return irl.PreferenceDataModule(
+            episodes, rankings, demonstrations=episodes if "shown" in run else None
+        )
+    if (kind := run.rpartition("-")[2]) in SHOWN:
+        rows = SHOWN[kind] | {"actions": np.arange(40) % 2, "terminals": np.isin(range(40), [6, 20, 39])}
+        return irl.TransitionDataModule(rows, history=2 if kind == "history" else 1)
     table, columns = make_table(run)
+    columns = columns | {"history": 2} if "lags" in run else columns
     if "images" in run:
         arrays = {"actions": table["action"].to_numpy(dtype=str), "timeouts": (table["t"] == 29).to_numpy()}
         return irl.TransitionDataModule(
@@ -193,9 +232,21 @@ def answers(result, run):
     if "Game" in run:
         predicted = result.predict(GAME.simulate(3, seed=1))
         return {"expected.csv": predicted, "counterfactual.csv": result.counterfactual(remove=2).to_frame()}
+    if "tokens" in run:
+        return {
+            "expected.csv": result.token_rewards(TEXTS).astype(
+                {"reward": float, "q": float, "value": float, "log_policy": float}
+            )
+        }
     kinds = {"mixed": MIXED_STATES, "levels": LEVEL_STATES, "images": seen(STATES["mileage"])}
     kinds["controls"] = pd.DataFrame({"x1": [-1, 0, 2], "x2": [1, 0, 1], "u1": [0.5, 0, -1], "u2": [0, 1, 1]})
     kinds |= {"fallback": with_fallback(STATES), "online": POLES[:5]}
+    kinds |= {"BradleyTerry": POLES[:5], "shown": POLES[:5], "history": POLES[:10].reshape(5, 2, 4)}
+    kinds |= {
+        "candidates": {key: each[:5] for key, each in SHOWN["candidates"].items()},
+        "scores": np.c_[[0, 1, 2]],
+    }
+    kinds["lags"] = BUS.simulate(1, 5, seed=0)
     kinds["long"] = lengthened(STATES.assign(id=range(len(STATES))))
     states = kinds.get(run.rpartition("-")[2], STATES)
     questions = {

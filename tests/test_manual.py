@@ -147,7 +147,16 @@ def entry_costs_and_a_subsidy_raises_it(names):
     assert names["subsidy"].path.loc[(4, 1), "change_lower"] > 0 and names["subsidy"].cost["change_lower"] > 0
 
 
+def the_true_capital_pays_more(names):
+    paid = names["tuned"].token_rewards(
+        [{"prompt": "Capital of Peru:", "completion": f" {city}"} for city in ("Lima", "Oslo")]
+    )
+    lima, oslo = paid.groupby("sequence")["reward"].sum()
+    assert lima > oslo and Path("tuned/model.safetensors").exists()
+
+
 CLAIMS = {
+    "language.md": the_true_capital_pays_more,
     "panel.md": entry_costs_and_a_subsidy_raises_it,
     "identification.md": anchor_shifts_the_reward,
     "extending.md": new_estimators_find_the_truth,

@@ -15,7 +15,7 @@ from irl_lightning.fitting.anchors import anchors_of
 from irl_lightning.fitting.curves import Curves, check_finite
 from irl_lightning.fitting.devices import between_steps
 from irl_lightning.fitting.schedule import DONE
-from irl_lightning.fitting.survey import Survey
+from irl_lightning.fitting.survey import Survey, can_survey
 from irl_lightning.fitting.trainer_options import averages_weights
 from irl_lightning.nets.design import is_flat
 from irl_lightning.recipe import RECIPE
@@ -125,8 +125,7 @@ class Conclusion(Callback):
     def record(self, model: Any) -> Tensor:
         """Bring the findings up to date, and return the mean log-likelihood of the training rows."""
         data, schema, own, final = model.data, model.schema, model.describe(), model.concluded
-        tabulated = is_flat(schema) and not schema.controls and model.tabulates and not model.pooled
-        survey = Survey(model) if final and tabulated else None
+        survey = Survey(model) if final and can_survey(model) else None
         panels = survey.panels if survey else data.panels()
         fit = model.mean_log_likelihood(
             (part.as_rows() for part in panels) if final and data.sampled else [model.monitor_rows]

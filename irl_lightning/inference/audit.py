@@ -316,6 +316,8 @@ def _markov(model: Estimator) -> Finding:
         f"to the state, as a longer `history` does, or a column for lasting differences between ids. If "
         f"those are hidden, {hidden}."
     )
+    if has_images(model.schema):
+        text += " With images, the network may also have failed to read what the present one shows."
     return Finding("markov", "warning", text)
 
 

@@ -74,7 +74,7 @@ def test_images_from_the_config_to_an_exported_reward(capsys):
     assert run(f"fit --config {IMAGES} --trainer.max_steps 3 --out run") == 0
     assert "ExactDP" not in capsys.readouterr().err
     notes = {topic: text for topic, _, text in irl.load("run").audit()}
-    assert "not checked" not in notes["anchor"] + notes["values"] and "several axes" in notes["markov"]
+    assert "not checked" not in notes["anchor"] + notes["values"] + notes["markov"]
     assert yaml.safe_load(Path("run/config.yaml").read_text())["data"]["train"] == "images.npz"
     tags = EventAccumulator("run").Reload().Tags()
     assert "loss/total" in tags["scalars"] and not tags["images"]

@@ -54,13 +54,15 @@ def test_a_tables_history_stops_at_a_gap_and_leads_on_to_the_next_state():
     assert panel.next_index[[0, 1, 3]].equal(panel.index[[1, 2, 4]])
 
 
-@pytest.mark.parametrize("tensors", [False, True], ids=["table", "vectors"])
+@pytest.mark.parametrize("tensors", [None, (2,), (2, 1, 1)], ids=["table", "vectors", "several axes"])
 def test_history_mends_what_the_markov_check_names(tensors):
     table = shoppers()
+    rows = frames(table)
+    rows["observations"] = rows["observations"].reshape(-1, *tensors or (2,))
 
     def fitted(history):
         if tensors:
-            return fit(irl.BehaviorCloning(), irl.TransitionDataModule(frames(table), history=history))
+            return fit(irl.BehaviorCloning(), irl.TransitionDataModule(rows, history=history))
         return fit(irl.BehaviorCloning(), irl.PanelDataModule(table, **COLUMNS, history=history))
 
     short, long = fitted(1), fitted(2)
