@@ -62,7 +62,7 @@ def are_tensors(schema: Schema, states: Any) -> bool:
 
 
 def in_chunks(model: Estimator, function: Callable[..., Tensor], *tables: Tensor) -> Tensor:
-    size = chunk_rows(len(model.schema.state) + len(model.schema.actions))
+    size = chunk_rows(max(len(model.schema.state), len(model.schema.actions)))
     parts = zip(*(table.split(size) for table in tables), strict=True)
     with evaluating(model):
         return torch.cat([function(*(each.to(model.device) for each in part)).cpu() for part in parts])

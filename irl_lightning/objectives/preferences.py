@@ -9,7 +9,7 @@ from irl_lightning.losses.bradley_terry import preference_log_likelihood
 from irl_lightning.losses.terms import choice_term, mean
 
 
-class Judge(nn.Module):
+class PreferenceLikelihood(nn.Module):
     """Called on a model and a `PreferenceBatch`, it returns the term `preference`, and perhaps `choice`.
 
     Args:

@@ -27,7 +27,7 @@ SHAPE = torch.tensor([-1.0, 0.0, 1.0])
 )
 def test_the_verdict_follows_the_second_half_of_the_fit(steps, reward, policy, converged, monkeypatch):
     position, watch = SimpleNamespace(steps=0), Drift()
-    model = SimpleNamespace(schedule=SimpleNamespace(position=position), warm=False)
+    model = SimpleNamespace(schedule=SimpleNamespace(position=position), warm=False, arguments={})
     monkeypatch.setattr(
         drift, "_note", lambda _: Note(t := position.steps, reward(t), torch.tensor([float(policy(t))]))
     )

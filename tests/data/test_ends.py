@@ -65,6 +65,7 @@ def flat(arrays, without=()):
 def read(given, kind=irl.TransitionDataModule, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*not read: 'is_reset'")  # what is true of each row comes along
         data = kind(given, **options)
     return data, " ".join(str(each.message) for each in caught)
 

@@ -67,7 +67,7 @@ def test_a_pass_over_the_sample_itself_reproduces_its_last_layers():
     halves = [model.rows.shard(half, 2) for half in range(2)]
     with torch.no_grad():
         pieces = [(half, model.basis(half.states)) for half in halves]
-        weights = model._refinement.layers.anchored(model._refinement._flow, 1, 0.95, lambda: pieces)
+        weights = model._refinement.layers.anchored(model._refinement._flow, [1], 0.95, lambda: pieces)
         basis = model.basis(model.rows.states)
     torch.testing.assert_close(
         basis @ weights, basis @ model.reward_model.closed_form.ev_weights, rtol=1e-7, atol=0

@@ -186,6 +186,10 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     """The rows of several batches of one layout, in order."""
     if len(batches) == 1:
         return batches[0]
+    if any(batch.episodes is None for batch in batches):  # such as an environment's, beside the expert's
+        batches = [replace(batch, episodes=None) for batch in batches]
+    if any(batch.extras is None for batch in batches):
+        batches = [replace(batch, extras=None) for batch in batches]
     columns = ([getattr(batch, field.name) for batch in batches] for field in fields(Batch))
     joined: list[Any] = [
         None if column[0] is None else apply(lambda *tensors: torch.cat(tensors), *column)

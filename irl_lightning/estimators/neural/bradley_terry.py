@@ -19,7 +19,7 @@ from irl_lightning.losses.terms import mean
 from irl_lightning.models.preferences import ControlReward, DemonstratedReward, DirectReward
 from irl_lightning.nets.design import Design, design_inputs, is_flat
 from irl_lightning.nets.modes import evaluating
-from irl_lightning.objectives.preferences import Judge
+from irl_lightning.objectives.preferences import PreferenceLikelihood
 from irl_lightning.recipe import RECIPE
 from irl_lightning.refine.shaping import best_shaping
 from irl_lightning.settings.arguments import NetworkArgument, NetworkChoice, check_option
@@ -118,7 +118,7 @@ class BradleyTerry(Estimator):
             self.reward_model = ControlReward(*parts)
         else:
             self.reward_model = DirectReward(*parts, self.state_only)
-        self.objective = Judge(ties=self.design.ties, scaled=self.has_policy)
+        self.objective = PreferenceLikelihood(ties=self.design.ties, scaled=self.has_policy)
 
     def default_batch_rows(self, data: Any, line_search: bool) -> int:
         return BATCH_PAIRS
