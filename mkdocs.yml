@@ -45,6 +45,7 @@ nav:
       - Quick start: index.md
       - A reward from images: images.md
       - A real panel: panel.md
+      - Careers: careers.md
       - Training an agent: agents.md
       - Route choice: routes.md
       - A language model: language.md
@@ -62,6 +63,7 @@ nav:
       - Training: training.md
       - Named parameters: structural.md
       - Hidden types: types.md
+      - Lives, payoffs and beliefs: lives.md
       - Dynamic games: games.md
       - TensorBoard: tensorboard.md
       - Audit: audit.md

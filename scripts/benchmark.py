@@ -14,6 +14,7 @@ HELPERS = (
     "grid_agent",
     "worlds",
     "comparing",
+    "people",
 )
 # Each benchmark's name, and the folder of its topic.
 NAMES = {

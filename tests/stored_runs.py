@@ -145,6 +145,30 @@ SETTINGS = {name: lambda name=name: defaults(name) for name in estimators.__all_
     "IQLearn-tokens": lambda: {"discount": 1.0, "head": False, "anchor_action": 0, "q": language_model()},
     "BradleyTerry": lambda: {"reward": irl.nets.MLP([4])},
     "BradleyTerry-shown": lambda: {"reward": irl.nets.MLP([4]), "discount": 0.9},
+    "NFXP-wages-life": lambda: (
+        UTILITY | {"horizon": 30, "outcomes": {"log(fuel)": {"keep": "theta * mileage"}}, "present_bias": 0.8}
+    ),
+    "GLADIUS-life": lambda: ANCHOR | {"q": irl.nets.MLP([8]), "horizon": 30},
+    "NFXP-beliefs": lambda: (
+        UTILITY
+        | {
+            "parameters": {"RC": 2.0, "p": 0.25},
+            "fixed": {"theta": 1.0},
+            "transitions": BUS.mdp,
+            "beliefs": irl.Increments(
+                "mileage", len(BUS.mdp.states), "replace", [0, "p", "0.5 - p", 0.25, 0.25]
+            ),
+        }
+    ),
+    "NFXP-learned": lambda: (
+        UTILITY
+        | {
+            "parameters": {"RC": 2.0, "gloom": 0.0},
+            "fixed": {"theta": 1.0},
+            "transitions": "learned",
+            "beliefs": {"mileage": "next_mileage + gloom"},
+        }
+    ),
     "IQLearn-mlp": lambda: ANCHOR | {"q": irl.nets.MLP([8], dropout=0.1)} | OPTIMIZATION,
 }
 
@@ -179,6 +203,10 @@ def make_table(run):
         return table.assign(end=table["t"] == 29), BUS.columns | {"terminal": "end"}
     if "fallback" in run:
         return with_fallback(table), BUS.columns
+    if "wages" in run:
+        fuel = np.exp(table["mileage"] + np.random.default_rng(0).normal(size=len(table)))
+        columns = BUS.columns | {"laws": {"depot": "depot"}, "state": ["mileage", "depot"]}
+        return table.assign(fuel=fuel.where(table["action"] == "keep"), depot=1), columns
     if "levels" in run:
         depots = [f"d{k % 120}" for k in range(len(table))]
         return table.assign(depot=depots), BUS.columns | {"state": list(LEVEL_STATES)}
@@ -246,6 +274,7 @@ def answers(result, run):
         "candidates": {key: each[:5] for key, each in SHOWN["candidates"].items()},
         "scores": np.c_[[0, 1, 2]],
     }
+    kinds["life"] = STATES.assign(t=5, depot=1)
     kinds["lags"] = BUS.simulate(1, 5, seed=0)
     kinds["long"] = lengthened(STATES.assign(id=range(len(STATES))))
     states = kinds.get(run.rpartition("-")[2], STATES)

@@ -155,7 +155,15 @@ def the_true_capital_pays_more(names):
     assert lima > oslo and Path("tuned/model.safetensors").exists()
 
 
+def a_subsidy_raises_schooling_in_a_model_that_fits_by_age(names):
+    tuition, men = names["tuition"], names["men"]
+    assert tuition.means.loc[(14, "degree"), "change_lower"] > 0
+    observed, fitted = pd.crosstab(men.age, men.choice, normalize="index"), tuition.path["baseline"].unstack()
+    assert np.abs(observed.to_numpy() - fitted[observed.columns][:11].to_numpy()).mean() < 0.03
+
+
 CLAIMS = {
+    "careers.md": a_subsidy_raises_schooling_in_a_model_that_fits_by_age,
     "language.md": the_true_capital_pays_more,
     "panel.md": entry_costs_and_a_subsidy_raises_it,
     "identification.md": anchor_shifts_the_reward,
@@ -167,7 +175,7 @@ CLAIMS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_a_page_runs(page, follow, request):
-    if page == "panel.md":
+    if page in ("panel.md", "careers.md"):
         Path("data").symlink_to(request.getfixturevalue("real_data"))
     names = follow(page)
     if page in CLAIMS:

@@ -70,7 +70,7 @@ class ExactDP(Callback):
             raise ValueError(
                 f"ExactDP checks one reward of single agents. Leave it out for {type(model).__name__}."
             )
-        if model.horizon is not None:
+        if model.lifetime is not None:
             if self.mdp is not None:
                 warnings.warn("ExactDP is skipped, as the model has a finite horizon.", stacklevel=2)
             return

@@ -9,6 +9,19 @@ from irl_lightning.places import locate
 
 PICTURES = (".png", ".pdf", ".svg")
 MAX_VALUES = 10_000
+CHANGES = (
+    "sweep",
+    "parameters",
+    "subsidy",
+    "ban",
+    "transitions",
+    "remove",
+    "moves",
+    "env",
+    "laws",
+    "shift",
+    "beliefs",
+)
 OVER_TIME = (
     "states",
     "moves",
@@ -24,6 +37,8 @@ OVER_TIME = (
     "anchor_rewards",
     "discounts",
     "range_out",
+    "beliefs",
+    "money",
 )
 
 
@@ -53,8 +68,7 @@ def run(args: list[str]) -> None:
             for name in ("subsidy", "shift", "laws")
         },
         **{name: getattr(options, name) for name in ("start", "duration", "periods", "discounts")},
-        "anchor_rewards": options.anchor_rewards,
-        "ban": options.ban,
+        **{name: getattr(options, name) for name in ("anchor_rewards", "ban", "beliefs", "money")},
         "transitions": options.env or (options.transitions and _transitions(options.transitions)),
         "remove": options.remove,
         "alpha": options.alpha,
@@ -124,6 +138,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--env", help="the id of a Gymnasium environment that has the new dynamics")
     add("--laws", help="new laws of motion, as in '{age: age + 2}'")
     add("--shift", help="formulas of the states at the start, as in '{demand: 1.1 * demand}'")
+    add("--beliefs", choices=["kept", "correct"], help="whether agents plan as before, or by the real moves")
+    add(
+        "--money",
+        metavar="PARAMETER",
+        help="the utility of a unit of money, to count subsidies and values in",
+    )
     add("--start", type=int, help="the period from which the change holds; it is announced in period 0")
     add("--duration", type=int, help="the number of periods for which it holds; by default, for ever")
     add("--periods", type=int, help="the length of the path; by default 10")
@@ -156,23 +176,7 @@ def _parser() -> argparse.ArgumentParser:
 def _check_options(options: argparse.Namespace) -> None:
     if (options.sweep is None) != (options.values is None and options.range is None):
         raise ValueError("--sweep goes with --values or --range, as in --sweep RC --values 2 4 6.")
-    if not any(
-        map(
-            vars(options).get,
-            (
-                "sweep",
-                "parameters",
-                "subsidy",
-                "ban",
-                "transitions",
-                "remove",
-                "moves",
-                "env",
-                "laws",
-                "shift",
-            ),
-        )
-    ):
+    if not any(map(vars(options).get, CHANGES)):
         raise ValueError("Name a change: --parameters, --subsidy, --ban, --transitions or --sweep.")
     for name in [name for name in OVER_TIME if options.sweep and getattr(options, name) is not None]:
         raise ValueError(

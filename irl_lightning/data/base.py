@@ -11,6 +11,7 @@ from lightning.pytorch import LightningDataModule
 
 from irl_lightning.data.batch import Batch, in_float32
 from irl_lightning.data.batches import Batches, Cursor, NoValidation, Shard, batch_of
+from irl_lightning.data.lives import Life
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.prefetch import pinned
 from irl_lightning.data.rows import Rows
@@ -72,6 +73,21 @@ class DecisionData(LightningDataModule):
         It is this module if they do already, or if it has no other columns to read.
         """
         return self
+
+    def with_horizon(self, horizon: int | Life, *, extrapolates: bool = True) -> "DecisionData":
+        """A module of the same rows whose states hold the time, and whose process ends at the horizon.
+
+        Args:
+            extrapolates: Whether the model can value periods beyond the data. If not, it ends with those.
+        """
+        raise ValueError(
+            "A horizon needs a table with a `time` column. For tensors, put the step in the observations and "
+            "mark the last one as terminal."
+        )
+
+    def with_outcomes(self, names: list[str]) -> "DecisionData":
+        """A module of the same rows whose panel also holds these columns, which may have blanks."""
+        raise ValueError("`outcomes` are columns of a table. Use a PanelDataModule.")
 
     def halves(self) -> list[Self]:
         """Two modules that divide the training ids between them."""

@@ -20,6 +20,7 @@ from irl_lightning.data.batch import Batch
 from irl_lightning.data.batches import Batches, Shard, batch_of
 from irl_lightning.data.columns import MissingColumnError
 from irl_lightning.data.history import panel_with_history
+from irl_lightning.data.horizons import life_of, panel_with_life
 from irl_lightning.data.ingest.layout import as_settings, check_layout, for_stream, plain_layout
 from irl_lightning.data.ingest.memory import Memory
 from irl_lightning.data.ingest.sources import (
@@ -33,6 +34,7 @@ from irl_lightning.data.ingest.sources import (
 from irl_lightning.data.ingest.splits import halve
 from irl_lightning.data.ingest.weights import warn_unless_counts
 from irl_lightning.data.lags import check_history
+from irl_lightning.data.lives import Life
 from irl_lightning.data.panel import Panel
 from irl_lightning.data.rows import Rows
 from irl_lightning.data.tensors.source import blamed_on
@@ -86,7 +88,8 @@ class PanelDataModule(DecisionData):
         previous: In a game, the column of a player's last action. By default that is read from the period
             before, and called "previous".
         laws: For state columns that move deterministically, a formula of the next value in the state and
-            `action`, as in {"age": "age + 1"}. A fit checks them, and counterfactuals follow them.
+            `action`, as in {"age": "age + 1"}. A fit checks them, and counterfactuals follow them. With a
+            horizon, a structural estimator builds its grid from them.
         wild: What a number far beyond all the others of its column does, such as a code 9999: "drop" its row
             with a warning, or "keep" it as a true value.
         history: The number of periods that a state covers, the present one included. Each earlier period
@@ -265,8 +268,8 @@ class PanelDataModule(DecisionData):
     def with_labels(self, name: str, argument: str) -> "PanelDataModule":
         if name in self.schema.state or self.schema.parts or self.kind != "decisions":
             return self
-        if self.has_non_expert or self.schema.lags:
-            given = "history" if self.schema.lags else "non_expert"
+        if self.has_non_expert or self.schema.lags or self.schema.life:
+            given = "history" if self.schema.lags else "horizon" if self.schema.life else "non_expert"
             raise ValueError(f"With `{given}`, {argument} must be a state column. Add {name!r} to `state`.")
         try:
             other = self._read_again([name], categorical=[*(self._layout["categorical"] or ()), name])
@@ -284,6 +287,44 @@ class PanelDataModule(DecisionData):
         other.schema = replace(other.schema, added=added)
         return other
 
+    def with_horizon(self, horizon: int | Life, *, extrapolates: bool = True) -> "PanelDataModule":
+        if self.schema.life is not None:
+            return self
+        if self.has_non_expert or self.schema.lags or self.schema.long:
+            raise ValueError(
+                "A horizon goes with neither `non_expert`, `history` nor a long table. Leave one out."
+            )
+        self.load("A horizon")
+        other, memory = copy(self), self._whole
+        panels = [each for each in (memory.panel, memory.val_panel) if each is not None]
+        life = horizon if isinstance(horizon, Life) else life_of(panels, horizon, extrapolates=extrapolates)
+        other._memory = memory = memory.mapped(lambda panel: panel_with_life(panel, life))
+        other.trainer, other.schema, other.counts = None, memory.schema, memory.counts
+        name = life.column if life.column.isidentifier() else f"`{life.column}`"
+        other.laws = {life.column: f"{name} + {life.step:.17g}"} | self.laws
+        other.start_fit(seed=0)
+        return other
+
+    def with_outcomes(self, names: list[str]) -> "PanelDataModule":
+        if self._layout.get("outcomes") == names:
+            return self
+        source = self._settings["path"] or self._source.table
+        if source is None or self.schema.long or not self.schema.clock:
+            raise ValueError(
+                "`outcomes` are columns of a table with a row for each choice. Give such a table."
+            )
+        for name in set(names) & set(self.schema.state):
+            raise ValueError(
+                f"{name!r} is an outcome, which is known only after the choice. Leave it out of `state`."
+            )
+        self.load("A model with outcomes")
+        other = copy(self)
+        other.trainer, other._layout = None, self._layout | {"outcomes": names}
+        with warnings.catch_warnings(action="ignore"):  # the first reading gave them
+            other._read(source)
+        other.start_fit(seed=0)
+        return other
+
     def _read_again(self, names: list[str], **changes: Any) -> "PanelDataModule | None":
         """Read the source with further state columns, or return None if it is not at hand."""
         settings = {key: each for key, each in self._settings.items() if key != "non_expert"} | changes
@@ -293,7 +334,7 @@ class PanelDataModule(DecisionData):
         }
         if WILD not in self.counts:  # a far value of a further column must not take a row away
             settings["wild"] = "keep"
-        if settings["path"] is None or self.schema.long or self.schema.lags:
+        if settings["path"] is None or self.schema.long or self.schema.lags or self.schema.life:
             return None
         with warnings.catch_warnings(action="ignore"):  # the first reading gave them
             return PanelDataModule(**settings)

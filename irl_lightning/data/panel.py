@@ -19,6 +19,7 @@ class Panel(Rows):
     key: Tensor  # [N] a number of 0 or more for the id, which stays the same in any part of the data
     time: Tensor  # [N] float64; dates are counted in months, business days or days since 1970
     cut: Tensor | None = None  # [N] bool: an episode is cut off here, though the row's successor may be known
+    outcomes: Tensor | None = None  # [N, k] observed payoffs, such as wages; NaN where one is not seen
 
     @property
     def n_groups(self) -> int:
@@ -58,7 +59,13 @@ class Panel(Rows):
         mask = torch.as_tensor(mask, dtype=torch.bool)
         group = torch.unique_consecutive(self.group[mask], return_inverse=True)[1]
         rows = vars(self.as_rows().take(mask))
-        cut = None if self.cut is None else self.cut[mask]
+        cut, outcomes = (None if each is None else each[mask] for each in (self.cut, self.outcomes))
         return Panel(
-            schema=self.schema, **rows, group=group, key=self.key[mask], time=self.time[mask], cut=cut
+            schema=self.schema,
+            **rows,
+            group=group,
+            key=self.key[mask],
+            time=self.time[mask],
+            cut=cut,
+            outcomes=outcomes,
         )

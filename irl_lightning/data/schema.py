@@ -22,6 +22,7 @@ from irl_lightning.data.controls import Controls
 from irl_lightning.data.frames import to_pandas, with_names
 from irl_lightning.data.labels import Label, find_label, listing, suggest
 from irl_lightning.data.lags import Lags
+from irl_lightning.data.lives import Life
 from irl_lightning.data.long import Long
 from irl_lightning.data.players import Players
 from irl_lightning.data.table_layout import read_availability
@@ -57,6 +58,7 @@ class Schema:
     players: Players | None = None  # if the table was a game's
     # If the last column is none of the user's `state`, but was added for the estimator.
     added: Added | None = field(default=None, compare=False)
+    life: Life | None = None  # if the time is a state column, and the process ends at a horizon
     lags: Lags | None = None  # if a table's state also covers earlier periods
     # For each of `parts`, its largest magnitude if it holds integers, or else None. Empty if none does.
     integers: tuple[int | None, ...] = field(default=(), compare=False)
@@ -166,6 +168,7 @@ class Schema:
         optional = {
             "parts": [part.to_plain() for part in self.parts],
             "integers": list(self.integers),
+            "life": self.life and _listed(self.life),
             "lags": self.lags and _listed(self.lags),
             "long": self.long and _listed(self.long),
             "blanks": {name: [fill, list(actions)] for name, (fill, actions) in self.blanks.items()},
@@ -194,6 +197,7 @@ class Schema:
         )
         return cls(
             integers=tuple(plain.get("integers", ())),
+            life=Life(**plain["life"]) if "life" in plain else None,
             lags=Lags(**_tupled(plain["lags"])) if "lags" in plain else None,
             long=Long(**_tupled(plain["long"])) if "long" in plain else None,
             players=Players(**_tupled(plain["players"])) if "players" in plain else None,

@@ -6,6 +6,7 @@ from irl_lightning.dp.errors import ConvergenceError
 from irl_lightning.dp.evaluation import long_run_shares, policy_value
 from irl_lightning.dp.horizon import Periods
 from irl_lightning.dp.kronecker import Kronecker
+from irl_lightning.dp.layered import Layered as Layered  # a stored grid may be of this kind
 from irl_lightning.dp.mdp import FiniteMDP
 from irl_lightning.dp.resolvent import Resolvent
 from irl_lightning.dp.soft import log_policy, soft_value

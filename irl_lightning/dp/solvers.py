@@ -101,6 +101,11 @@ def soft_fixed_point(
     if start is not None:
         value = start.detach().to(value)
     with torch.no_grad():
+        allowed = torch.ones_like(reward, dtype=torch.bool) if available is None else available
+        exact = transitions.backward_values(
+            lambda at, later: soft_value(reward[at] + discount * later, allowed[at], scale)
+        )
+        value = value if exact is None else exact
         for iterations in range(limit + 1):
             q = backup(value)
             gap = soft_value(q, available, scale) - value

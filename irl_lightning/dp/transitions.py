@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -47,6 +48,13 @@ class Transitions(ABC):
     def row_sums(self) -> Tensor:
         """The probability that the process goes on, [S, A]."""
         return self.expect(torch.ones(self.n_states, dtype=torch.float64, device=self.device))
+
+    def backward_values(self, value_of: Callable[[slice, Tensor], Tensor]) -> Tensor | None:
+        """Return the values [S] from one backward pass, or None if states can recur.
+
+        `value_of(states, later)` gives those of some states, from their expected next values [n, A].
+        """
+        return None
 
     @abstractmethod
     def scale_rows(self, weight: Tensor) -> Transitions:

@@ -149,7 +149,7 @@ class LearnedMoves:
         in_mean = slopes.split(network.sizes, 1)[1]
         in_mean += other[:, self.continuous] * (residuals @ self._precision) / log_scale.exp()
         scores = partial(self._scores, self.error_features(hidden), slopes, (-going_on).sigmoid())
-        return Move(following, going_on.sigmoid().double(), scores)
+        return Move(following, going_on.sigmoid().double() * ~_is_last(self.schema, states.values), scores)
 
     def _scores(self, features: Tensor, slopes: Tensor, ending: Tensor) -> tuple[Tensor, Tensor]:
         errors = self.stored["errors"]
@@ -173,6 +173,13 @@ def pick(chances: Tensor, uniform: Tensor) -> Tensor:
     return (cumulative <= (uniform * (1 - 1e-6))[:, None] * cumulative[:, -1:]).sum(1)
 
 
+def _is_last(schema: Schema, states: Tensor) -> Tensor:
+    """Say which states [n] lie in the last period of a life, after which it ends for certain."""
+    if (life := schema.life) is None:
+        return torch.zeros(len(states), dtype=torch.bool)
+    return life.is_last(states[:, schema.state.index(life.column)])
+
+
 def _gates_in_state(schema: Schema) -> dict[int, int]:
     """Map each action whose availability is a numeric state column to that column's position."""
     gates = {a: name for a, name in enumerate(schema.available) if name and name not in schema.categories}
@@ -188,7 +195,8 @@ def learn_moves(
     schema: Schema, rows: Rows, laws: dict[str, Any], train: Callable[[MoveNetwork], None], seed: int = 0
 ) -> LearnedMoves:
     """Fit the model to rows whose weights are counts. `train` runs a Trainer on the network."""
-    rows = replace(rows, held=held_counts(rows)).take(rows.has_next & (rows.weight > 0))
+    telling = rows.has_next & (rows.weight > 0) & ~_is_last(schema, rows.states)[rows.index]
+    rows = replace(rows, held=held_counts(rows)).take(telling)
     if not rows.continues.any():
         raise ValueError(
             "The rows show no move from one state to the next, so their dynamics cannot be learned."

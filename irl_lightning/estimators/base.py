@@ -111,6 +111,7 @@ class Estimator(LightningModule):
     estimation: Any = None  # the part that finds those parameters
     anchor: int | None = None  # the position of the action whose reward is known
     tabular = False  # whether its basis has an indicator for each state
+    lifetime: int | None = None  # the user's `horizon`, which by default makes the time a state column
     pooled = False  # the fit only starts a `Mixture`, which works out its own errors
     has_prior = False  # whether its `penalty` has a strength that the held-out ids are to choose
     observed: Rows | None = None  # what a model-free method keeps, for counterfactuals and intervals
@@ -201,6 +202,11 @@ class Estimator(LightningModule):
         return False
 
     @property
+    def extrapolates(self) -> bool:
+        """Whether it can value the periods of a life that the data do not reach."""
+        return False
+
+    @property
     def takes_controls(self) -> bool:
         """Whether its actions may be continuous."""
         return False
@@ -214,7 +220,13 @@ class Estimator(LightningModule):
 
     def own_data(self, data: DecisionData) -> DecisionData:
         """Return the data in the form that the method trains on. `irl.fit` asks for it."""
+        if self.lifetime is not None and self.ages(data):
+            data = data.with_horizon(self.lifetime, extrapolates=self.extrapolates)
         return with_anchors(self, data)
+
+    def ages(self, data: DecisionData) -> bool:
+        """Say whether a horizon makes the time a state column of these data."""
+        return True
 
     def check_data(self, data: DecisionData) -> None:
         """Refuse data that do not go with the settings."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ class Problem:
     scale: float
     guess: Tensor | None = None  # the last V, from which the next solve starts
     free_discount: bool = False  # the last of θ is β, and `discount` follows the θ last solved at
+    payoffs: Any = None  # the `Payoffs` whose likelihood joins that of the choices
 
     @cached_property
     def _linear(self) -> tuple[Tensor, Tensor]:
@@ -103,9 +105,18 @@ class Problem:
         return PolicyEvaluation(self, log_policy)
 
     def maximise(
-        self, q_of: Callable[[Tensor], Tensor], slopes_of: Callable[[Tensor, Tensor], Tensor], start: Tensor
+        self,
+        q_of: Callable[[Tensor], Tensor],
+        slopes_of: Callable[[Tensor, Tensor], Tensor],
+        start: Tensor,
+        *,
+        from_zero: bool = True,
     ) -> Maximum:
-        """Maximise the likelihood of Q(θ) by Fisher scoring. `slopes_of(θ, Q)` gives ∂Q/∂θ [S, A, K]."""
+        """Maximise the likelihood of Q(θ) by Fisher scoring. `slopes_of(θ, Q)` gives ∂Q/∂θ [S, A, K].
+
+        Args:
+            from_zero: Start a linear utility from zeros, if that is better than `start`.
+        """
         last: dict[str, Tensor] = {}
 
         def objective(theta: Tensor) -> Tensor:
@@ -114,13 +125,17 @@ class Problem:
             except ConvergenceError:
                 self.guess = None
                 return theta.new_tensor(-torch.inf)
-            return self.log_likelihood(last["q"]).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
+            paid = 0.0 if self.payoffs is None else self.payoffs.log_likelihood(theta)
+            return (self.log_likelihood(last["q"]) + paid).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
 
         def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
             q = last["q"] if last and torch.equal(last["theta"], theta) else q_of(theta)
             seen = self.counts.any(1)
             parts = q[seen], contrasts(slopes_of(theta, q)[seen]), self.counts[seen], self.available[seen]
             found = likelihood.logit_derivatives(*parts, self.scale)
+            if self.payoffs is not None:
+                gradient, information = self.payoffs.gradient_and_information(theta)
+                found = found[0] + gradient, found[1] + information
             return likelihood.along_bounds(theta, *found, project) if self.free_discount else found
 
         def project(theta: Tensor) -> Tensor:
@@ -128,7 +143,7 @@ class Problem:
                 within_bounds(theta, isinstance(self.transitions, Periods)) if self.free_discount else theta
             )
 
-        if self.utility.linear and not self.free_discount:
+        if from_zero and self.utility.linear and not self.free_discount:
             start = likelihood.sound_start(objective, start)
         return likelihood.maximise(objective, derivatives, start, project=project)
 

@@ -76,10 +76,14 @@ class RegressedMoves:
         levers = self.coefficients(self.basis) @ torch.linalg.pinv(basis, rtol=1e-3)
         return RegressedMoves(basis, list(levers), [torch.arange(len(states))] * len(levers), self.inverses)
 
-    def influence(self, rows: Rows, weight: Tensor, value: Tensor) -> Tensor:
-        """Return how each row moves Σ weight · E[value(s′) | s,a], as [N, K], for a weight [S, A, K]."""
-        at = rows.index, rows.action
-        surprise = (value[rows.next_index] * rows.continues - self.expect(value)[at]) * rows.has_next
+    def influence(self, rows: Rows, weight: Tensor, value: Tensor, arrived: Tensor | None = None) -> Tensor:
+        """Return how each row moves Σ weight · E[value(s′) | s,a], as [N, K], for a weight [S, A, K].
+
+        Args:
+            arrived: The value [N] after each row, if that is not the one at its next state.
+        """
+        at, arrived = (rows.index, rows.action), value[rows.next_index] if arrived is None else arrived
+        surprise = (arrived * rows.continues - self.expect(value)[at]) * rows.has_next
         return surprise[:, None] * self.expand(self.inverses @ self.gather(weight))[at]
 
 

@@ -49,8 +49,11 @@ def anchors_of(model: Any, states: Tensor) -> Tensor | None:
 def with_anchors(model: Any, data: DecisionData, *, optional: bool = False) -> DecisionData:
     """Return the data as the estimator reads them, which is with any column that names its anchors.
 
-    If that is `optional`, data that lack it are returned as they are.
+    If that is `optional`, data that lack it are returned as they are. They are then for a fitted model, and
+    get its horizon too.
     """
+    if optional and model.schema.life is not None:
+        data = data.with_horizon(model.schema.life)
     if (column := model.arguments.get("anchor_column")) is None:
         return data
     try:

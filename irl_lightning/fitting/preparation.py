@@ -16,6 +16,7 @@ from irl_lightning.data.transitions.agreement import are_given
 from irl_lightning.dynamics.laws import Laws, find_laws
 from irl_lightning.fitting.anchors import has_anchor
 from irl_lightning.fitting.cautions import stray_actions
+from irl_lightning.fitting.lifetimes import beyond_the_data, running_off
 from irl_lightning.nets.design import is_flat
 from irl_lightning.nets.utility import Utility
 from irl_lightning.settings.arguments import NetworkChoice, forget_sizes
@@ -82,6 +83,9 @@ def prepare_estimator(model: Any, data: DecisionData, seed: int) -> None:
     if isinstance(utility := getattr(model, "utility", None), Utility) and not data.settings().get("actions"):
         model.cautions += stray_actions(utility, data.rows)
     model.findings, model.history, model.dynamics, model.laws = {}, [], None, _laws_of(model, data)
+    if model.looks_ahead and model.horizon is None and not model.extrapolates:
+        model.cautions += running_off(data.schema, model.laws or {}, data.rows)
+        model.cautions += filter(None, [beyond_the_data(data.schema)])
     start_training_mode(model)
     for name, argument in model.arguments.items():
         NetworkChoice(argument).warn_if_opaque(name)
@@ -104,6 +108,8 @@ def _check_kind(model: Any, data: DecisionData) -> None:
     name, transitions = type(model).__name__, getattr(model, "transitions", None)
     if data.kind != model.data_kind:
         raise ValueError(f"{name} takes {KINDS[model.data_kind]}, and these data are {KINDS[data.kind]}.")
+    if model.lifetime is not None and data.schema.life is None and model.ages(data):
+        raise ValueError("With a horizon, give a Trainer of your own the data as model.own_data(data).")
     if data.schema.controls and not model.takes_controls:
         raise ValueError(
             f"{name} takes discrete actions, and {data.schema.action!r} is continuous. Use "

@@ -65,7 +65,11 @@ class Agents:
         self.crowd, self._solvers = start.crowd or scenario.start, dict[tuple, Solver]()
         self._periods, self._cases = periods, dict[Assumption, Agents]()
         self._like: Solver | None = None if like is None else like.groups[0].solvers[1]
-        baseline = baseline_of(scenario) if change.assumed is None else Solver(scenario, change.baseline)
+        baseline = (
+            baseline_of(scenario)
+            if change.assumed is None and change.money is None
+            else Solver(scenario, change.baseline)
+        )
         self.groups: list[Group] = []
         parts = self.split(start.table, len(self.crowd.weights))
         for solver, rows in parts:

@@ -14,6 +14,7 @@ from typing import Any
 from torch import Tensor
 
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.finite.behavioural import departures_of
 from irl_lightning.inference.abilities import is_anchored
 from irl_lightning.nets.expression import StateFunction
 from irl_lightning.settings.arguments import check_discount
@@ -62,6 +63,8 @@ def assumptions_of(model: Estimator, anchor_rewards: Any, discounts: Any) -> lis
         )
     if not model.looks_ahead and not is_anchored(model):
         raise ValueError(f"discounts does not apply, as this {name} does not look ahead. Leave it out.")
+    if departures_of(model).is_mistaken:
+        raise ValueError("discounts does not apply to agents who make mistakes. Fit again at each discount.")
     factors = [
         _check_discount(each, model)
         for each in _several("discounts", model.discount if discounts is None else discounts, "[0.9, 0.95]")

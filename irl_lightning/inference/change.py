@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -15,6 +16,8 @@ from irl_lightning.data.base import DecisionData
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dynamics.laws import Laws
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.finite.behavioural import departures_of
+from irl_lightning.finite.beliefs import by_name
 from irl_lightning.fitting.anchors import anchors_vary, with_anchors
 from irl_lightning.inference.abilities import on_grid
 from irl_lightning.inference.assumptions import Assumption
@@ -24,7 +27,7 @@ from irl_lightning.inference.new_moves import observe
 from irl_lightning.inference.states import refuse_images
 from irl_lightning.nets.utility import DISCOUNT, Utility
 from irl_lightning.planning.timeline import Timeline
-from irl_lightning.settings.arguments import check_discount
+from irl_lightning.settings.arguments import check_discount, check_option
 
 
 class Change:
@@ -54,7 +57,11 @@ class Change:
         start: int = 0,
         duration: int | None = None,
         names: Schema | None = None,
+        beliefs: str | None = None,
+        money: str | None = None,
     ) -> None:
+        _check_beliefs_and_money(model, beliefs, money)
+        self.beliefs, self.money = beliefs, money
         if not on_grid(model):
             require_rows(model, "A counterfactual")
         if isinstance(transitions, DecisionData):
@@ -77,7 +84,9 @@ class Change:
         self.laws, self.timeline = Laws({} if laws is None else laws, schema), Timeline(start, duration)
         self.new_rows = observe(model, transitions)
         self.moves_differently = transitions is not None or bool(self.laws.columns)
-        self.matters = bool(self.parameters or self.subsidies or self.bans or self.moves_differently)
+        self.matters = bool(
+            self.parameters or self.subsidies or self.bans or self.moves_differently or beliefs == "correct"
+        )
         self.depends_on_anchor = bool(self.parameters or self.moves_differently or self.shift.columns)
         if self.timeline.settled and not self.matters:
             raise ValueError(
@@ -96,6 +105,9 @@ class Change:
             + [term.description for term in terms]
             + ["new transitions"] * (transitions is not None)
             + [f"{column} moves to {law}" for column, law in self.laws.formulas.items()]
+            + [f"beliefs {'are corrected' if beliefs == 'correct' else 'stay as they were'}"]
+            * (beliefs is not None)
+            + [f"in money, worth {money} a unit"] * (money is not None)
             + [when] * bool(self.timeline.settled)
             + [f"{column} starts at {law}" for column, law in self.shift.formulas.items()]
         )
@@ -138,7 +150,7 @@ class Change:
 
     @cached_property
     def baseline(self) -> "Change":
-        return Change(self.model).assuming(self.assumed)
+        return Change(self.model, money=self.money).assuming(self.assumed)
 
     def during(self, period: int) -> "Change":
         """Return what holds in a period: this change, or the baseline."""
@@ -168,7 +180,15 @@ class Change:
                 states, torch.ones_like(reward, dtype=torch.bool) if defined is None else defined, theta
             )
             reward = self.utility(states, theta, defined)
-        return reward + self.subsidy(states)
+        return reward + self.unit(theta) * self.subsidy(states)
+
+    def unit(self, theta: Tensor) -> float:
+        """Return the utility of a unit of what the subsidies and the values are counted in."""
+        return 1.0 if self.money is None else self.by_name(theta)[self.money]
+
+    def by_name(self, theta: Tensor) -> dict[str, float]:
+        """Return all the parameters under this change, for these estimates."""
+        return {} if self.utility is None else by_name(self.utility, self.theta(theta))
 
     def subsidy(self, states: Tensor) -> Tensor:
         """Return what each option [n, A] is paid."""
@@ -181,6 +201,25 @@ class Change:
             state = self.model.schema.describe(states[stuck][0])
             raise ValueError(f"No action is left at {state}. Ban fewer, or tax one with a negative subsidy.")
         return allowed
+
+
+def _check_beliefs_and_money(model: Any, beliefs: str | None, money: str | None) -> None:
+    if not on_grid(model):
+        if departures_of(model):
+            raise ValueError(
+                "A counterfactual under mistaken beliefs needs a grid. Use value_lost, or fit with bins."
+            )
+        if beliefs is not None or money is not None:
+            raise ValueError("`beliefs` and `money` need a model that is solved on a grid, such as NFXP's.")
+    if beliefs is not None:
+        check_option("beliefs", beliefs, ["kept", "correct"])
+    if money is not None:
+        values = by_name(model.utility, model.theta) if _has_utility(model) else {}
+        if not values.get(money, 0) > 0:
+            raise ValueError(
+                f"money must name the parameter that is the utility of a unit of money, which is positive; "
+                f"got {money!r}, among {values}."
+            )
 
 
 def _has_utility(model: Estimator) -> bool:
@@ -201,6 +240,11 @@ def _check_parameters(model: Estimator, given: dict[str, Any]) -> dict[str, floa
             raise ValueError(f"The utility has no parameter {name!r}.{hint}")
         if not isinstance(number, Real) or not math.isfinite(number):
             raise ValueError(f"The parameter {name!r} must be set to a finite number, not {number!r}.")
+    if isinstance(departures_of(model).beliefs, str):
+        raise ValueError(
+            "A loaded run lacks the function `beliefs`, so it knows them only near the estimate. Fit "
+            "again to change parameters."
+        )
     if getattr(model, "estimate_discount", False) and DISCOUNT in given:
         check_discount(given[DISCOUNT], allow_one=model.horizon is not None)
     return {name: float(number) for name, number in given.items()}
@@ -211,10 +255,7 @@ def _utility(model: Estimator, parameters: dict[str, float]) -> Utility:
     fixed = {name: parameters.get(name, number) for name, number in model.utility.fixed.items()}
     if fixed == model.utility.fixed:
         return model.utility
-    discount = model.discount if getattr(model, "estimate_discount", False) else None
-    utility = Utility(
-        model.arguments["utility"], model.arguments["parameters"], model.utility.schema, fixed, discount
-    )
+    utility = replace(model.estimation.form, fixed=fixed).make(model.utility.schema)
     utility.load_state_dict(model.utility.state_dict())
     return utility
 

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from irl_lightning.data.labels import listing, suggest
 from irl_lightning.dynamics.learned import States
+from irl_lightning.finite.behavioural import departures_of
 from irl_lightning.inference.agents import Group
 from irl_lightning.inference.assumptions import Assumption
 from irl_lightning.inference.contrast import MASS, SIDES, SUFFIXES, Contrast, Intervals
 from irl_lightning.inference.delta import Figures
 from irl_lightning.inference.errors import has_errors
-from irl_lightning.inference.paths import averaged_columns, path_figures
+from irl_lightning.inference.paths import averaged_columns, outcome_figures, path_figures
 from irl_lightning.inference.ranges import ENDS, about_anchor, range_table
 from irl_lightning.inference.scenario import Outcome, Scenario
 from irl_lightning.inference.simulation import simulate
@@ -68,6 +69,10 @@ class Counterfactual:
         }
         self._notes = [self._scenario.method, _about_intervals(contrast)]
         self._notes += [about_anchor(changes, bool(assumptions or self._change.assumed))]
+        if departures_of(self._model).beliefs is not None or self._change.beliefs == "kept":
+            self._notes += [
+                "Paths follow the real moves. Values are those that agents expect by their beliefs."
+            ]
         if assumptions:
             listed = "; ".join(each.description for each in assumptions)
             self._notes += [
@@ -87,6 +92,18 @@ class Counterfactual:
         """The mean of each state column in each period; for a category, the share of each label."""
         columns = pd.Index(list(self._columns), name="column")
         return _table(self._paths, "means", self._by_period(columns))
+
+    @cached_property
+    def outcomes(self) -> pd.DataFrame:
+        """The mean of each observed payoff in each period, among the agents whose action shows it."""
+        if not (equations := departures_of(self._model).equations):
+            raise ValueError("This model has no observed payoffs. Fit NFXP with `outcomes`.")
+
+        def means(group: Group, sides: Sides, side: int) -> Figures:
+            return outcome_figures(sides[side], group.crowds[side], self._periods, equations)
+
+        names = pd.Index([each.column for each in equations], name="outcome")
+        return _table(self._contrast.intervals(means), "outcomes", self._by_period(names))
 
     @cached_property
     def cost(self) -> pd.Series:
@@ -256,7 +273,10 @@ class Counterfactual:
                 (f"long-run {measure} of {action}", row, ("action_shares", None, action))
                 for action, row in self.action_shares.iterrows()
             ]
-        if self._model.looks_ahead and (last := min(last, (self._model.horizon or self._periods) - 1)) >= 0:
+        if (
+            self._model.looks_ahead
+            and (last := min(last, (self._model.horizon or self._model.lifetime or self._periods) - 1)) >= 0
+        ):
             rows += [
                 (f"{measure} of {action} in period {last}", row, ("path", t, action))
                 for (t, action), row in self.path.iterrows()

@@ -1,6 +1,6 @@
 """Counterfactuals on a grid: the changed model, solved exactly."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,15 +14,18 @@ from irl_lightning.dp import (
     FiniteMDP,
     Transitions,
     as_transitions,
+    soft_value,
 )
 from irl_lightning.dynamics.learned import States
 from irl_lightning.dynamics.observed import ObservedMoves, between, in_cells, under_laws
 from irl_lightning.estimators.structural.base import Structural
+from irl_lightning.finite.behavioural import departures_of
+from irl_lightning.finite.mistakes import bias_at
 from irl_lightning.inference.change import Change
 from irl_lightning.inference.finite_outcome import FiniteOutcome
 from irl_lightning.inference.scenario import Crowd, Outcome, Period, Scenario
 from irl_lightning.inference.solver import baseline_of
-from irl_lightning.planning.exact import Rules, plan_exactly
+from irl_lightning.planning.exact import NO_BIAS, Rules, plan_exactly
 
 BORROWED_SHARE = 0.05
 
@@ -30,13 +33,25 @@ BORROWED_SHARE = 0.05
 class OnGridOutcome(FiniteOutcome):
     """With a horizon, its own states are the grid's in each period of life."""
 
+    theta: Tensor  # the estimates that it was solved at
+    unit = 1.0  # what a unit of money is worth, if values are to be in money
+
+    def choose(self, states: States, period: int = 0) -> dict[str, Tensor]:
+        """The value is that of the plan, which under a present bias is not the soft maximum of its Q."""
+        found, stage = super().choose(states, period), self.stage(period)
+        at = self.scenario.locate(states, period)
+        own = soft_value(
+            (stage.rules.reward + stage.future)[at], stage.rules.allowed[at], self.scenario.model.scale
+        )
+        return found | {"value": (found["value"] + stage.value[at] - own) / self.unit}
+
     @cached_property
     def own(self) -> dict[str, Tensor]:
         size, periods = len(self.scenario.model.grid), range(self.scenario.model.horizon or 1)
         parts = [(self.stage(t), slice(t * size, (t + 1) * size)) for t in periods]
         return {
             "choices": torch.cat([stage.policy[rows] for stage, rows in parts]),
-            "value": torch.cat([stage.value[rows] for stage, rows in parts]),
+            "value": torch.cat([stage.value[rows] for stage, rows in parts]) / self.unit,
         }
 
 
@@ -50,6 +65,7 @@ class Exact(Scenario):
     def __init__(self, model: Structural) -> None:
         self.model, problem = model, model.problem(model.grid, model.counts)
         self.states, self.moves = States(problem.states, problem.available), problem.transitions
+        self._beliefs = model.beliefs_on(model.grid)
         self._opening = model.start_counts.nonzero()[:, 0]
         self.start = Crowd(
             self.states.take(self._opening), model.start_counts[self._opening] / model.start_counts.sum()
@@ -79,15 +95,43 @@ class Exact(Scenario):
                 fitted: Any = baseline_of(self)(theta)
                 reward = reward + (discount - change.discount) * self.moves.expect(fitted.stages[0].value)
                 discount = change.discount
-            return Rules(reward, now.allowed(*self.states), transitions, discount)
+            believed = None if now.beliefs == "correct" else self._believed(now, theta)
+            return Rules(reward, now.allowed(*self.states), transitions, discount, believed)
 
-        guess = near and near.stages[-1].value
-        return OnGridOutcome(self, change, plan_exactly(rules, change.timeline, self.model.scale, guess))
+        guess, bias = near and near.stages[-1].value, NO_BIAS
+        if departures := departures_of(self.model):
+            bias = bias_at(departures.bias, change.by_name(theta))
+        outcome = OnGridOutcome(
+            self, change, plan_exactly(rules, change.timeline, self.model.scale, guess, bias)
+        )
+        outcome.theta, outcome.unit = theta, change.unit(theta)
+        return outcome
+
+    def _believed(self, change: Change, theta: Tensor) -> Transitions | None:
+        """Return the moves that agents plan by while their beliefs stand, or None for the real ones."""
+        model = self.model
+        if self._beliefs is None:
+            return self.moves if change.beliefs == "kept" else None
+        # The user's values must be possible ones. The small steps behind an interval need not be.
+        self._beliefs.at(change.by_name(model.theta))
+        moves = self._beliefs.at(change.by_name(theta), checked=False)
+        return model.problem(replace(model.grid, transitions=moves), model.counts).transitions
+
+    def walk(self, variants: list[Any], crowd: Crowd) -> Iterator[Period]:
+        """Leave out the states that nobody is in, which in a life are nearly all."""
+        for periods in zip(*(each.walk(crowd) for each in variants), strict=True):
+            weights = torch.stack([each.weights for each in periods])
+            there = weights.any(0).nonzero()[:, 0]
+            yield Period(
+                self.states.take(there),
+                weights[:, there],
+                torch.stack([each.policy[there] for each in periods]),
+            )
 
     def mean_value(self, variants: list[Any], baselines: list[Any], origin: Crowd) -> Tensor:
-        if self.model.horizon is None:
+        if self.model.horizon is None and self.model.schema.life is None:
             return super().mean_value(variants, baselines, origin)
-        return torch.stack([each.mass(origin) @ each.stages[0].value for each in variants])
+        return torch.stack([each.mass(origin) @ each.stages[0].value / each.unit for each in variants])
 
     def locate(self, states: States, period: int = 0) -> Tensor:
         """Return each state's position among its own."""

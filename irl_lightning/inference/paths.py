@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import islice
+from typing import Any
 
 import torch
 
@@ -10,6 +11,7 @@ from irl_lightning.inference.contrast import MASS
 from irl_lightning.inference.delta import Figures
 from irl_lightning.inference.scenario import Crowd, Outcome
 from irl_lightning.inference.states import has_images
+from irl_lightning.parametric.payoffs import Equation, expected_outcomes
 
 SHOWN_LEVELS = 20  # a category with more has no rows among the means
 
@@ -57,3 +59,22 @@ def path_figures(variants: list[Outcome], crowd: Crowd, periods: int, columns: C
     }
     answer.last_path = key, figures
     return figures
+
+
+def outcome_figures(variants: list[Any], crowd: Crowd, periods: int, equations: list[Equation]) -> Figures:
+    """Return the sums [V, T, k] of the expected "outcomes", and the mass of the agents who have each."""
+    sums, masses = [], []
+    for period, (states, weights, policy) in enumerate(
+        islice(variants[0].scenario.walk(variants, crowd), periods)
+    ):
+        now = variants[0].change.during(period)
+        means = torch.stack(
+            [
+                expected_outcomes(equations, now.utility, states.values, now.theta(each.theta))
+                for each in variants
+            ]
+        )
+        mass = (weights[..., None] * policy)[..., None] * means.isfinite()
+        sums.append((mass * means.nan_to_num(0.0, 0.0, 0.0)).sum((1, 2)))
+        masses.append(mass.sum((1, 2)))
+    return {"outcomes": torch.stack(sums, 1), "outcomes" + MASS: torch.stack(masses, 1)}

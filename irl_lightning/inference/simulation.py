@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from irl_lightning.envs.base import check_panel_size
+from irl_lightning.finite.behavioural import departures_of
 from irl_lightning.inference.agents import Agents
 from irl_lightning.inference.scenario import Drawn, draw_from
+from irl_lightning.parametric.payoffs import drawn_outcomes
 
 TYPE = "type"
 
@@ -41,6 +43,7 @@ def simulate(
         table = _as_table(agents, values, available, actions)
         for name in agents.change.names.state[len(schema.state) :]:
             table[name] = agents.table()[name].to_numpy()[group.rows[at[agent]]]
+        table = table.assign(**_outcomes(agents, times, values, actions, generator))
         if len(types) > 1:
             table[TYPE + "_" * (TYPE in table)] = k + 1
         tables.append(table)
@@ -68,6 +71,21 @@ def _while_there(walk: Iterator[Drawn], n_agents: int) -> list[Tensor]:
         parts.append((ids, torch.full_like(ids, period), *states.take(ids), actions[ids], goes_on[ids]))
         there = there & goes_on
     return [torch.cat(each) for each in zip(*parts, strict=True)]
+
+
+def _outcomes(
+    agents: Agents, times: Tensor, states: Tensor, actions: Tensor, generator: torch.Generator
+) -> dict[str, np.ndarray]:
+    """Draw the observed payoffs of these rows, by the parameters that hold in each period."""
+    if not (equations := departures_of(agents.model).equations):
+        return {}
+    found = torch.randn(len(times), len(equations), generator=generator, dtype=torch.float64)
+    for period in times.unique().tolist():
+        now, own = agents.change.during(period), times == period
+        assert now.utility is not None
+        theta = now.theta(agents.model.theta)
+        found[own] = drawn_outcomes(equations, now.utility, states[own], actions[own], theta, found[own])
+    return {each.column: column.numpy() for each, column in zip(equations, found.T, strict=True)}
 
 
 def _as_table(agents: Agents, values: Tensor, available: Tensor, actions: Tensor) -> pd.DataFrame:

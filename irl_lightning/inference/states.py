@@ -166,6 +166,23 @@ def read_actions(schema: Schema, actions: Any, n: int) -> np.ndarray:
     return np.broadcast_to(positions[codes], (n,))
 
 
+def at_period(model: Estimator, states: Any, period: int | str | None) -> tuple[Any, int | str | None]:
+    """If the time is a state column, put `period` into it. Return the states, and any period that is left."""
+    if (life := model.schema.life) is None or period is None:
+        return states, period
+    table = with_names(as_states(model, states), [life.column])
+    if period == life.column:
+        return table, None
+    if isinstance(period, str):
+        require_columns(table, [period], "period")
+    periods = table[period] if isinstance(period, str) else pd.Series(period, table.index)
+    if not periods.isin(range(life.periods)).all():
+        raise ValueError(
+            f"period must be a whole number from 0, the earliest time in the data, to {life.periods - 1}."
+        )
+    return table.assign(**{life.column: life.time(periods)}), None  # type: ignore[arg-type]
+
+
 def read_periods(model: Estimator, states: pd.DataFrame, period: int | str | None) -> Tensor:
     """Each row's period [n], counted from 0."""
     horizon, states = model.horizon, as_states(model, states)

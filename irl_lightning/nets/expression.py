@@ -117,6 +117,18 @@ class Expression:
         return _evaluate(self.tree, lambda d: states[:, d], states, theta) + torch.zeros_like(states[:, 0])
 
 
+def name_pattern(name: str) -> str:
+    """Return the regular expression of a name in a formula, where it may stand in backticks."""
+    return rf"`{re.escape(name)}`|(?<![\w'\"`]){re.escape(name)}(?![\w'\"`])"
+
+
+def mentions(formulas: Any, name: str) -> bool:
+    """Say whether a formula, or any within a mapping, reads this name."""
+    if isinstance(formulas, Mapping):
+        return any(mentions(each, name) for each in formulas.values())
+    return isinstance(formulas, str) and re.search(name_pattern(name), formulas) is not None
+
+
 class StateFunction(nn.Module):
     """A number or a formula of the state columns, such as the anchor's reward: states [n, D] -> [n]."""
 

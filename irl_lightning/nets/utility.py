@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import product
 from typing import Any
 
@@ -37,8 +37,12 @@ class Utility(nn.Module):
         schema: Schema,
         fixed: Mapping[str, float] | None = None,
         discount: float | None = None,
+        elsewhere: Collection[str] = (),
     ) -> None:
-        """With a `discount`, that is the start of one more parameter, the last, which the reward ignores."""
+        """With a `discount`, that is the start of one more parameter, the last, which the reward ignores.
+
+        It may ignore the parameters that enter the likelihood `elsewhere` too.
+        """
         super().__init__()
         self.schema = schema
         self.fixed = _values(fixed, "fixed")
@@ -47,7 +51,7 @@ class Utility(nn.Module):
         if isinstance(utility, nn.Module):
             self.form = _UserModule(utility, schema, start, self.fixed)
         else:
-            self.form = _Formulas(utility, schema, start, self.fixed)
+            self.form = _Formulas(utility, schema, start, self.fixed, elsewhere)
         if discount is not None and DISCOUNT in self.form.start | self.fixed:
             raise ValueError(
                 f"With estimate_discount=True, no parameter of `utility` may be called {DISCOUNT!r}. Rename "
@@ -124,6 +128,7 @@ class _Formulas(nn.Module):
         schema: Schema,
         start: dict[str, float],
         fixed: dict[str, float],
+        elsewhere: Collection[str],
     ) -> None:
         super().__init__()
         if isinstance(utility, str) and schema.long is not None:
@@ -156,9 +161,9 @@ class _Formulas(nn.Module):
                         f"rows where {schema.actions[blank.actions[0]]!r} is not available. Fill those "
                         "cells in."
                     )
-        used = {name for expression in self.expressions for name in expression.names}
+        self.used = used = {name for expression in self.expressions for name in expression.names}
         for name in start | fixed:
-            if name not in used:
+            if name not in used and name not in elsewhere:
                 raise ValueError(
                     f"The parameter {name!r} appears in no formula of `utility`. "
                     f"Use it or remove it.{suggest(name, used)}"

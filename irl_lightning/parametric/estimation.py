@@ -56,9 +56,10 @@ class UtilityForm:
     parameters: dict[str, float] | None
     fixed: dict[str, float] | None = None
     discount: float | None = None  # where its estimate starts, if it is estimated
+    elsewhere: tuple[str, ...] = ()  # parameters that other parts of the likelihood read
 
     def make(self, schema: Schema) -> Utility:
-        return Utility(self.utility, self.parameters, schema, self.fixed, self.discount)
+        return Utility(self.utility, self.parameters, schema, self.fixed, self.discount, self.elsewhere)
 
 
 class Method(Protocol):

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from irl_lightning.dp import Transitions, log_policy, soft_fixed_point, soft_value
+from irl_lightning.dp import Transitions, log_policy, soft_fixed_point
+from irl_lightning.dp.present_bias import PresentBias
 from irl_lightning.planning.timeline import Timeline
+
+NO_BIAS = PresentBias()
 
 
 class Rules(NamedTuple):
@@ -17,6 +20,7 @@ class Rules(NamedTuple):
     allowed: Tensor  # [S, A]
     moves: Transitions
     discount: float
+    believed: Transitions | None = None  # the moves that agents plan by, if those are not the real ones
 
 
 class Stage(NamedTuple):
@@ -29,7 +33,11 @@ class Stage(NamedTuple):
 
 
 def plan_exactly(
-    rules: Callable[[bool], Rules], timeline: Timeline, scale: float, guess: Tensor | None
+    rules: Callable[[bool], Rules],
+    timeline: Timeline,
+    scale: float,
+    guess: Tensor | None,
+    bias: PresentBias = NO_BIAS,
 ) -> list[Stage]:
     """Return a stage for each period up to `timeline.settled`, the last of which goes on for ever.
 
@@ -39,12 +47,14 @@ def plan_exactly(
     """
     rules, stages = cache(rules), list[Stage]()
     last = rules(timeline.active(timeline.settled))
+    moves = last.believed or last.moves
     value = soft_fixed_point(
-        last.moves, last.reward, last.discount, scale=scale, available=last.allowed, start=guess
+        moves, last.reward, last.discount, scale=scale, available=last.allowed, start=guess
     ).value
+    value = bias.solve(moves, last.reward, last.discount, last.allowed, scale, value)
     for period in range(timeline.settled, -1, -1):
         now = rules(timeline.active(period))
-        future = now.discount * now.moves.expect(value)
-        value = soft_value(now.reward + future, now.allowed, scale)
+        ahead = now.discount * (now.believed or now.moves).expect(value)
+        value, future = bias.continuation(now.reward, ahead, now.allowed, scale), bias.factor * ahead
         stages.append(Stage(now, future, value, log_policy(now.reward + future, now.allowed, scale).exp()))
     return stages[::-1]

@@ -56,6 +56,10 @@ class MixedCounterfactual:
         return self._totals.means
 
     @property
+    def outcomes(self) -> pd.DataFrame:
+        return self._totals.outcomes
+
+    @property
     def cost(self) -> pd.Series:
         return self._totals.cost
 

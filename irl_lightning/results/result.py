@@ -21,6 +21,7 @@ from irl_lightning.data.frames import to_pandas
 from irl_lightning.data.tensor_layout import MASK
 from irl_lightning.data.tensors.observations import as_observations
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.finite.behavioural import departures_of
 from irl_lightning.inference.abilities import (
     HasImpliedReward,
     require_one_reward,
@@ -36,11 +37,13 @@ from irl_lightning.inference.intervals import Intervals
 from irl_lightning.inference.kept_rows import require_rows, without_rows
 from irl_lightning.inference.offered import joined, n_offered, resized
 from irl_lightning.inference.predictions import predictions
+from irl_lightning.inference.rationality import Rationality, rationality
 from irl_lightning.inference.saliency import saliency
 from irl_lightning.inference.scoring import observed_path, score
 from irl_lightning.inference.states import (
     are_tensors,
     as_states,
+    at_period,
     compact_states,
     in_chunks,
     in_pieces,
@@ -516,6 +519,8 @@ class Result:
         data: DecisionData | None = None,
         anchor_rewards: Iterable[float | str] | None = None,
         discounts: Iterable[float] | None = None,
+        beliefs: str | None = None,
+        money: str | None = None,
     ) -> Counterfactual:
         """Solve the model again after a change, and compare it with the baseline.
 
@@ -541,15 +546,42 @@ class Result:
                 is over the rewards that explain the fitted policy under each of them, at each discount.
             discounts: Those of the range; by default the fit's. A model without an anchor takes them only
                 with a subsidy or a ban.
+            beliefs: "correct" if agents come to know the real moves, or "kept" if they plan as before though
+                the moves change. By default fitted `beliefs` are kept, and otherwise agents know the moves.
+            money: The parameter that is the utility of a unit of money. Subsidies and values are then in
+                money.
         """
         require_one_reward(self.model, "counterfactual")
         critical_value(alpha), check_periods("periods", periods, 1)  # a slip should not wait for the dynamics
         change = {"parameters": parameters, "subsidy": subsidy, "ban": ban, "transitions": transitions}
-        change |= {"shift": shift, "laws": laws, "start": start, "duration": duration}
+        change |= {
+            "shift": shift,
+            "laws": laws,
+            "start": start,
+            "duration": duration,
+            "beliefs": beliefs,
+            "money": money,
+        }
         assumptions = assumptions_of(self.model, anchor_rewards, discounts)
         agents = self._training.agents(states, periods, data, **change)
         contrast = Contrast([agents], estimates_of(self.model), alpha)
         return Counterfactual(contrast, periods, self._config.get("data") or {}, assumptions)
+
+    def rationality(self, errors: str | None = None) -> Rationality:
+        """Test the estimated `beliefs` against the observed moves. `errors` is as for `cov_params`."""
+        return rationality(self.model, errors)
+
+    def value_lost(self, states: Any, period: int | str | None = None) -> Any:
+        """What mistaken beliefs or a present bias cost at each state [N], in utility, under real moves."""
+        model: Any = self.model
+        if not departures_of(model).is_mistaken:
+            raise ValueError(
+                "This model's agents make no mistake. Fit NFXP with `beliefs` or a `present_bias`."
+            )
+        table, period = at_period(model, as_states(model, states), period)
+        with torch.no_grad():
+            lost = model.value_lost(*read_states(model, table), read_periods(model, table, period))
+        return self._labelled(lost, states, "value_lost")
 
     def simulate(
         self,
@@ -710,6 +742,8 @@ class Result:
         return [function(states)]
 
     def _evaluate(self, states: Any, period: int | str | None = None) -> dict[str, Tensor]:
+        states, period = at_period(self.model, states, period)
+
         def evaluate(part: Any) -> dict[str, Tensor]:
             encoded, available = read_states(self.model, part)
             periods = [] if period is None else [read_periods(self.model, part, period)]

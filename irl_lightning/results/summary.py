@@ -45,7 +45,7 @@ class Summary:
             else None,
             "actions": controls.describe() if controls else _few(model.schema.actions),
             "discount": model.discount,
-            "horizon": model.horizon,
+            "horizon": model.schema.life.horizon if model.schema.life else model.horizon,
             "scale": model.scale,
             "log-likelihood": findings.get("loglik"),
             **(criteria(model) if inferred else {}),

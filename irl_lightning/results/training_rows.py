@@ -11,7 +11,7 @@ from torch import Tensor
 
 from irl_lightning.data.base import DecisionData
 from irl_lightning.estimators.base import Estimator
-from irl_lightning.fitting.anchors import anchors_vary, with_anchors
+from irl_lightning.fitting.anchors import anchors_vary
 from irl_lightning.fitting.preparation import other_layout
 from irl_lightning.inference.abilities import (
     is_anchored,
@@ -55,7 +55,7 @@ class Training:
         if given is not None:
             if not isinstance(given, DecisionData):
                 raise TypeError(f"data must be the DataModule of the fit, not a {type(given).__name__}.")
-            given = with_anchors(self.model, given)
+            given = self.model.own_data(given)
             rows, aspect = self.model.findings["rows"], other_layout(self.model.schema, given.schema)
             if aspect or given.counts["used"] != rows:
                 difference = f"other {aspect}" if aspect else f"{given.counts['used']:,} rows, not {rows:,}"

@@ -6,7 +6,7 @@ are a logit in some features of the id, with the first type as the reference.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,6 +65,7 @@ class LogitMixture:
     features: Tensor  # [ids, features]
     precision: Tensor  # [size], of a normal prior about zero
     project: Callable[[Tensor], Tensor] = lambda vector: vector
+    payoffs: Any = None  # the likelihood of the rows' outcomes, which joins that of their choices
 
     def _log_policies(self, vector: Tensor) -> list[Tensor]:
         parts = zip(self.offsets, self.slopes, vector[self.sharing.places], strict=True)
@@ -79,6 +80,11 @@ class LogitMixture:
     def joint(self, vector: Tensor) -> Tensor:
         """The log of each type's share times the id's likelihood under it: [ids, types]."""
         taken = [each.gather(1, self.action[:, None])[:, 0] for each in self._log_policies(vector)]
+        if self.payoffs is not None:
+            thetas = vector[self.sharing.places]
+            taken = [
+                each + self.payoffs.log_densities(theta) for each, theta in zip(taken, thetas, strict=True)
+            ]
         return self.log_shares(vector) + self._by_id(torch.stack(taken, 1))
 
     def height(self, vector: Tensor) -> Tensor:
@@ -94,6 +100,10 @@ class LogitMixture:
             score = scores(policy := log_policy.exp(), self.slopes[k])
             by_type[:, k, place] = self._by_id(score[torch.arange(len(score)), self.action])
             complete[place[:, None], place] += outer(mass[self.group, k, None] * policy, score)
+            if self.payoffs is not None:
+                paid, information = self.payoffs.derivatives(vector[place], mass[self.group, k])
+                by_type[:, k, place] += self._by_id(paid)
+                complete[place[:, None], place] += information
         shares, first = self.log_shares(vector).exp(), int(sharing.places.max()) + 1
         gaps = (torch.eye(sharing.n_types) - shares[:, None])[..., 1:]
         by_type[..., first:] = (gaps[..., None] * self.features[:, None, None]).flatten(2)

@@ -112,7 +112,7 @@ def line_up(mdp: FiniteMDP, data: DecisionData) -> Truth:
 
 def obstacle(model: Estimator, truth: Truth) -> str | None:
     """Why the model's errors against the truth would mislead, if they would."""
-    if model.horizon is not None:
+    if model.lifetime is not None:
         return "it has a finite horizon, and the truth has none"
     # Where a model is silent the true reward stands in, which would flatter one that is often so.
     silent = float(truth.counts[~read(model, truth.states)[2]].sum() / truth.counts.sum())

@@ -1,5 +1,6 @@
 """All the rows, in memory."""
 
+from collections.abc import Callable
 from copy import copy
 
 import pandas as pd
@@ -25,16 +26,26 @@ class Memory:
         divided._divide(self.panel, self._ids, val_fraction)
         return divided
 
+    def mapped(self, function: Callable[[Panel], Panel]) -> "Memory":
+        """The same split, with a function applied to the training panel and to the validation one."""
+        other = copy(self)
+        other.panel, other.val_panel = function(self.panel), self.val_panel and function(self.val_panel)
+        other._collapse()
+        return other
+
     def _divide(self, whole: Panel, ids: pd.DataFrame, val_fraction: float) -> None:
         self._ids = ids
         self.panel, self.val_panel, self.train_ids, self.val_ids = split(whole, ids, val_fraction)
+        self._collapse()
+
+    def _collapse(self) -> None:
         self.schema = self.panel.schema
         self.rows = self.panel.collapse()
         self.val_rows = None if self.val_panel is None else self.val_panel.collapse()
         panel, used = self.panel, self.panel.weight > 0
         self.counts = account(
             used=int(used.sum()),
-            held_out=len(whole) - len(panel),
+            held_out=len(self.val_panel or ()),
             zero_weight=int((~used).sum()),
             ids=panel.n_groups,
             transitions=int((panel.has_next & used).sum()),

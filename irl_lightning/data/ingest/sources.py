@@ -114,7 +114,7 @@ def _load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, p
         return _screened(panel, ids, {}, reading, in_arrays(path))
 
     check_layout(layout)
-    used, skipped = used_columns(layout), {}
+    used, skipped = [*used_columns(layout), *layout.get("outcomes", ())], {}
     if isinstance(path, pd.DataFrame):
         if reading.header is not True:
             raise ValueError("`header` applies to a text file. Name the DataFrame's columns instead.")
@@ -132,6 +132,10 @@ def _load(path: Any, layout: dict[str, Any], reading: Reading) -> tuple[Panel, p
         panel, ids, left_out = panel_from_table(table, date_format=reading.date_format, drop=drop)
     except MissingValueError as error:
         remedy = "" if drop else ' To leave out all such rows, set missing="drop".'
+        if any(f"Column {name!r}" in str(error) for name in layout["state"]):
+            remedy += (
+                " If it is a payoff of some actions, such as a wage, give it to NFXP's `outcomes` instead."
+            )
         raise ValueError(f"{error}{remedy}") from None
     if dropped := any(reason.startswith(MISSING) for reason in left_out):
         warn_of_lost_moves(panel)

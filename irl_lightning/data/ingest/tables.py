@@ -138,6 +138,7 @@ def panel_from_table(
         group=torch.from_numpy(group),
         key=torch.from_numpy(group),
         time=torch.from_numpy(times if timed else 0 * times),
+        outcomes=_outcomes(frame, where, layout["outcomes"])[order] if "outcomes" in layout else None,
     )
     if final[rows].any():
         panel, rows = panel.select(~final[rows]), rows[~final[rows]]
@@ -186,6 +187,16 @@ def _listed(table: Decisions, drop: bool) -> tuple[np.ndarray, np.ndarray]:
             layout["action"], codes, labels, layout["actions"], where, drop=lenient
         )
     return chosen, weightless & (chosen < 0)
+
+
+def _outcomes(frame: pd.DataFrame, where: Where, names: list[str]) -> torch.Tensor:
+    """Read columns of numbers whose cells may be blank."""
+    columns.require_columns(frame, names, "outcomes")
+    values = np.full((len(frame), len(names)), np.nan)
+    for k, name in enumerate(names):
+        seen = np.flatnonzero(~columns.is_missing(frame[name], labels=False))
+        values[seen, k] = columns.numbers(frame[name].iloc[seen], among(where, seen))
+    return torch.from_numpy(values)
 
 
 def _weights(frame: pd.DataFrame, where: Where, layout: Mapping[str, Any]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,13 +27,14 @@ class Increments:
         column: The state column, with values from 0 to `n_states` - 1; or with `bins` of so many cells.
         n_states: The number of states. The top one absorbs.
         reset_on: The action after which the column moves as it does from 0.
-        probabilities: Those of a rise by 0, 1, 2, ...; by default, estimated from the data.
+        probabilities: Those of a rise by 0, 1, 2, ...; by default, estimated from the data. As
+            `beliefs`, they are formulas of the parameters and the state.
     """
 
     column: str
     n_states: int
     reset_on: str | int | float | None = None
-    probabilities: Sequence[float] | None = None
+    probabilities: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.n_states, int | np.integer) or self.n_states < 2:
@@ -45,7 +47,9 @@ class Increments:
         self.column, self.n_states = str(self.column), int(self.n_states)
         if self.reset_on is not None:
             self.reset_on = plain_label(self.reset_on)
-        if self.probabilities is not None:
+        if self.has_formulas:
+            self.probabilities = list(self.probabilities or ())
+        elif self.probabilities is not None:
             given = as_float64(self.probabilities, "probabilities").detach().cpu().numpy()
             if given.ndim != 1 or not ((given >= 0).all() and abs(given.sum() - 1) < 1e-5):
                 raise ValueError(
@@ -53,6 +57,12 @@ class Increments:
                     f"got {given.tolist()}."
                 )
             self.probabilities = given.tolist()
+
+    @property
+    def has_formulas(self) -> bool:
+        return isinstance(self.probabilities, list | tuple) and any(
+            isinstance(each, str) for each in self.probabilities
+        )
 
     def states(self, schema: Schema, rows: Rows, cells: Tensor | None = None) -> np.ndarray:
         """The grid: `n_states` rows for each combination of traits. `cells` are the midpoints of any bins."""
@@ -102,6 +112,10 @@ class Increments:
 
     def estimate(self, schema: Schema, rows: Rows, level: Tensor) -> np.ndarray:
         """The probabilities of a rise by 0, 1, 2, ..., from the level [U] of each of the rows' states."""
+        if self.has_formulas:
+            raise ValueError(
+                "Formulas in an Increments are for NFXP's `beliefs`. Give `transitions` numbers, or none."
+            )
         if self.probabilities is not None:
             return np.array(self.probabilities) / sum(self.probabilities)
         before, after, action, weight = (

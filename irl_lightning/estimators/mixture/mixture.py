@@ -12,6 +12,7 @@ from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY, reading_checkp
 from irl_lightning.checkpoints.journal import Journal
 from irl_lightning.checkpoints.snapshots import restore, snapshot
 from irl_lightning.data import Panel, Rows, suggest
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.labels import plain_label
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.mixture.free_form import FreeTypes
@@ -92,6 +93,10 @@ class Mixture(Estimator):
 
     def unfitted(self, **changes: Any) -> Self:
         return super().unfitted(**{"estimator": self.inner.value} | changes)
+
+    def own_data(self, data: DecisionData) -> DecisionData:
+        inner = self.inner.value
+        return inner.own_data(data) if inner.lifetime or inner.arguments.get("outcomes") else data
 
     def build(self) -> None:
         self.register_empty("posterior", "shares")

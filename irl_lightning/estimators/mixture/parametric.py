@@ -34,7 +34,7 @@ from irl_lightning.stats.mixtures import LogitMixture
 MOST_ROUNDS, STILL_NATS = 100, 1e-5
 RIVAL_NATS, MOST_RIVALS = 5.0, 3  # other maxima of the tangent that are near enough to the best to follow up
 # What the pooled fit found of itself, which is not true of a type.
-POOLED = ("markov", "profile", "val_loglik", "warnings", "details")
+POOLED = ("markov", "profile", "val_loglik", "warnings", "details", "rationality")
 
 
 class NamedTypes:
@@ -67,7 +67,7 @@ class NamedTypes:
                 torch.stack(list(map(getattr(self.pooled, "within_bounds", torch.clone), vector[places]))),
             )
 
-        return replace(mixture, project=project)
+        return replace(mixture, project=project, payoffs=getattr(self.pooled, "payoffs", None))
 
     def search(self, n_types: int, starts: int, generator: torch.Generator, journal: Journal) -> Found:
         theta, ones = self.pooled.theta, torch.ones_like(self.population.weights)[:, None]
@@ -122,7 +122,9 @@ class NamedTypes:
         sharing, joint, names = mixture.sharing, mixture.joint(vector), self._names(mixture)
         found, weights = mixture.derivatives(vector), mixture.weights
         even = replace(mixture, offsets=[each.masked_fill(each.isfinite(), 0.0) for each in mixture.offsets])
-        diagnosis = diagnose_from(torch.stack([even.derivatives(0 * vector).complete, found.complete]))
+        design = replace(even, payoffs=None).derivatives(0 * vector).complete
+        design = design if mixture.payoffs is None else design + found.complete
+        diagnosis = diagnose_from(torch.stack([design, found.complete]))
         hidden = diagnose_from(torch.stack([found.observed] * 2)).confounded
         diagnosis = Diagnosis(diagnosis.confounded | hidden, diagnosis.separated, diagnosis.directions)
         sampled, bread = self.pooled.schema.weight_unit is not None, diagnosis.inverse(found.observed)
@@ -134,7 +136,9 @@ class NamedTypes:
         warnings = [confounding(names, diagnosis.confounded)] if diagnosis.confounded.any() else []
         warnings += [separation(names, diagnosis.separated)] if diagnosis.separated.any() else []
         common: dict[str, Any] = {
-            "identification": NOT_PINNED if diagnosis.confounded.any() else PINNED,
+            "identification": self.pooled.findings["identification"].replace(
+                PINNED, NOT_PINNED if diagnosis.confounded.any() else PINNED
+            ),
             "pinned_by": "utility",
             "errors": next(iter(covariances)),
             "converged": converged and not bool(diagnosis.separated.any()),

@@ -232,6 +232,7 @@ class NeuralEstimator(Estimator):
         if anchor is not None:
             position = make_head(self.schema, anchors or anchor.action).position
             needed += StateFunction(anchor.reward, self.schema, "anchor_reward", position).columns
+        needed += (self.schema.state.index(self.schema.life.column),) if self.schema.life else ()
         varying = anchors(rows.states) if anchors is not None and anchors.vary else None
         if self.schema.controls and not self.head:
             raise ValueError("head=False takes discrete actions, and these are continuous. Leave it out.")

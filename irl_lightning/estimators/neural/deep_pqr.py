@@ -2,6 +2,7 @@
 
 from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.fitting.anchors import AnchorArgument
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.models import RewardModel
 from irl_lightning.objectives import FittedIteration, Objective
 from irl_lightning.settings.arguments import NetworkArgument
@@ -28,6 +29,8 @@ class DeepPQR(NeuralEstimator):
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
         anchor_column: In place of `anchor_action`, a column that names each row's anchor, so that no action
             need be open in every state. It need not be one of the state columns.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     takes_candidates = True
@@ -49,8 +52,10 @@ class DeepPQR(NeuralEstimator):
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
         anchor_column: str | None = None,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
+        self.lifetime = check_lifetime(horizon)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.set_anchor(
             anchor_action, anchor_reward, shrink=shrink, proportional=proportional, column=anchor_column

@@ -21,6 +21,7 @@ from irl_lightning.fitting.anchor_column import check_states
 from irl_lightning.fitting.anchors import AnchorArgument, column_anchors
 from irl_lightning.fitting.drift import Drift
 from irl_lightning.fitting.exploration import Exploration
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.fitting.schedule import Schedule
 from irl_lightning.losses.iq_learn import ALPHA_PER_ROW
@@ -83,6 +84,8 @@ class IQLearn(NeuralEstimator):
             need be open in every state. It need not be one of the state columns.
         head: False if the outputs of your module are Q, and need no layer on top. Without an anchor or other
             transitions, the discount may then be 1.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     takes_non_expert = takes_candidates = True
@@ -128,9 +131,15 @@ class IQLearn(NeuralEstimator):
         state_only: bool = False,
         anchor_column: str | None = None,
         head: bool = True,
+        horizon: int | None = None,
     ) -> None:
         self.undiscounted = not head or is_language_model(q)  # for which `set_head` has the better message
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
+        self.lifetime = check_lifetime(horizon)
+        if horizon is not None and env is not None:
+            raise ValueError(
+                "horizon is for a table's time column, which `env` lacks. Leave one of them out."
+            )
         self.set_head(head)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.set_anchor(

@@ -19,6 +19,7 @@ from irl_lightning.data.environments import Collector
 from irl_lightning.dp.limits import check_unknowns
 from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.fitting import networks
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.fitting.other_moves import other_moves
 from irl_lightning.fitting.planned_checks import compare_with_cloning, unmoved_columns
 from irl_lightning.fitting.planned_utility import PlannedUtility
@@ -62,6 +63,8 @@ class MLIRL(NeuralEstimator):
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     takes_non_expert = True
@@ -91,10 +94,16 @@ class MLIRL(NeuralEstimator):
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
+        horizon: int | None = None,
     ) -> None:
         check_option("q", q, ["neural"], module=True)
         # Nothing is screened: a column that today's choices ignore may still be what the future pays for.
         super().__init__(discount=discount, scale=scale, q=q, screen=False, prior=prior)
+        self.lifetime = check_lifetime(horizon)
+        if horizon is not None and env is not None:
+            raise ValueError(
+                "horizon is for a table's time column, which `env` lacks. Leave one of them out."
+            )
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.restriction, self.state_only = Restriction(reward, state_only, columns), state_only
         if utility is not None:

@@ -19,6 +19,7 @@ from irl_lightning.data.batch import Batch, Observations
 from irl_lightning.data.rows import at_next
 from irl_lightning.dp import log_policy
 from irl_lightning.estimators.base import Estimator
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.losses import cloning_loss, td_ccp_loss
 from irl_lightning.nets.basis import Splines
@@ -72,6 +73,8 @@ class TDCCP(Estimator):
         weight_decay: The optimiser's weight decay. By default it is chosen from the data.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. By default AdamW.
         lr_scheduler: Makes a scheduler, or Lightning's config of one, from the optimiser.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     transient: ClassVar[tuple[str, ...]] = ("_policy", "_flows")
@@ -103,8 +106,10 @@ class TDCCP(Estimator):
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(discount, scale)
+        self.lifetime = check_lifetime(horizon)
         self.estimation = Estimation(UtilityForm(utility, parameters, fixed), errors, draws, linear_only=True)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.avi, self.robust, self.detect_exogenous = method == "avi", robust, detect_exogenous

@@ -28,6 +28,7 @@ from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.grids import check_columns
 from irl_lightning.finite.problem import PolicyEvaluation
 from irl_lightning.finite.reward_search import RewardLoss, RewardSearch
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.settings.arguments import (
     NetworkArgument,
     NetworkChoice,
@@ -36,7 +37,7 @@ from irl_lightning.settings.arguments import (
 )
 from irl_lightning.settings.optimizers import OptimizerArgument, SchedulerArgument
 
-GRID_SETTINGS = ("utility", "parameters", "transitions", "fixed", "bins")
+GRID_SETTINGS = ("utility", "parameters", "transitions", "fixed", "bins", "horizon")
 
 
 def discriminator_logit(
@@ -81,6 +82,8 @@ class AIRL(Structural):
         weight_decay: With an `env`: the optimiser's weight decay.
         optimizer: With an `env`: makes the optimiser from the parameters. By default AdamW.
         lr_scheduler: With an `env`: makes a scheduler, or Lightning's config of one, from the optimiser.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     online_settings = ("q", "lr", "weight_decay", "optimizer", "lr_scheduler")
@@ -122,10 +125,12 @@ class AIRL(Structural):
         weight_decay: float | None = None,
         optimizer: OptimizerArgument | None = None,
         lr_scheduler: SchedulerArgument | None = None,
+        horizon: int | None = None,
     ) -> None:
         if env is not None or q != "neural" or {lr, weight_decay} != {None} or optimizer or lr_scheduler:
             raise ValueError("A subclass of AIRL works on a grid. For `env` and its settings, subclass GAIL.")
         super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
+        self.lifetime = check_lifetime(horizon)
         self.estimation = RewardSearch(utility, parameters, fixed, reward, state_only)
         self.free_form, self.state_only = NetworkChoice(reward), state_only
 

@@ -17,6 +17,7 @@ from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.grids import check_columns
 from irl_lightning.finite.problem import PolicyEvaluation
 from irl_lightning.finite.reward_search import RewardLoss, RewardSearch
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.settings.arguments import NetworkChoice, TransitionsArgument, UtilityArgument
 
 
@@ -48,6 +49,8 @@ class MaxCausalEntropy(Structural):
         fixed: Parameters to hold at given values.
         bins: For each continuous column, a number of cells or their edges.
         scale: σ, the scale of the shocks.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     def __init__(
@@ -62,8 +65,10 @@ class MaxCausalEntropy(Structural):
         fixed: dict[str, float] | None = None,
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
+        self.lifetime = check_lifetime(horizon)
         self.estimation = RewardSearch(utility, parameters, fixed, reward, state_only)
         self.free_form, self.state_only = NetworkChoice(reward), state_only
 

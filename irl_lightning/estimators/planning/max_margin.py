@@ -23,6 +23,7 @@ from torch import Tensor
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.problem import Problem
 from irl_lightning.finite.rival_policies import best_policy, expert_policy, occupancy
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.covariance import NOT_PINNED, confounding, diagnose
 from irl_lightning.stats.likelihood import Maximum
@@ -133,6 +134,8 @@ class MaxMargin(Structural):
         fixed: Parameters to hold at given values.
         bins: For each continuous column, a number of cells or their edges.
         scale: σ, the scale of the shocks.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     linear_only = True
@@ -148,8 +151,10 @@ class MaxMargin(Structural):
         fixed: dict[str, float] | None = None,
         bins: dict[str, int | list[float]] | None = None,
         scale: float = 1.0,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(discount, utility, parameters, transitions, fixed, bins, scale=scale)
+        self.lifetime = check_lifetime(horizon)
 
     def build(self) -> None:
         super().build()

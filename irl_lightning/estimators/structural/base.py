@@ -10,20 +10,25 @@ from torch import Tensor, nn
 
 from irl_lightning.checkpoints.file_format import CHECKPOINT_KEY
 from irl_lightning.data import Factors, Grid, Panel, Rows, build_grid
+from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import Batch
-from irl_lightning.data.transitions.agreement import disagreement
+from irl_lightning.data.transitions.agreement import are_given, disagreement
 from irl_lightning.data.transitions.influence import influence
 from irl_lightning.dp import Periods, soft_value
 from irl_lightning.dp.limits import check_horizon
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.structural.discount import doubts, profile
+from irl_lightning.finite.beliefs import GridBeliefs
 from irl_lightning.finite.grids import BinsArgument, borrowed_moves, check_ends
 from irl_lightning.finite.learned import LearnedFit, is_learned
+from irl_lightning.finite.lives import life_grid
 from irl_lightning.finite.problem import MOST_DISCOUNT, PolicyEvaluation, Problem, within_bounds
 from irl_lightning.fitting.cautions import question_continuous
+from irl_lightning.fitting.lifetimes import UNSEEN_REWARDS, UNUSED_LAWS, beyond_the_data, check_lifetime
 from irl_lightning.fitting.preparation import keep_observed
 from irl_lightning.losses import cloning_loss
 from irl_lightning.nets.bins import Bins
+from irl_lightning.nets.expression import mentions
 from irl_lightning.nets.futures import Futures
 from irl_lightning.nets.utility import Utility
 from irl_lightning.parametric.estimation import Estimation, Inference, Tangent, UtilityForm
@@ -66,6 +71,7 @@ class Structural(Estimator):
     distributes = False
     linear_only = False  # whether it refuses a utility that is not linear in its parameters
     learns_moves = False  # whether it takes transitions="learned"
+    copies_grid = False  # whether it can solve a horizon on a copy of the same grid for each period
     transient = ("learned_fit",)
     futures: Futures | None
     learned_fit: LearnedFit
@@ -101,8 +107,7 @@ class Structural(Estimator):
             )
         form = UtilityForm(utility, parameters, fixed, self.discount if estimate_discount else None)
         self.estimation = Estimation(form, errors, draws, linear_only=self.linear_only)
-        if horizon is not None and (not isinstance(horizon, int) or horizon < 1):
-            raise ValueError(f"horizon must be a whole number of periods, not {horizon!r}.")
+        self.lifetime = check_lifetime(horizon)
         if "first_stage" in self.arguments:
             check_first_stage(first_stage)
         self.first_kind = NetworkChoice(first_stage)
@@ -124,7 +129,27 @@ class Structural(Estimator):
         """Return θ̂ from the counts in `problem`, starting at `self.theta`. `rows` gave those counts."""
         raise NotImplementedError
 
+    @property
+    def extrapolates(self) -> bool:
+        return not is_learned(self.transitions)
+
+    def ages(self, data: DecisionData) -> bool:
+        """A method that `copies_grid` needs no such column, unless there are laws or a formula reads it."""
+        times = [name for name in data.schema.clock.get("columns", ()) if name not in data.schema.state]
+        formulas = {name: self.arguments.get(name) for name in ("utility", "outcomes")}
+        needs_time = bool(data.laws) or any(mentions(formulas, name) for name in times)
+        return needs_time or not (self.copies_grid and self.extrapolates)
+
+    def solution(self, problem: Problem) -> Any:
+        """Return what has `solve` and `optimal_slopes` for the agents of this model."""
+        return problem
+
+    def beliefs_on(self, grid: Grid) -> GridBeliefs | None:
+        """Return what agents believe of this grid's moves, or None if they know them."""
+        return None
+
     def build(self) -> None:
+        self.horizon = self.lifetime if self.schema.life is None else None  # a life's grid has its own end
         self.estimation.build(self)
         self.bins = Bins(self.cells, self.schema)
         self.register_empty("q_table", "counts", "start_counts")
@@ -159,7 +184,14 @@ class Structural(Estimator):
         if isinstance(self.transitions, str | Factors):
             question_continuous(type(self).__name__, self.schema, binned, set(self.bins.wanted))
         self.grid = self.grid_of(binned)
-        self.cautions += disagreement(self.transitions, self.grid, binned)
+        if self.schema.life is None:
+            self.cautions += disagreement(self.transitions, self.grid, binned)
+            if self.data.laws and self.grid.unobserved.any():
+                self.cautions.append(UNUSED_LAWS)
+        elif self.arguments.get("errors") == "corrected" and self._moves_by_chance:
+            raise ValueError(
+                "errors='corrected' does not go with a life whose moves are estimated. Use 'bootstrap'."
+            )
         self.counts = self.grid.counts(binned)
         self.start_counts = self.grid.counts(replace(binned, weight=binned.first)).sum(1)
         self.q_table = torch.zeros_like(self.counts)
@@ -181,7 +213,14 @@ class Structural(Estimator):
     def grid_of(self, rows: Rows) -> Grid:
         """Build the grid and its transitions from rows that are binned."""
         cells = {self.schema.state[column]: each for column, each in self.bins.midpoints().items()}
+        if self.schema.life is not None:
+            return life_grid(self.transitions, self.schema, rows, self.data.laws, cells)
         return build_grid(self.transitions, self.schema, rows, cells)
+
+    @property
+    def _moves_by_chance(self) -> bool:
+        """Whether the grid of a life has moves that were estimated."""
+        return not are_given(self.transitions) and bool((self.grid.transitions.entries() != 1).any())
 
     def binned(self, rows: Rows) -> Rows:
         """Return the rows with each binned column at its cell's midpoint."""
@@ -257,8 +296,8 @@ class Structural(Estimator):
 
     def q_and_slopes(self, problem: Problem, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Return Q and its slopes in θ on the grid, as the method's own likelihood has them."""
-        q = problem.solve(theta)
-        return q, problem.optimal_slopes(theta, q)
+        q = (solution := self.solution(problem)).solve(theta)
+        return q, solution.optimal_slopes(theta, q)
 
     def settle(self, theta: Tensor, times: Tensor) -> None:
         """Predict as a `Mixture`'s type with these parameters, to which the rows belong `times` [N]."""
@@ -269,7 +308,7 @@ class Structural(Estimator):
             self._count(panel.weight * times),
         )
         self.start_counts = self._count(panel.first * times).sum(1).view(-1, len(self.grid)).sum(0)
-        self.q_table = self.problem(self.grid, self.counts).solve(theta)
+        self.q_table = self.solution(self.problem(self.grid, self.counts)).solve(theta)
 
     def infer(self) -> Inference:
         self.discount = self.discount_at(self.theta)
@@ -278,6 +317,8 @@ class Structural(Estimator):
         optimal = problem.under(problem.log_policy(self.q_table))
         moves = partial(self.transition_influence, optimal)
         inference = likelihood_inference(optimal, self.theta, panel, self._position, moves)
+        if self.schema.life is not None and self._moves_by_chance:
+            del inference.covariances["corrected"]
         warnings = self.check_moves(optimal)
         if self.estimate_discount:
             error = float(inference.diagnosis.blank(inference.covariances["hessian"])[-1, -1].sqrt())
@@ -286,7 +327,20 @@ class Structural(Estimator):
         return replace(inference, warnings=warnings)
 
     def describe(self) -> dict[str, Any]:
-        return self.estimation.describe(self) | ({"profile": self._profile} if self._profile else {})
+        findings = self.estimation.describe(self) | ({"profile": self._profile} if self._profile else {})
+        if self.schema.life is not None and self.futures is None:
+            findings["identification"] = (
+                f"{findings['identification']} {beyond_the_data(self.schema)}".strip()
+            )
+            findings["details"] = findings.get("details", {}) | {"States that can be reached": len(self.grid)}
+        elif (
+            self.horizon is not None
+            and (seen := 1 + int(self._position.max()) // len(self.grid)) < self.horizon
+        ):
+            findings["identification"] += (
+                f" The data reach {seen} of the {self.horizon} periods. {UNSEEN_REWARDS}"
+            )
+        return findings
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         loaded = super().load_state_dict(*args, **kwargs)
@@ -295,6 +349,8 @@ class Structural(Estimator):
 
     def transition_influence(self, optimal: PolicyEvaluation, score: Tensor) -> Tensor:
         """Return how each row of the panel moves the summed score [K] through the estimated transitions."""
+        if self.schema.life is not None:
+            return score.new_zeros(len(self.data.panel), score.shape[2])
         weight = optimal.transition_weight(score)
         value = soft_value(self.q_table, optimal.problem.available, self.scale)
         rows = replace(self.data.panel.as_rows(), states=self.bins(self.data.panel.states))

@@ -76,6 +76,8 @@ class BayesianIRL(Structural):
 
     posterior: Tensor  # [chains · draws, K], chain by chain; NaN for a parameter that has none
 
+    copies_grid = True
+
     def __init__(
         self,
         *,

@@ -16,6 +16,7 @@ from irl_lightning.dp import Kronecker, soft_value
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.approximate import unsaturated
 from irl_lightning.finite.problem import Problem
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.likelihood import Maximum, contrasts, scores, solve_information
 
@@ -100,6 +101,8 @@ class MPEC(Structural):
         errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     def __init__(
@@ -114,8 +117,10 @@ class MPEC(Structural):
         errors: str = "bhhh",
         draws: int = 200,
         scale: float = 1.0,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(discount, utility, parameters, transitions, fixed, bins, errors, draws, scale)
+        self.lifetime = check_lifetime(horizon)
 
     def prepare(self, rows: Rows) -> None:
         super().prepare(rows)

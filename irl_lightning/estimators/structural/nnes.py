@@ -20,6 +20,7 @@ from irl_lightning.data import Rows
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.approximate import check_approximation, relevance, unsaturated
 from irl_lightning.finite.problem import PolicyEvaluation, Problem
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.nets.inputs import Standardise
 from irl_lightning.nets.network import Network
 from irl_lightning.parametric.estimation import Inference
@@ -131,6 +132,8 @@ class NNES(Structural):
         errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     learns_moves = True
@@ -149,6 +152,7 @@ class NNES(Structural):
         errors: str = "bhhh",
         draws: int = 200,
         scale: float = 1.0,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(
             discount,
@@ -162,6 +166,7 @@ class NNES(Structural):
             scale,
             first_stage=first_stage,
         )
+        self.lifetime = check_lifetime(horizon)
         self.network = NetworkChoice(network)
         if not isinstance(self.network.value, nn.Module | None):
             raise ValueError(f"network must be a torch.nn.Module, or None for the default; got {network!r}.")

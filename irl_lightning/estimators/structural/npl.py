@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from irl_lightning.data import Rows
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.problem import Problem
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.likelihood import Maximum
 
@@ -42,6 +43,8 @@ class NPL(Structural):
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
         estimate_discount: Estimate β too, starting at `discount`. It is then `params["discount"]`.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     undiscounted = True
@@ -60,6 +63,7 @@ class NPL(Structural):
         draws: int = 200,
         scale: float = 1.0,
         estimate_discount: bool = False,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(
             discount,
@@ -74,6 +78,7 @@ class NPL(Structural):
             first_stage=first_stage,
             estimate_discount=estimate_discount,
         )
+        self.lifetime = check_lifetime(horizon)
 
     def maximise(self, problem: Problem, rows: Rows) -> Maximum:
         return nested_pseudo_likelihood(problem, self.first_policy(problem, rows), self.theta)

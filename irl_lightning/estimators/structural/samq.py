@@ -19,6 +19,7 @@ from irl_lightning.estimators.neural.base import NeuralEstimator
 from irl_lightning.estimators.structural.base import likelihood_inference
 from irl_lightning.estimators.structural.nfxp import nested_fixed_point
 from irl_lightning.finite.clusters import Aggregated, cluster_grid
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.models import RewardModel
 from irl_lightning.objectives import FittedIteration, Objective
 from irl_lightning.parametric.estimation import Estimation, Inference, UtilityForm
@@ -52,6 +53,8 @@ class SAmQ(NeuralEstimator):
         errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     distributes = False
@@ -74,8 +77,10 @@ class SAmQ(NeuralEstimator):
         errors: str = "bhhh",
         draws: int = 200,
         scale: float = 1.0,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(discount=discount, scale=scale, q=q)
+        self.lifetime = check_lifetime(horizon)
         self.set_anchor(anchor_action, anchor_reward, shrink=shrink)
         self.estimation = Estimation(UtilityForm(utility, parameters, fixed), errors, draws)
         self.n_clusters, self.criterion = n_clusters, criterion

@@ -17,6 +17,7 @@ from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.approximate import check_approximation, relevance, unsaturated
 from irl_lightning.finite.learned import is_learned
 from irl_lightning.finite.problem import Problem
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.nets.basis import KNOTS_IN_ALL, KNOTS_PER_COLUMN, Splines
 from irl_lightning.nets.inputs import Standardise
 from irl_lightning.parametric.estimation import Inference
@@ -147,6 +148,8 @@ class SEES(Structural):
         errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     learns_moves = True
@@ -164,8 +167,10 @@ class SEES(Structural):
         errors: str = "bhhh",
         draws: int = 200,
         scale: float = 1.0,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(discount, utility, parameters, transitions, fixed, bins, errors, draws, scale)
+        self.lifetime = check_lifetime(horizon)
         self.sieve = sieve
         if isinstance(sieve, str):
             check_option("sieve", sieve, ["splines", "table"])

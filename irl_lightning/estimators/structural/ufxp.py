@@ -15,6 +15,7 @@ from irl_lightning.data import Rows
 from irl_lightning.dp.limits import check_dense
 from irl_lightning.estimators.structural.base import Structural
 from irl_lightning.finite.problem import PolicyEvaluation, Problem
+from irl_lightning.fitting.lifetimes import check_lifetime
 from irl_lightning.parametric.estimation import Inference
 from irl_lightning.settings.arguments import TransitionsArgument, UtilityArgument
 from irl_lightning.stats.covariance import SANDWICH, ScoreSums, clustered
@@ -55,6 +56,8 @@ class UFXP(Structural):
         errors: "bhhh", "hessian", "cluster", "corrected" or "bootstrap".
         draws: How many times the bootstrap resamples the ids.
         scale: σ, the scale of the shocks.
+        horizon: The number of periods in a life, if finite. The time column then joins the state, and its
+            earliest value is the first period.
     """
 
     linear_only = True
@@ -74,6 +77,7 @@ class UFXP(Structural):
         errors: str = "bhhh",
         draws: int = 200,
         scale: float = 1.0,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(
             discount,
@@ -87,6 +91,7 @@ class UFXP(Structural):
             scale,
             first_stage=first_stage,
         )
+        self.lifetime = check_lifetime(horizon)
         self.projections, self.min_count = projections, min_count
         if projections is not None and (not isinstance(projections, int) or projections < 1):
             raise ValueError(f"projections must be a whole number of 1 or more, not {projections!r}.")

@@ -1,0 +1,1 @@
+"""Benchmarks of life cycles, observed payoffs, beliefs and present bias."""
