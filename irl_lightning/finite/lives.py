@@ -16,6 +16,7 @@ from torch import Tensor
 
 from irl_lightning.data import Grid, Rows, Schema, build_grid
 from irl_lightning.data.rows import distinct
+from irl_lightning.dp import Sparse
 from irl_lightning.dp.layered import Layered
 from irl_lightning.dynamics.laws import Laws
 
@@ -74,7 +75,7 @@ def _grid_of_others(
     transitions: Any, schema: Schema, rows: Rows, others: list[int], young: Tensor, cells: Any
 ) -> Grid:
     """Return the grid of the columns that have no law. It also says how often an action ends a life early."""
-    if not others and not isinstance(transitions, str):
+    if not others and not (isinstance(transitions, str) and transitions == "frequency"):
         raise ValueError("Every state column has a law, so `transitions` has nothing to move. Leave it out.")
     names = tuple(schema.state[k] for k in others)
     moments = {name: tuple(getattr(schema, name)[k] for k in others) or (1.0,) for name in ("mean", "std")}
@@ -87,7 +88,15 @@ def _grid_of_others(
         available=rows.available | in_state,
         has_next=rows.has_next & young[rows.index],
     )
-    return build_grid(transitions, own, moving, cells)
+    return build_grid(transitions, own, moving, cells) if others else _one_state(own, moving)
+
+
+def _one_state(schema: Schema, rows: Rows) -> Grid:
+    """Return the grid of no columns, on which an action goes on unless the rows show it to end a life."""
+    ended, seen = (rows.counts(rows.weight * rows.has_next * each).sum(0) for each in (~rows.continues, 1))
+    moves = Sparse([sp.csr_array([[each]]) for each in (1 - (ended / seen).nan_to_num()).tolist()])
+    available = rows.available.any(0, keepdim=True)
+    return Grid(schema, rows.states[:1], available, moves, torch.zeros_like(available))
 
 
 def _open_actions(schema: Schema, states: Tensor, available: Tensor) -> Tensor:

@@ -132,6 +132,8 @@ def read_states(model: Estimator, states: Any) -> tuple[Tensor, Tensor]:
     """The encoded states [n, D], and which actions they leave open [n, A]."""
     schema, tensors = model.schema, are_tensors(model.schema, states)
     states = states if tensors else as_states(model, states)
+    if schema.life and not tensors and (time := schema.life.column) not in with_names(states, [time]):
+        raise ValueError(f"With a horizon, the answer depends on {time!r}. Add that column to the states.")
     encoded = schema.encode(states)
     if (anchors := column_anchors(model)) is not None:
         check_states(anchors, encoded, schema.availability(states))

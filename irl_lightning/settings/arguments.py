@@ -104,8 +104,8 @@ def recording(init: Callable[..., None]) -> Callable[..., None]:
 def check_discount(discount: Any, *, allow_one: bool = False) -> float:
     if not isinstance(discount, Real) or not (0 <= float(discount) < 1 or (allow_one and discount == 1)):
         raise ValueError(
-            f"discount must be at least 0 and below 1, not {discount!r}. 1 takes a finite horizon; or NFXP, "
-            "CCP or NPL, and a process that ends."
+            f"discount must be at least 0 and below 1, not {discount!r}. 1 takes a finite horizon on a "
+            "grid; or NFXP, CCP or NPL, and a process that ends."
         )
     return float(discount)
 

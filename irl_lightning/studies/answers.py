@@ -7,6 +7,7 @@ from torch import Tensor
 
 from irl_lightning.callbacks.reading import read
 from irl_lightning.data import Panel
+from irl_lightning.data.horizons import panel_with_life
 from irl_lightning.dp import log_policy, soft_value
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.inference.states import in_chunks
@@ -26,7 +27,8 @@ class Answers:
 
 def answer(model: Estimator, panel: Panel, training: Panel) -> Answers:
     """`training` sets the clock of a model with a finite horizon."""
-    horizon = model.horizon
+    horizon, life = model.horizon, model.schema.life
+    panel = panel if life is None else panel_with_life(panel, life)
     q, reward, known = read(model, panel.states)
     here, there, goes_on = panel.index, panel.next_index, panel.continues
     now, later, in_time = q[here], q[there], torch.ones_like(goes_on)

@@ -29,6 +29,19 @@ def test_the_grid_holds_the_states_that_can_be_reached_and_no_others():
     assert found == {(20 + t, exper, boom) for t in range(12) for exper in range(t + 1) for boom in (0, 1)}
 
 
+def test_laws_move_an_action_that_no_row_follows_and_an_exit_ends_a_life():
+    table = pd.DataFrame({"id": [0, 0, 1, 1], "t": [0, 1] * 2, "exper": [0, 1] * 2})
+    table["action"] = ["work", "home", "work", "quit"]
+    columns = {"id": "id", "time": "t", "state": "exper", "action": "action", "terminal": "gone"}
+    data = irl.PanelDataModule(table.assign(gone=table.action == "quit"), **columns, laws=Workers.laws)
+    model = irl.NFXP(
+        discount=0.9, horizon=4, utility={"work": "c", "home": 0, "quit": 0}, parameters={"c": 0}
+    )
+    grid = fit(model, data).model.grid
+    assert len(grid) == 1 + 2 + 3 + 4 and grid.schema.actions == ("home", "quit", "work")
+    assert grid.transitions.row_sums()[0].tolist() == [1, 0, 1]
+
+
 def test_one_pass_gives_what_iteration_gives():
     layered = workers_fit()[1].model.grid.transitions
     plain, generator = Sparse(layered.matrices()), torch.Generator().manual_seed(0)
@@ -46,6 +59,15 @@ def test_the_policy_is_the_true_one_at_every_age():
     assert np.allclose(result.policy(table)["work"], world.policies[table.t, table["at"], 1], atol=0.03)
     third = table[table.t == 3]
     assert result.policy(third.drop(columns="age"), period=3).equals(result.policy(third))
+    with pytest.raises(ValueError, match="the answer depends on 'age'"):
+        result.policy(third.drop(columns="age"))
+
+
+def test_a_life_is_compared_with_a_model_that_has_none():
+    blind = {"horizon": None, "utility": {"home": "0", "work": "a * exper - cost + tiring * boom"}}
+    models = {"life": irl.NFXP(**CHOICES), "blind": irl.NFXP(**CHOICES | blind)}
+    table = irl.compare(models, workers_data(WORLD.panel(1000, 0)), enable_progress_bar=False).table
+    assert table.index[0] == "life" and table.loc["blind", "gap"] > 2 * table.loc["blind", "gap_std_error"]
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pandas as pd
 from benchmarks import shared
 
 import irl_lightning as irl
+from irl_lightning.finite.lives import life_grid
 
 LAWS = {
     "schooling": "min(schooling + (action == 'school'), 20)",
@@ -26,8 +27,8 @@ def run() -> None:
     table = pd.DataFrame({"id": range(100), "t": 0, "action": choices, **start})
     data = irl.PanelDataModule(table, id="id", time="t", state=list(LAWS), action="action", laws=LAWS)
     model = irl.NFXP(discount=0.95, horizon=40, utility=UTILITY, parameters={"money": 1.0})
-    model = shared.fit(model, data).model
-    grid, building = shared.timed(lambda: model.grid_of(model.data.rows))
+    model, life = shared.fit(model, data).model, model.own_data(data)
+    grid, building = shared.timed(lambda: life_grid("frequency", life.schema, life.rows, life.laws, {}))
     problem = model.problem(grid, model.counts)
     seconds = [shared.timed(lambda: problem.solve(model.theta))[1] for _ in range(6)]
     shared.header("states", "seconds to build the grid", "first solve", "each later one")
