@@ -18,7 +18,7 @@ from benchmarks.problems import FIRST_REPORTED_SEED
 
 import irl_lightning as irl
 
-STEPS, PAIRS, EPOCHS = 10, 500, (3, 10, 30)
+STEPS, PAIRS, EPOCHS = 10, 500, (3, 10, 30, 100)
 
 
 def pendulum(count: int, seed: int, problem: int) -> tuple[np.ndarray, ...]:
