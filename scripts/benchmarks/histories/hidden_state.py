@@ -68,20 +68,22 @@ def measure(seed: int) -> list[float]:
         {"id": "id", "time": "t", "action": "works"},
     )
     stacks = np.concatenate([batch.observations for batch in frames(test, HISTORY - 1).in_order()])
-    errors = []
-    for data, states, q in (
-        (irl.PanelDataModule(train, state=["pay", "fatigue"], **columns), test, "neural"),
-        (irl.PanelDataModule(train, state="pay", **columns), test, "neural"),
-        (irl.PanelDataModule(train, state="pay", history=HISTORY, **columns), test, "neural"),
-        (frames(train, HISTORY - 1), stacks, irl.nets.Recurrent(16)),
+    errors, seeing = [], irl.PanelDataModule(train, state=["pay", "fatigue"], **columns)
+    for data, states, settings in (
+        (seeing, test, {}),
+        (seeing, test, {"shrink": False}),
+        (irl.PanelDataModule(train, state="pay", **columns), test, {}),
+        (irl.PanelDataModule(train, state="pay", history=HISTORY, **columns), test, {}),
+        (frames(train, HISTORY - 1), stacks, {"q": irl.nets.Recurrent(16)}),
     ):
-        result = shared.fit(irl.GLADIUS(discount=DISCOUNT, anchor_action=0, q=q), data, seed=seed)
+        result = shared.fit(irl.GLADIUS(discount=DISCOUNT, anchor_action=0, **settings), data, seed=seed)
         errors.append(np.mean((np.asarray(result.reward(states))[:, 1] - truth) ** 2) ** 0.5 / truth.std())
     return errors
 
 
 def run(seeds: int = 3) -> None:
-    shared.header("seed", "sees the fatigue", "no history", f"`history={HISTORY}`", "`Recurrent` on frames")
+    blind = "no history", f"`history={HISTORY}`", "`Recurrent` on frames"
+    shared.header("seed", "sees the fatigue", "its network alone", *blind)
     cases = [(FIRST_REPORTED_SEED + k,) for k in range(seeds)]
     for (seed,), errors in zip(cases, shared.in_parallel(measure, cases), strict=True):
         shared.row(seed, *(f"{each:.3f}" for each in errors))
