@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import subprocess
 import sys
@@ -49,11 +50,12 @@ def plain_loop(folder: Path) -> tuple[float, float]:
         labels.view(-1)[batch.states + 1] = batch.actions
         return model(batch.observations, labels=labels, use_cache=False).loss
 
-    batches, started = list(data.train_batches(STEPS, seed=0, epoch=0, start=0)), time.perf_counter()
+    batches, times = list(data.train_batches(STEPS, seed=0, epoch=0, start=0)), []
     for batch in batches:
         loss(batch).backward()
         optimizer.step(), optimizer.zero_grad()
-    speed = data.mass / (time.perf_counter() - started)
+        times.append(time.perf_counter())
+    speed = sum(map(len, batches[1:])) / (times[-1] - times[0])  # the first step also allocates memory
     with torch.no_grad():
         total = sum(len(batch) * loss(batch) for batch in data.ordered_batches("val"))
     return math.exp(total / data.counts["held_out"]), speed
@@ -93,17 +95,23 @@ def from_the_config(folder: Path, *flags: str) -> tuple[float, float]:
     return math.exp(-fit), (len(speeds) - 1) / sum(1 / each for each in speeds[1:])
 
 
-def run() -> None:
-    shared.header("how", "held-out perplexity", "tokens a second")
+def run(seeds: int = 3) -> None:
+    """Every process has one thread. The two that are compared run in turns, `seeds` times each."""
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+    shared.header("how", "held-out perplexity", "tokens a second, by run")
+    off, two = "--model.alpha=.inf", "--trainer.devices=2"
+    others = {
+        "The same on two ranks": [off, two],
+        "The same under FSDP": [off, two, "--trainer.strategy=fsdp"],
+        "α = 2.5": ["--model.alpha=2.5"],
+    }
     with tempfile.TemporaryDirectory() as name:
         write_texts(folder := Path(name))
-        off, two = "--model.alpha=.inf", "--trainer.devices=2"
-        for how, flags in {
-            "A plain loop": None,
-            "No penalty": [off],
-            "The same on two ranks": [off, two],
-            "The same under FSDP": [off, two, "--trainer.strategy=fsdp"],
-            "α = 2.5": ["--model.alpha=2.5"],
-        }.items():
-            perplexity, speed = plain_loop(folder) if flags is None else from_the_config(folder, *flags)
-            shared.row(how, f"{perplexity:.3f}", f"{speed:.0f}")
+        plain, ours = zip(
+            *((plain_loop(folder), from_the_config(folder, off)) for _ in range(seeds)), strict=True
+        )
+        found = {"A plain loop": plain, "No penalty": ours}
+        found |= {how: (from_the_config(folder, *flags),) for how, flags in others.items()}
+    for how, runs in found.items():
+        shared.row(how, f"{runs[0][0]:.3f}", ", ".join(f"{speed:.0f}" for _, speed in runs))
