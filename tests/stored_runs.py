@@ -282,7 +282,7 @@ def answers(result, run):
         "expected": lambda: result.predict(states),
         "intervals": lambda: pd.DataFrame(result.reward_interval(states).to_numpy()).add_prefix("end_"),
         "counterfactual": lambda: result.counterfactual(subsidy={"replace": 1}).action_shares,
-        "implied": lambda: pd.DataFrame(result.implied_reward(states)),
+        "implied": lambda: pd.DataFrame(result.implied_reward(states)).rename(columns=str),
     }
     if result.model.observed is not None and hasattr(result.model, "basis"):  # no exact solution
         del questions["counterfactual"]

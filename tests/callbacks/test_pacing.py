@@ -84,7 +84,7 @@ def test_a_long_epoch_is_measured_in_under_a_tenth_of_its_time(clock, monkeypatc
     monkeypatch.setattr(irl.ExactDP, "_figures", lambda *_: costs(10, {}))
     trainer = SimpleNamespace(world_size=1, should_stop=False, loggers=[])
     model, callback = (
-        SimpleNamespace(data=DATA, device="cpu", horizon=None, tabulates=True),
+        SimpleNamespace(data=DATA, device="cpu", lifetime=None, tabulates=True),
         irl.ExactDP(ENV.mdp),
     )
     callback.on_fit_start(trainer, model)

@@ -127,7 +127,7 @@ def test_visits_come_from_more_rows_than_a_table_of_images_holds(monkeypatch):
 
     callback, model = (
         irl.ExactDP(BUS.mdp, observations=noisy),
-        SimpleNamespace(data=data, device="cpu", horizon=None, tabulates=True),
+        SimpleNamespace(data=data, device="cpu", lifetime=None, tabulates=True),
     )
     before = torch.get_rng_state().numpy(), np.random.get_state()[1:3]
     callback.on_fit_start(SimpleNamespace(world_size=1), model)

@@ -1,6 +1,7 @@
 import math
 import signal
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -82,6 +83,7 @@ class Given(nn.Module):
     """Stands in for a fitted model, with Q and the reward as functions of the first state column."""
 
     device, scale, discount, horizon = "cpu", 1.0, 0.95, None
+    schema = SimpleNamespace(life=None)
 
     def __init__(self, q, reward):
         super().__init__()
