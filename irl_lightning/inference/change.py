@@ -84,10 +84,9 @@ class Change:
         self.laws, self.timeline = Laws({} if laws is None else laws, schema), Timeline(start, duration)
         self.new_rows = observe(model, transitions)
         self.moves_differently = transitions is not None or bool(self.laws.columns)
-        self.matters = bool(
-            self.parameters or self.subsidies or self.bans or self.moves_differently or beliefs == "correct"
-        )
-        self.depends_on_anchor = bool(self.parameters or self.moves_differently or self.shift.columns)
+        self.needs_reward = bool(self.parameters or self.moves_differently or beliefs == "correct")
+        self.matters = bool(self.needs_reward or self.subsidies or self.bans)
+        self.depends_on_anchor = bool(self.needs_reward or self.shift.columns)
         if self.timeline.settled and not self.matters:
             raise ValueError(
                 "start and duration time a subsidy, a ban, parameters or new dynamics, and none is given. A "
@@ -207,7 +206,8 @@ def _check_beliefs_and_money(model: Any, beliefs: str | None, money: str | None)
     if not on_grid(model):
         if departures_of(model):
             raise ValueError(
-                "A counterfactual under mistaken beliefs needs a grid. Use value_lost, or fit with bins."
+                "A counterfactual under mistaken beliefs needs a grid. Use value_lost; or fit with bins, and "
+                "with `beliefs` as an Increments or a function."
             )
         if beliefs is not None or money is not None:
             raise ValueError("`beliefs` and `money` need a model that is solved on a grid, such as NFXP's.")

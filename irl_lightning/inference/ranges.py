@@ -19,7 +19,7 @@ def about_anchor(changes: list[Change], has_range: bool) -> str:
     anchored = is_anchored(changes[0].model)
     what = "the anchor" if anchored else "the assumption that pins the reward down"
     advice = " Pass anchor_rewards to see how much." * (anchored and not has_range)
-    if any(change.moves_differently or change.parameters for change in changes):
+    if any(change.needs_reward for change in changes):
         return f"The changes depend on {what}.{advice}"
     if any(change.depends_on_anchor for change in changes):
         return f"The gain in value from a shift depends on {what}, and the choices do not.{advice}"

@@ -54,6 +54,7 @@ def test_a_counterfactual_corrects_beliefs_or_leaves_them():
     rewards, _, real = as_fitted(result)
     corrected = result.counterfactual(beliefs="correct")
     assert np.allclose(corrected.policy_at(WEAR), plan(rewards, real)[0])
+    assert corrected.depends_on_anchor and "The changes depend on" in repr(corrected)
     faster = Owners().wearing(0.8)
     unaware, aware = (result.counterfactual(transitions=faster, beliefs=each) for each in (None, "correct"))
     assert np.allclose(unaware.policy_at(WEAR), result.policy(WEAR))
