@@ -13,7 +13,7 @@ from irl_lightning.finite import beliefs as believed
 from irl_lightning.finite.mistakes import PRESENT_BIAS
 from irl_lightning.finite.problem import Problem
 from irl_lightning.nets.expression import mentions
-from irl_lightning.nets.utility import Utility
+from irl_lightning.nets.utility import DISCOUNT, Utility
 from irl_lightning.parametric.estimation import Inference, UtilityForm
 from irl_lightning.parametric.payoffs import read_equations, with_expectations
 from irl_lightning.stats.covariance import curvatures, diagnose_from, sandwiches
@@ -79,10 +79,8 @@ class Departures:
 
     def on_grid(
         self, grid: Grid, utility: Utility, tangent: tuple[Tensor, dict[str, float]]
-    ) -> believed.GridBeliefs | None:
+    ) -> believed.GridBeliefs:
         """Return the beliefs on this grid. For a function that was not stored, its `tangent` stands in."""
-        if self.beliefs is None:
-            return None
         if isinstance(self.beliefs, Increments):
             if grid.schema.life is not None:
                 raise ValueError(
@@ -109,7 +107,7 @@ def departures_of(model: Any) -> Departures:
 def check_parameters_enter(utility: Any, departures: Departures, of_beliefs: list[str]) -> None:
     """Refuse a parameter that neither the utility, nor an outcome, nor the beliefs read."""
     formulas = {each.column: each.formulas for each in departures.equations}
-    own = {PRESENT_BIAS, "discount", *(each.deviation for each in departures.equations), *of_beliefs}
+    own = {PRESENT_BIAS, DISCOUNT, *(each.deviation for each in departures.equations), *of_beliefs}
     for name in utility.names:
         if name not in own and name not in utility.form.used and not mentions(formulas, name):
             raise ValueError(

@@ -56,10 +56,10 @@ class Mistaken:
         flows = policy[..., None] * (features + direct) + shift[..., None] * (
             features + factor * direct + own
         )
-        self.value_slopes = problem.transitions.resolvent(policy + factor * shift, problem.discount).solve(
+        value_slopes = problem.transitions.resolvent(policy + factor * shift, problem.discount).solve(
             flows.sum(1)
         )
-        return features + own + factor * (direct + problem.future(self.value_slopes))
+        return features + own + factor * (direct + problem.future(value_slopes))
 
     def _ahead(self, values: Values) -> Tensor:
         assert self.believed is not None

@@ -15,10 +15,12 @@ UNUSED_LAWS = (
 )
 
 
-def check_lifetime(horizon: Any) -> int | None:
-    """Return the argument `horizon`, if it is None or a number of periods."""
+def check_lifetime(horizon: Any, env: Any = None) -> int | None:
+    """Return the argument `horizon`, if it is None or a number of periods that comes without an `env`."""
     if horizon is not None and (isinstance(horizon, bool) or not isinstance(horizon, int) or horizon < 1):
         raise ValueError(f"horizon must be a whole number of periods, not {horizon!r}.")
+    if horizon is not None and env is not None:
+        raise ValueError("horizon is for a table's time column, which `env` lacks. Leave one of them out.")
     return horizon
 
 

@@ -114,8 +114,7 @@ class Exact(Scenario):
             return self.moves if change.beliefs == "kept" else None
         # The user's values must be possible ones. The small steps behind an interval need not be.
         self._beliefs.at(change.by_name(model.theta))
-        moves = self._beliefs.at(change.by_name(theta), checked=False)
-        return model.problem(replace(model.grid, transitions=moves), model.counts).transitions
+        return model.over_periods(self._beliefs.at(change.by_name(theta), checked=False))
 
     def walk(self, variants: list[Any], crowd: Crowd) -> Iterator[Period]:
         """Leave out the states that nobody is in, which in a life are nearly all."""

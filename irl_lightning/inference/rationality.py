@@ -1,4 +1,4 @@
-"""The test of whether agents' beliefs are right, and what their mistakes cost them."""
+"""The test of whether agents' beliefs are right."""
 
 from typing import Any, NamedTuple
 

@@ -135,11 +135,7 @@ class IQLearn(NeuralEstimator):
     ) -> None:
         self.undiscounted = not head or is_language_model(q)  # for which `set_head` has the better message
         super().__init__(discount=discount, scale=scale, q=q, screen=screen, prior=prior)
-        self.lifetime = check_lifetime(horizon)
-        if horizon is not None and env is not None:
-            raise ValueError(
-                "horizon is for a table's time column, which `env` lacks. Leave one of them out."
-            )
+        self.lifetime = check_lifetime(horizon, env)
         self.set_head(head)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.set_anchor(

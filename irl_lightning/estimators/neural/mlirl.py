@@ -99,11 +99,7 @@ class MLIRL(NeuralEstimator):
         check_option("q", q, ["neural"], module=True)
         # Nothing is screened: a column that today's choices ignore may still be what the future pays for.
         super().__init__(discount=discount, scale=scale, q=q, screen=False, prior=prior)
-        self.lifetime = check_lifetime(horizon)
-        if horizon is not None and env is not None:
-            raise ValueError(
-                "horizon is for a table's time column, which `env` lacks. Leave one of them out."
-            )
+        self.lifetime = check_lifetime(horizon, env)
         self.set_optimization(lr, weight_decay, optimizer, lr_scheduler)
         self.restriction, self.state_only = Restriction(reward, state_only, columns), state_only
         if utility is not None:

@@ -14,7 +14,7 @@ from irl_lightning.data.base import DecisionData
 from irl_lightning.data.batch import Batch
 from irl_lightning.data.transitions.agreement import are_given, disagreement
 from irl_lightning.data.transitions.influence import influence
-from irl_lightning.dp import Periods, soft_value
+from irl_lightning.dp import Periods, Transitions, soft_value
 from irl_lightning.dp.limits import check_horizon
 from irl_lightning.estimators.base import Estimator
 from irl_lightning.estimators.structural.discount import doubts, profile
@@ -230,14 +230,17 @@ class Structural(Estimator):
 
     def problem(self, grid: Grid, counts: Tensor) -> Problem:
         """Return the model on this grid, with a copy of the grid for each period if there is a horizon."""
-        states, available, moves = grid.states, grid.available, grid.transitions
+        states, available, moves = grid.states, grid.available, self.over_periods(grid.transitions)
         if self.horizon is not None:
             states, available = states.repeat(self.horizon, 1), available.repeat(self.horizon, 1)
-            moves = Periods(moves, self.horizon)
         free = self.estimate_discount
         return Problem(
             self.utility, states, available, counts, moves, self.discount, self.scale, free_discount=free
         )
+
+    def over_periods(self, moves: Transitions) -> Transitions:
+        """Return a grid's moves as those between its copies, if there is one for each period."""
+        return moves if self.horizon is None else Periods(moves, self.horizon)
 
     def discount_at(self, theta: Tensor) -> float:
         return float(self.within_bounds(theta)[-1]) if self.estimate_discount else self.discount

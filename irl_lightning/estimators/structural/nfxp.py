@@ -157,8 +157,7 @@ class NFXP(Structural):
             return Mistaken(problem, None, [], self.departures.bias)
 
         def believed(values: Any, checked: bool = True) -> Any:
-            grid = replace(self.grid, transitions=beliefs.at(values, checked=checked))
-            return self.problem(grid, self.counts).transitions
+            return self.over_periods(beliefs.at(values, checked=checked))
 
         names = beliefs.names(by_name(self.utility, self.theta), self.utility.names)
         return Mistaken(problem, believed, names, self.departures.bias)
